@@ -1,0 +1,57 @@
+"""Numba kernels that are compiled once for each machine, and the array types they share."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import platformdirs
+from filelock import FileLock
+from numba.core import event
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def cache_dir() -> Path:
+    path = Path(os.environ.get("RAYBRAKE_CACHE") or platformdirs.user_cache_dir("raybrake"))
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+class _OneCompilerAtATime(event.Listener):
+    """Workers that race wait here, and then load what the first one cached."""
+
+    def __init__(self) -> None:
+        self.lock: FileLock | None = None
+
+    def on_start(self, event: event.Event) -> None:
+        with contextlib.suppress(OSError):  # a read-only home only costs a repeated compilation
+            self.lock = self.lock or FileLock(cache_dir() / "numba.lock")
+            self.lock.acquire()
+
+    def on_end(self, event: event.Event) -> None:
+        if self.lock is not None:
+            self.lock.release()
+
+
+event.register("numba:compiler_lock", _OneCompilerAtATime())
+
+
+def _compiler(**options: Any) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+
+    return decorate
+
+
+kernel = _compiler()
+# Reordered sums let loops use SIMD. Infinities and NaNs keep their meaning.
+_REORDER = {"contract", "reassoc", "arcp", "nsz"}
+vector_kernel = _compiler(fastmath=_REORDER)
+inlined = _compiler(fastmath={"contract"}, forceinline=True)

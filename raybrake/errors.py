@@ -1,0 +1,28 @@
+"""The errors that raybrake raises on purpose. Each message is meant for the user."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class RaybrakeError(Exception):
+    """The work could not be done."""
+
+
+class InputError(RaybrakeError, ValueError):
+    """A file, setting or argument is at fault."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run was stopped by a signal, and its store can be resumed."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean ...?" for the closest choice, or nothing."""
+    close = difflib.get_close_matches(word.lower(), list(choices), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def missing_extra(extra: str, purpose: str) -> InputError:
+    return InputError(
+        f"{purpose} needs raybrake's '{extra}' extra. In a clone, run: pip install '.[{extra}]'"
+    )

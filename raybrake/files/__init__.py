@@ -1,0 +1,1 @@
+"""Text, tables and settings, as people really save them."""

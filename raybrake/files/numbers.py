@@ -1,0 +1,56 @@
+"""Numbers as they are typed in papers and saved by spreadsheets."""
+
+import math
+import re
+from collections.abc import Iterable
+
+_NUMBER = re.compile(
+    r"(?P<digits>[+-]?(?:\d[\d.,' ]*|[.,]\d+))(?:\((?P<error>\d+\.?\d*)\))?"
+    r"(?: ?(?:[eEdD]|[x×*] ?10\^?)\{?(?P<exponent>[+-]?\d+)\}?)?(?:\((?P<late_error>\d+)\))?"
+    r"(?: ?(?:±|\+/-) ?(?P<plus_minus>\S+))?"
+)
+_THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_TYPOGRAPHY = str.maketrans("–‐‑⁻⁰¹²³⁴⁵⁶⁷⁸⁹’", "----0123456789'")
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that some cell of a table can only mean as a decimal point."""
+    marks = set()
+    for cell in cells:
+        for mark in ".,":
+            if mark not in marks and cell.count(mark) == 1 and cell.rfind(mark) > cell.rfind(_other(mark)):
+                match = _NUMBER.fullmatch(cell.translate(_TYPOGRAPHY))
+                if match and not _THOUSANDS_OR_DECIMAL.fullmatch(cell):
+                    marks.add(mark)
+    return marks or {"."}
+
+
+def _other(mark: str) -> str:
+    return "," if mark == "." else "."
+
+
+def parse_number(cell: str, marks: set[str]) -> tuple[float, float]:
+    """Return a value and the uncertainty written with it, as in 1.234(5), or else NaN."""
+    text = cell.translate(_TYPOGRAPHY).strip()
+    match = _NUMBER.fullmatch(text)
+    if not match:
+        raise ValueError(f"'{cell}' is not a finite number" if text else "the value is missing")
+    digits = match["digits"].strip()
+    if _THOUSANDS_OR_DECIMAL.fullmatch(text):
+        if marks != {text[-4]} and not (text[-4] == "." and "." in marks):
+            raise ValueError(f"'{cell}' could be a decimal or thousands; write it without a separator")
+    elif (grouped := _GROUPED.fullmatch(digits)) and not _THOUSANDS_OR_DECIMAL.fullmatch(digits):
+        digits = digits.replace(grouped[1], "")
+    digits = digits.replace(",", ".")
+    exponent = int(match["exponent"] or 0)
+    try:
+        value = float(f"{digits}e{exponent}")
+    except ValueError:
+        raise ValueError(f"'{cell}' is not a number") from None
+    if not math.isfinite(value):
+        raise ValueError(f"'{cell}' is not a finite number")
+    if error := match["error"] or match["late_error"]:
+        places = 0 if "." in error else len(digits.partition(".")[2])
+        return value, float(f"{error}e{exponent - places}")
+    return value, parse_number(match["plus_minus"], marks)[0] if match["plus_minus"] else math.nan

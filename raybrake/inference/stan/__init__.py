@@ -1,0 +1,1 @@
+"""The posterior by Stan's No-U-Turn sampler."""

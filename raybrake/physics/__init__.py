@@ -1,0 +1,1 @@
+"""Spin-down laws and the Brownian model: arrays in, arrays out."""

@@ -1,0 +1,66 @@
+"""Secular spin-down, ν̇ = K(t) νⁿ, with K(t) = K₂ + (K₁ − K₂) exp(−t/τ_K).
+
+Time counts from the reference epoch. There the braking index is n + K̇_dim, with
+
+    K̇_dim = (1 − K₂/K₁) ν / (|ν̇| τ_K).
+
+The phase reaches 5·10⁹ turns, so only its part beyond ν t + ν̇ t²/2 is computed, as a power series.
+"""
+
+import numpy as np
+
+from raybrake.compiled import Floats, kernel
+
+_MAX_TERMS = 200
+
+
+@kernel
+def _frequency_series(slope: float, index: float, k_drop: float, k_rate: float) -> Floats:
+    """Taylor terms of u = ν/ν₀ for du/dx = slope · (K/K₁) uⁿ, or none if they diverge at |x| = 1."""
+    u, power, torque = np.zeros(_MAX_TERMS), np.zeros(_MAX_TERMS), np.zeros(_MAX_TERMS)
+    u[0] = power[0] = torque[0] = 1.0
+    u[1] = slope
+    decay = k_drop
+    for k in range(1, _MAX_TERMS - 1):
+        decay *= -k_rate / k
+        torque[k] = decay
+        for j in range(1, k + 1):
+            power[k] += (index * j - (k - j)) * u[j] * power[k - j] / k
+        for j in range(k + 1):
+            u[k + 1] += slope * torque[j] * power[k - j] / (k + 1)
+        if k > 2 and abs(u[k + 1]) + abs(u[k]) < 1e-19:
+            return u[: k + 2]
+    return u[:0]
+
+
+@kernel
+def phase_beyond_quadratic(
+    t: Floats, nu: float, nudot: float, index: float, k_dim: float, k_change: float
+) -> Floats:
+    """φ(t) − ν t − ν̇ t²/2 in turns, or NaN if the law ends within the span.
+
+    `k_change` is |1 − K₂/K₁|. With `k_dim` it fixes τ_K; K is constant when `k_dim` is zero.
+    """
+    reach = max(abs(t[0]), abs(t[-1]))
+    slope = nudot * reach / nu
+    k_drop = k_change if k_dim * slope < 0 else -k_change
+    u = _frequency_series(slope, index, k_drop, abs(k_dim * slope) / k_change)
+    phase = np.empty(t.size)
+    for i in range(t.size):
+        x, total = t[i] / reach, 0.0
+        for k in range(u.size - 1, 1, -1):
+            total = total * x + u[k] / (k + 1)
+        phase[i] = nu * reach * x**3 * total if u.size else np.nan
+    return phase
+
+
+def third_derivative(nu: Floats, nudot: Floats, index: Floats) -> Floats:
+    """d³ν/dt³ = n (2n − 1) ν̇³ / ν² of a power law."""
+    return index * (2 * index - 1) * nudot**3 / nu**2
+
+
+def two_epoch_index(
+    nu_1: Floats | float, nudot_1: Floats | float, nu_2: Floats | float, nudot_2: Floats | float, span: float
+) -> Floats:
+    """The braking index between two epochs `span` seconds apart: 1 − (ν̇₁ν₂ − ν̇₂ν₁) / (ν̇₁ ν̇₂ T)."""
+    return np.asarray(1 - (nudot_1 * nu_2 - nudot_2 * nu_1) / (nudot_1 * nudot_2 * span))

@@ -1,0 +1,1 @@
+"""Catalogues, injection recipes and the measurement table."""

@@ -1,0 +1,169 @@
+"""Where simulated pulsars get their ν, ν̇ and position."""
+
+import hashlib
+import logging
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError, RaybrakeError, missing_extra
+from raybrake.files.columns import Column
+from raybrake.files.numbers import parse_number
+from raybrake.files.table import read_table
+from raybrake.files.text import PathLike, decode, read_bytes
+from raybrake.population.spin import SPIN_COLUMNS, resolve_spin
+
+STAND_IN = "stand-in"
+# A Gaussian mixture in (log₁₀ ν, log₁₀|ν̇|), fitted to the 1,434 pulsars of the ATNF catalogue v1.64
+# with 1 ≤ ν ≤ 10 Hz and ν̇ < 0. Each row: weight, two means, two standard deviations, correlation.
+_MIXTURE = np.array(
+    [
+        [0.456, 0.406, -14.382, 0.183, 1.081, -0.012],
+        [0.288, 0.137, -14.521, 0.084, 0.828, 0.135],
+        [0.256, 0.577, -13.080, 0.222, 1.099, 0.665],
+    ]
+)
+_STAND_IN_DRAWS = 100_000
+_OBLIQUITY = math.radians(23.4392794)
+_COLUMNS = (*SPIN_COLUMNS, Column("ra", "raj"), Column("dec", "decj"))
+_DEGREES = (Column("ra_deg", "rajd"), Column("dec_deg", "decjd"))
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Pulsars to draw from. Positions are J2000, in degrees."""
+
+    source: str
+    names: NDArray[Any]
+    nu: Floats
+    nudot: Floats
+    ra: Floats
+    dec: Floats
+
+    def take(self, rows: NDArray[Any]) -> "Catalogue":
+        parts = (self.names, self.nu, self.nudot, self.ra, self.dec)
+        return Catalogue(self.source, *(part[rows] for part in parts))
+
+    def digest(self) -> str:
+        """Identifies the pulsars whatever the file is called, and whatever the last bits of a conversion."""
+        spins = np.concatenate([self.nu, self.nudot]).astype("<f4")
+        return STAND_IN if self.source == STAND_IN else hashlib.sha256(spins.tobytes()).hexdigest()[:16]
+
+
+def load_catalogue(source: PathLike = STAND_IN) -> Catalogue:
+    """Read a psrcat.db file or a table; "atnf" downloads the live catalogue, and the default is a stand-in."""
+    if source == STAND_IN:
+        return _stand_in()
+    if source == "atnf":
+        return _live()
+    data = read_bytes(source)
+    if not data.startswith(b"PK") and re.search(r"^@-", text := decode(data, source), re.MULTILINE):
+        return _from_records(str(source), _psrcat_records(text, source))
+    return _from_table(source)
+
+
+def _stand_in() -> Catalogue:
+    rng = np.random.default_rng(0)
+    parts = _MIXTURE[rng.choice(len(_MIXTURE), _STAND_IN_DRAWS, p=_MIXTURE[:, 0])]
+    _, nu_mean, nudot_mean, nu_sd, nudot_sd, correlation = parts.T
+    a, b = rng.standard_normal((2, _STAND_IN_DRAWS))
+    nu = 10 ** (nu_mean + nu_sd * a)
+    nudot = -(10 ** (nudot_mean + nudot_sd * (correlation * a + np.sqrt(1 - correlation**2) * b)))
+    ra, dec = rng.uniform(0, 360, nu.size), np.degrees(np.arcsin(rng.uniform(-1, 1, nu.size)))
+    names = np.array([f"S{i:05d}" for i in range(nu.size)], dtype=object)
+    # The Gaussian tail holds pulsars that would stop within a campaign; no real one is under 300 years old.
+    plausible = (nu >= 1) & (nu <= 10) & (nu / -nudot > 2e10)
+    return Catalogue(STAND_IN, names, nu, nudot, ra, dec).take(plausible)
+
+
+def _psrcat_records(text: str, path: PathLike) -> list[dict[str, Any]]:
+    records: list[dict[str, Any]] = [{}]
+    for number, line in enumerate(text.split("\n"), 1):
+        key, value, *_ = [*line.split(), "", ""]
+        key = key.upper()
+        try:
+            if key.startswith("@"):
+                records.append({})
+            elif key in ("PSRJ", "PSRB"):
+                records[-1][key] = value
+            elif key in ("RAJ", "DECJ"):
+                records[-1][key + "D"] = _angle(value, hours=key == "RAJ")
+            elif key in ("F0", "F1", "P0", "P1", "ELONG", "ELAT"):
+                records[-1][key] = parse_number(value, {"."})[0]
+        except ValueError as problem:
+            raise InputError(f"{path}, line {number}, {key}: {problem}.") from None
+    return [record for record in records if record]
+
+
+def _from_records(source: str, records: list[dict[str, Any]]) -> Catalogue:
+    rows = []
+    for record in records:
+        nu = record.get("F0") or 1 / (record.get("P0") or math.nan)
+        nudot = record.get("F1", -record.get("P1", math.nan) * nu**2)
+        if math.isfinite(nu + nudot):
+            rows.append((record.get("PSRJ") or record.get("PSRB", "unnamed"), nu, nudot, *_position(record)))
+    if not rows:
+        raise InputError(f"{source}: no pulsar has both a spin frequency and its derivative.")
+    names, *numbers = zip(*rows, strict=True)
+    return Catalogue(source, np.array(names, dtype=object), *map(np.array, numbers))
+
+
+def _position(record: Mapping[str, Any]) -> tuple[float, float]:
+    if "RAJD" in record or "ELONG" not in record:
+        return record.get("RAJD", 0.0), record.get("DECJD", 0.0)
+    lon, lat = math.radians(record["ELONG"]), math.radians(record.get("ELAT", 0.0))
+    x, y, z = math.cos(lat) * math.cos(lon), math.cos(lat) * math.sin(lon), math.sin(lat)
+    cos, sin = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)
+    return math.degrees(math.atan2(y * cos - z * sin, x)) % 360, math.degrees(math.asin(y * sin + z * cos))
+
+
+def _angle(text: str, *, hours: bool) -> float:
+    """Degrees from hh:mm:ss or dd:mm:ss."""
+    parts = [abs(parse_number(part, {".", ","})[0]) for part in re.split(r"[:\s]+", text.strip())]
+    degrees = sum(part / 60**place for place, part in enumerate(parts)) * (15 if hours else 1)
+    if degrees > (360 if hours else 90) or len(parts) > 3:
+        raise ValueError(f"'{text}' is not a position on the sky")
+    return -degrees if text.strip().startswith("-") else degrees
+
+
+def _from_table(path: PathLike) -> Catalogue:
+    table = read_table(path, (*_DEGREES, *_COLUMNS), unknown="*")
+    table.require_text("name", unique=True)
+    resolve_spin(table)
+    position = np.zeros((2, len(table.rows)))
+    for axis, (key, low, high) in enumerate((("ra", 0, 360), ("dec", -90, 90))):
+        column = f"{key}_deg" if f"{key}_deg" in table.known else key
+        for index, text in enumerate(table.known.get(column, ())):
+            try:
+                if column == key and re.search(r"[: ]", text):
+                    position[axis, index] = _angle(text, hours=key == "ra")
+                elif text != "*":
+                    position[axis, index] = parse_number(text, {".", ","})[0]
+                if not low <= position[axis, index] <= high:
+                    raise ValueError(f"'{text}' is not a position on the sky")
+            except ValueError as problem:
+                raise table.error(index, column, str(problem)) from None
+    nu, nudot = table.known["nu_hz"], table.known["nudot_hz_s"]
+    known = np.isfinite(nu + nudot)
+    if not known.all():
+        log.warning("%s: left out %d pulsars whose spin is marked * (unknown).", path, (~known).sum())
+    return Catalogue(str(path), table.known["name"], nu, nudot, *position).take(known)
+
+
+def _live() -> Catalogue:
+    try:
+        import psrqpy
+    except ImportError:
+        raise missing_extra("atnf", "The live ATNF catalogue") from None
+    try:
+        frame = psrqpy.QueryATNF(params=["PSRJ", "F0", "F1", "RAJD", "DECJD"]).pandas
+    except Exception as error:
+        raise RaybrakeError(f"The ATNF catalogue could not be fetched ({error}). Give a psrcat.db.") from None
+    return _from_records("atnf", [row.dropna().to_dict() for _, row in frame.iterrows()])

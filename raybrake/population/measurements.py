@@ -1,0 +1,170 @@
+"""The measurement table, and the residuals that lie beside it."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column
+from raybrake.files.table import Columns, Table, read_table, write_csv
+from raybrake.files.text import PathLike
+from raybrake.population.spin import NAME, SPIN_COLUMNS, resolve_spin
+from raybrake.timing.fit import Measurement, Residuals
+from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_RESIDUAL_ROWS = 3_000_000
+REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
+_COLUMNS = (
+    *SPIN_COLUMNS,
+    Column("t_obs_days", "tobs t span tspan timespan", DAYS, at_least=0.01, at_most=1e5),
+    Column("n_meas", "n brakingindex", DIMENSIONLESS, at_least=-1e30, at_most=1e30),
+    Column("n_meas_err", "nerr dn deltan dnmeas deltanmeas", DIMENSIONLESS, at_least=0, at_most=1e30),
+    Column("s_meas_s", "smeas s rms", SECONDS, at_least=1e-12, at_most=1e7),
+    Column("s_meas_err_s", "smeaserr serr ds deltas dsmeas deltasmeas rmserr", SECONDS, at_least=0),
+    Column("n_toa", "ntoas toas", DIMENSIONLESS, at_least=MIN_TOAS, at_most=1e9, whole=True),
+    Column("toa_err_s", "toaerr toaerror deltatoa", SECONDS, above=0, at_most=1e4),
+    Column("nuddot_hz_s2", "nuddot f2", HERTZ_PER_S2),
+    Column("nuddot_err_hz_s2", "nuddoterr f2err df2 deltaf2", HERTZ_PER_S2, at_least=0),
+    Column("quartic_rms", "", DIMENSIONLESS, at_least=0),
+    Column("quartic_leak", "", DIMENSIONLESS),
+    Column("flags", "flag"),
+    Column("n_pl_true", "", DIMENSIONLESS),
+    Column("chi_true", "", DIMENSIONLESS, at_least=0),
+)
+_ERROR = Column("toa_err_s", "toaerr toaerror err error", SECONDS, above=0)
+_RESIDUAL_COLUMNS = (NAME, Column("t_s", "t", SECONDS), Column("residual_s", "residual", SECONDS), _ERROR)
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """One row for each pulsar; `table["n_meas"]` is a column. `residuals` has one entry a row, if known."""
+
+    columns: Columns
+    residuals: Sequence[Residuals] | None = None
+
+    @classmethod
+    def from_fits(
+        cls, names: Sequence[str], fits: Sequence[tuple[Measurement, Residuals]], **extra: NDArray[Any]
+    ) -> "Measurements":
+        values = np.array([row for row, _ in fits]).T.copy()
+        columns = dict(zip(Measurement._fields, values, strict=True))
+        columns["n_toa"] = columns["n_toa"].astype(int)
+        return cls({"name": np.array(names, dtype=object), **columns, **extra}, [left for _, left in fits])
+
+    def __len__(self) -> int:
+        return len(self.columns["name"])
+
+    def __getitem__(self, column: str) -> NDArray[Any]:
+        return self.columns[column]
+
+    def get(self, column: str, default: Any) -> NDArray[Any]:
+        return self.columns[column] if column in self.columns else np.full(len(self), default)
+
+    @property
+    def span(self) -> Floats:
+        return self["t_obs_days"] * DAY
+
+    @property
+    def index_scale(self) -> Floats:
+        """s = ν ν̇⁻² T^(−1/2): timing noise of strength χ scatters n by about χ s."""
+        return self["nu_hz"] / self["nudot_hz_s"] ** 2 / np.sqrt(self.span)
+
+    def take(self, rows: NDArray[Any]) -> "Measurements":
+        """The pulsars picked by a mask or by row numbers."""
+        picked = np.arange(len(self))[rows]
+        residuals = None if self.residuals is None else [self.residuals[row] for row in picked]
+        return Measurements({key: values[picked] for key, values in self.columns.items()}, residuals)
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.columns)
+
+    def digest(self) -> str:
+        content = hashlib.sha256("\0".join(self["name"]).encode())
+        numbers = [self[key] for key in Measurement._fields if key in self.columns]
+        for values in [*numbers, *(part for left in self.residuals or () for part in left)]:
+            content.update(np.asarray(values, "<f8").tobytes())
+        return content.hexdigest()[:16]
+
+    def write(self, path: PathLike) -> None:
+        """Write the table as CSV, and its residuals to NAME.residuals.csv beside it."""
+        if self.residuals is not None:
+            t, residual, error = (np.concatenate(part).tolist() for part in zip(*self.residuals, strict=True))
+            names = np.repeat(self["name"], [left.t.size for left in self.residuals])
+            columns = {"name": names, "t_s": t, "residual_s": residual, "toa_err_s": error}
+            write_csv(residuals_path(path), columns)
+        write_csv(path, {key: values.tolist() for key, values in self.columns.items()})
+
+
+def residuals_path(table: PathLike) -> Path:
+    return Path(table).with_suffix(".residuals.csv")
+
+
+def read_measurements(path: PathLike, *, residuals: bool = False) -> Measurements:
+    """Read and check a measurement table, with the residuals beside it if asked."""
+    table = read_table(path, _COLUMNS)
+    table.require_text("name", unique=True)
+    resolve_spin(table)
+    for index in (abs(table.known["nudot_hz_s"]) < 1e-30).nonzero()[0]:
+        raise table.error(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
+    _resolve_index(table)
+    table.require(*REQUIRED)
+    if "n_toa" in table.known:
+        table.known["n_toa"] = table.known["n_toa"].astype(int)
+    measurements = Measurements(table.others | table.known)
+    return Measurements(measurements.columns, _read_residuals(path, measurements) if residuals else None)
+
+
+def _resolve_index(table: Table) -> None:
+    """Take n from ν̈, and an error from the digits in brackets, where they have no column."""
+    known = table.known
+    for value, error in (("n_meas", "n_meas_err"), ("nuddot_hz_s2", "nuddot_err_hz_s2")):
+        if value in known and error not in known and np.isfinite(table.uncertainties[value]).any():
+            for index in np.isnan(table.uncertainties[value]).nonzero()[0]:
+                raise table.error(index, value, "the uncertainty is missing; write it as in 1.234(5)")
+            known[error] = table.uncertainties[value]
+    for column, source in (("n_meas", "nuddot_hz_s2"), ("n_meas_err", "nuddot_err_hz_s2")):
+        if source in known:
+            known.setdefault(column, known[source] * known["nu_hz"] / known["nudot_hz_s"] ** 2)
+
+
+def _read_residuals(path: PathLike, measurements: Measurements) -> list[Residuals]:
+    file = residuals_path(path)
+    if not file.exists():
+        raise InputError(f"{file}: not found. 'simulate' and 'measure' write these residuals beside a table.")
+    table = read_table(file, _RESIDUAL_COLUMNS, max_rows=MAX_RESIDUAL_ROWS)
+    table.require("name", "t_s", "residual_s", "toa_err_s")
+    rows: dict[str, list[int]] = {}
+    for row in np.argsort(table.known["t_s"], kind="stable"):
+        rows.setdefault(table.known["name"][row], []).append(row)
+    found = []
+    for name, rms in zip(measurements["name"], measurements["s_meas_s"], strict=True):
+        own = rows.get(name, [])
+        if not MIN_TOAS <= len(own) <= MAX_TOAS:
+            raise InputError(f"{file}: {name} has {len(own)} residuals, not {MIN_TOAS} to {MAX_TOAS:,}.")
+        found.append(Residuals(*(table.known[key][own] for key in ("t_s", "residual_s", "toa_err_s"))))
+        # Loose enough for a table that a spreadsheet has rounded to three digits.
+        if abs(np.sqrt(np.mean(found[-1].residual ** 2)) / rms - 1) > 0.01:
+            raise InputError(f"{file}: the residuals of {name} do not give its S in {path}. Write both again.")
+    return found
+
+
+def read_epochs(path: PathLike) -> tuple[Floats, Floats | None]:
+    """Read a column of MJDs, and TOA errors if there are any. Both come back in seconds, in time order."""
+    table = read_table(path, (Column("mjd", "epoch", {"": 1.0, **DAYS}), _ERROR), max_rows=MAX_TOAS)
+    table.require("mjd")
+    mjd, errors = table.known["mjd"], table.known.get("toa_err_s")
+    if np.unique(mjd).size < MIN_TOAS:
+        raise InputError(f"{path}: at least {MIN_TOAS} distinct epochs are needed.")
+    order = np.argsort(mjd, kind="stable")
+    return (mjd[order] - mjd.min()) * DAY, None if errors is None else errors[order]

@@ -1,0 +1,1 @@
+"""Starting or joining Ray, bounded fan-out, and job submission."""

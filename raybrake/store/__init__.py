@@ -1,0 +1,1 @@
+"""The Zarr layout, its version, and resuming."""

@@ -1,0 +1,1 @@
+"""Specs, presets, and what one calibration batch or PP realization computes."""

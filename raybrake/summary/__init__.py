@@ -1,0 +1,1 @@
+"""Dask reductions of a store."""

@@ -1,0 +1,1 @@
+"""TOAs, the polynomial fit, and par and tim files."""
