@@ -1,0 +1,40 @@
+"""The likelihood exactly as printed.
+
+n_meas ~ N(n, χ²s² + Δn²),    ln S_meas ~ N(ln(C₁√A) − w/2, w + ΔS²),    w = ln(1 + C₀/C₁²),
+
+with variances as second arguments, and an unbounded prior on the natural log of χ.
+"""
+
+import math
+
+import numpy as np
+
+from raybrake.compiled import Floats
+from raybrake.inference.likelihoods.interface import LN_CHI_STEP, ChiTable, Constants
+from raybrake.inference.priors import Priors, log_normal_density
+from raybrake.physics.brownian import residual_power
+from raybrake.population.measurements import Measurements
+
+CONSTANTS = Constants(C0=0.063, C1=0.45, n_variance_factor=1.0)
+
+
+def ln_chi_from_rms(table: Measurements, constants: Constants) -> tuple[Floats, Floats]:
+    """The ln χ that each S_meas implies, and its standard deviation."""
+    width = math.log1p(constants.C0 / constants.C1**2)
+    per_unit_chi = constants.C1 * np.sqrt(residual_power(1.0, table.span, table["nu_hz"]))
+    return np.log(table["s_meas_s"] / per_unit_chi) + width / 2, np.sqrt(width + table.get("s_meas_err_s", 0) ** 2)
+
+
+def tabulate(table: Measurements, priors: Priors, constants: Constants) -> ChiTable:
+    implied, scatter = ln_chi_from_rms(table, constants)
+    prior_mean, prior_sd = priors.ln_chi_normal(natural=True)
+    sd = (scatter**-2 + prior_sd**-2) ** -0.5
+    centre = (implied / scatter**2 + prior_mean / prior_sd**2) * sd**2
+    # An n_meas far outside the prior can pull χ up as far as the value that explains it.
+    reach = abs(table["n_meas"]) + max(abs(priors.mu_min), abs(priors.mu_max))
+    low, high = centre - 6 * sd, np.maximum(centre, np.log(reach / table.index_scale)) + 7 * sd
+    ln_chi = low[:, None] + LN_CHI_STEP * np.arange(math.ceil((high - low).max() / LN_CHI_STEP))
+    log_weight = log_normal_density(ln_chi, implied[:, None], scatter[:, None])
+    log_weight += log_normal_density(ln_chi, prior_mean, prior_sd) + math.log(LN_CHI_STEP)
+    variance = np.exp(2 * ln_chi) * table.index_scale[:, None] ** 2 + table["n_meas_err"][:, None] ** 2
+    return ChiTable.rectangular(LN_CHI_STEP, ln_chi, log_weight, table["n_meas"][:, None], variance)

@@ -1,0 +1,66 @@
+"""What an engine returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybrake.compiled import Floats
+
+QUANTILES = (0.05, 0.5, 0.95)
+DIPOLE_INDEX = 3.0  # an anomaly is a departure from this
+
+
+class Marginal(NamedTuple):
+    """A distribution, as its CDF at increasing values."""
+
+    values: Floats
+    cdf: Floats
+
+    @classmethod
+    def of_draws(cls, draws: Floats) -> "Marginal":
+        return cls(np.sort(draws, axis=None), np.linspace(0, 1, draws.size))
+
+    def quantile(self, levels: Any) -> Floats:
+        return np.interp(levels, self.cdf, self.values)
+
+    def rank(self, value: Any) -> Floats:
+        return np.interp(value, self.values, self.cdf)
+
+
+class PulsarPosteriors(NamedTuple):
+    """One row a pulsar. Ranks are the posterior CDF at the injected values, or NaN.
+
+    `p_secular` is the probability that |n_pl − 3| exceeds |n_meas − n_pl|. `n_variance` is the variance
+    of the measured n about n_pl. `p_first` is the probability of the mixture's lower component.
+    """
+
+    n_pl: Floats
+    chi: Floats
+    n_pl_rank: Floats
+    chi_rank: Floats
+    p_secular: Floats
+    n_variance: Floats
+    p_first: Floats
+
+
+@dataclass
+class Posterior:
+    """Marginals of the hyperparameters and of each pulsar. `draws` are shaped (chain, draw, ...)."""
+
+    hyper: dict[str, Marginal]
+    pulsars: PulsarPosteriors
+    diagnostics: dict[str, Any]
+    draws: dict[str, Floats] = field(default_factory=dict)
+    sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    @property
+    def information(self) -> Floats:
+        """σ²/(σ² + v) for each pulsar. Its sum is the number of informative pulsars."""
+        return 1 / (1 + self.pulsars.n_variance / self.hyper["sigma_pl"].quantile(0.5) ** 2)
+
+
+def secular_probability(n_meas: Floats, below_midpoint: Floats) -> Floats:
+    """From the posterior CDF of n_pl at the midpoint between 3 and n_meas."""
+    return np.where(n_meas > DIPOLE_INDEX, 1 - below_midpoint, below_midpoint)

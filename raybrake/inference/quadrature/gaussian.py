@@ -1,0 +1,193 @@
+"""The posterior of (μ, ln σ) on a grid that adapts to it.
+
+Each axis is x = centre + scale · sinh(t), with equal steps in t. That is fine at the centre, however
+narrow the posterior is, and still reaches the ends of the prior in a few dozen steps. Each row of ln σ
+has its own μ axis, because μ narrows with σ. The grid is recentred and refined until two passes agree.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate
+
+from raybrake.compiled import Floats, kernel
+from raybrake.inference.components import Components, log_likelihoods
+from raybrake.inference.posterior import QUANTILES, Marginal
+from raybrake.inference.priors import Priors, log_normal_density
+
+PRIOR_REACH = 7.0  # standard deviations of ln σ
+_STEPS = (0.6, 0.4, 0.28, 0.19, 0.13, 0.09, 0.06)
+_TOLERANCE = 0.01
+_UPSAMPLE = 8
+_BLOCK = 128  # pulsars at a time, to stay in the cache
+
+
+class Axis(NamedTuple):
+    """`count` cells from `low` to `high`, for each row of `centre` and `scale`."""
+
+    low: float
+    high: float
+    centre: Floats
+    scale: Floats
+    count: int
+
+    @classmethod
+    def spanning(cls, low: float, high: float, centre: Floats, scale: Floats, step: float) -> "Axis":
+        length = np.arcsinh((high - centre) / scale) - np.arcsinh((low - centre) / scale)
+        return cls(low, high, centre[:, None], scale[:, None], math.ceil(max(length.max(), 3.0) / step))
+
+    def at(self, fraction: Floats) -> tuple[Floats, Floats]:
+        """x, and dx per cell, at fractions of the way along."""
+        first = np.arcsinh((self.low - self.centre) / self.scale)
+        length = np.arcsinh((self.high - self.centre) / self.scale) - first
+        t = first + length * fraction
+        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * length / self.count
+
+    def nodes(self) -> tuple[Floats, Floats]:
+        return self.at((np.arange(self.count) + 0.5) / self.count)
+
+    def distribution(self, mass: Floats) -> tuple[Floats, Floats]:
+        """Fine edges, and each row's CDF there, from a spline through the cells' masses."""
+        root = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300) + 1e-40) ** 0.25
+        fine = np.cumsum(np.maximum(root @ _upsampling(self.count), 0) ** 4, axis=1)
+        edges = self.at(np.arange(fine.shape[1] + 1) / fine.shape[1])[0]
+        return edges, np.hstack([np.zeros((len(fine), 1)), fine / fine[:, -1:]])
+
+
+@functools.cache
+def _upsampling(count: int) -> Floats:
+    spline = interpolate.CubicSpline(np.arange(count) + 0.5, np.eye(count))
+    return spline((np.arange(count * _UPSAMPLE) + 0.5) / _UPSAMPLE).T.copy()
+
+
+@kernel
+def _conditional_modes(parts: Components, sigmas: Floats, low: float, high: float) -> tuple[Floats, Floats]:
+    """The mode and width of μ at each σ, by expectation–maximisation from the widest σ down."""
+    centres, widths = np.empty(sigmas.size), np.empty(sigmas.size)
+    mu = (low + high) / 2
+    for row in range(sigmas.size - 1, -1, -1):
+        for _ in range(20):
+            precision, pull = 12 / (high - low) ** 2, 0.0
+            for m in range(parts.start.size - 1):
+                best, sharp, gap = -np.inf, 0.0, 0.0
+                for c in range(parts.start[m], parts.start[m + 1], 2):
+                    inverse = 1 / (parts.variance[c] + sigmas[row] ** 2)
+                    score = parts.log_weight[c] - 0.5 * (parts.mean[c] - mu) ** 2 * inverse
+                    if score > best:
+                        best, sharp, gap = score, inverse, parts.mean[c] - mu
+                precision += sharp
+                pull += sharp * gap
+            before, mu = mu, min(max(mu + pull / precision, low), high)
+            if (mu - before) ** 2 * precision < 0.1:
+                break
+        centres[row], widths[row] = mu, precision**-0.5
+    return centres, widths
+
+
+@dataclass
+class Grid:
+    """`mass` is the posterior probability of each cell, shaped (row of ln σ, μ)."""
+
+    sigma_axis: Axis
+    mu_axis: Axis
+    mass: Floats
+    log_evidence: float
+    error: float = math.inf
+    rank_error: float = math.inf
+
+    @functools.cached_property
+    def ln_sigma(self) -> Marginal:
+        edges, cdf = self.sigma_axis.distribution(self.mass.sum(axis=1)[None])
+        return Marginal(edges[0], cdf[0])
+
+    @functools.cached_property
+    def mu(self) -> Marginal:
+        weights = self.mass.sum(axis=1)
+        rows = np.flatnonzero(weights > 1e-7)
+        edges, cdf = self.mu_axis.distribution(self.mass)
+        # The narrowest and the heaviest rows between them resolve every scale.
+        narrowest = np.where(weights > 1e-3, self.mu_axis.scale[:, 0], np.inf).argmin()
+        values = np.union1d(edges[weights.argmax()], edges[narrowest])
+        total = weights[rows] @ [np.interp(values, edges[row], cdf[row]) for row in rows]
+        return Marginal(values, total / total[-1])
+
+    def marginals(self) -> dict[str, Marginal]:
+        return {"mu_pl": self.mu, "sigma_pl": Marginal(np.exp(self.ln_sigma.values), self.ln_sigma.cdf)}
+
+    def points(self) -> tuple[Floats, Floats, Floats]:
+        """μ, σ and mass of the cells that matter. σ is at least half a cell, to keep n_pl's density smooth."""
+        mu, width = self.mu_axis.nodes()
+        sigma = np.maximum(np.exp(self.sigma_axis.nodes()[0].T), width / 2)
+        kept = self.mass > 2e-3 / self.mass.size
+        return mu[kept], sigma[kept], self.mass[kept] / self.mass[kept].sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+        ln_sigma = self.ln_sigma.quantile(rng.random(count))
+        rows = self.sigma_axis.nodes()[0][0]
+        position = np.interp(ln_sigma, rows, np.arange(rows.size))
+        levels, mu = rng.random(count), np.zeros(count)
+        for row, (edges, cdf) in enumerate(zip(*self.mu_axis.distribution(self.mass), strict=True)):
+            near = abs(position - row) < 1
+            mu[near] += (1 - abs(position[near] - row)) * np.interp(levels[near], cdf, edges)
+        return {"mu_pl": mu, "sigma_pl": np.exp(ln_sigma)}
+
+
+def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) -> Grid:
+    ln_sigma, thickness = (values.T for values in sigma_axis.nodes())
+    row_prior = log_normal_density(ln_sigma, priors.ln_sigma_mean, priors.ln_sigma_sd) + np.log(thickness)
+    low, high = priors.mu_min, priors.mu_max
+    centre, width = _conditional_modes(parts, np.exp(ln_sigma[:, 0]), low, high)
+    finest = 1e-9 * max(abs(low), abs(high), high - low)
+    for _ in range(6):
+        axis = Axis.spanning(low, high, centre, 2 * np.maximum(width, finest), step)
+        mu, spacing = axis.nodes()
+        sigma = np.repeat(np.exp(ln_sigma), axis.count)
+        log_mass = row_prior + np.log(spacing / (high - low))
+        for first in range(0, parts.log_scale.size, _BLOCK):
+            block = log_likelihoods(parts, mu.ravel(), sigma, priors, slice(first, first + _BLOCK))
+            log_mass += block.sum(axis=0).reshape(mu.shape)
+        top = log_mass.max(axis=1, keepdims=True)
+        shares = np.exp(log_mass - top)
+        # Truncation and outliers can move a row away from its estimated mode.
+        best = np.arange(len(mu)), shares.argmax(axis=1)
+        lost = (shares.sum(axis=1) < 0.75 / step) & (spacing[best] > 3 * step * width)
+        lost &= top[:, 0] > top.max() - 15
+        if not lost.any():
+            break
+        centre = np.where(lost, (shares * mu).sum(axis=1) / shares.sum(axis=1), centre)
+    mass = np.exp(log_mass - top.max())
+    return Grid(sigma_axis, axis, mass / mass.sum(), top.max() + math.log(mass.sum()) + parts.log_scale.sum())
+
+
+def _sharpest_part(grid: Grid) -> tuple[Floats, Floats]:
+    """The centre and half-width of where the density of ln σ changes: its peak, or the end of a plateau."""
+    x, thickness = (values[0] for values in grid.sigma_axis.nodes())
+    change = np.diff(np.sqrt(grid.mass.sum(axis=1) / thickness)) ** 2 / np.diff(x) + 1e-300
+    low, high = np.interp((0.2, 0.8), np.append(0, np.cumsum(change)) / change.sum(), x)
+    return np.array([(low + high) / 2]), np.array([(high - low) / 2])
+
+
+def integrate_gaussian(parts: Components, priors: Priors) -> Grid:
+    low, high = (priors.ln_sigma_mean + sign * PRIOR_REACH * priors.ln_sigma_sd for sign in (-1, 1))
+    centre, scale = np.array([priors.ln_sigma_mean]), np.array([min(priors.ln_sigma_sd, 3.0)])
+    for _ in range(12):
+        grid = _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, _STEPS[0]), _STEPS[0])
+        centre, scale = _sharpest_part(grid)
+        if grid.mass.sum(axis=1).max() < 0.55:
+            break
+    for step in _STEPS[1:]:
+        before, grid = grid, _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, step), step)
+        grid.error = abs(grid.log_evidence - before.log_evidence)
+        grid.rank_error = max(
+            float(abs(old.rank(new.quantile(QUANTILES)) - QUANTILES).max())
+            for old, new in ((before.mu, grid.mu), (before.ln_sigma, grid.ln_sigma))
+        )
+        # Where σ is below the spacing of μ, the pulsars' posteriors need a finer grid than the evidence does.
+        blurred = grid.mass[grid.mu_axis.nodes()[1] > 2 * np.exp(grid.sigma_axis.nodes()[0].T)].sum()
+        if max(grid.error, grid.rank_error, blurred * step**2) < _TOLERANCE:
+            break
+        centre, scale = _sharpest_part(grid)
+    return grid

@@ -1,0 +1,61 @@
+"""The coordinates in which Stan samples μ and σ, fitted to a quadrature of the same posterior.
+
+They are smooth one-to-one maps with their Jacobians, so a wrong quadrature would slow Stan down but could
+not change its answer. stan/include/population_transform.stan applies them.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from raybrake.compiled import Floats
+from raybrake.inference.posterior import Marginal
+from raybrake.inference.priors import Priors, gaussians
+
+_KNOTS = np.arange(-3, 3.01, 0.25)
+_SHARPNESS = 6.0
+
+
+def fit_coordinates(
+    sigma: Marginal, pilot: dict[str, Floats], priors: Priors, chains: int
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return the maps' constants, and one of the `pilot` draws for each chain to start from."""
+    ln_sigma = np.log(sigma.quantile(special.ndtr(_KNOTS)))
+    slopes = np.maximum(np.diff(ln_sigma) / np.diff(_KNOTS), 1e-6)
+    offset, bend = ln_sigma[0] - slopes[0] * _KNOTS[0], np.diff(slopes)
+    z = np.linspace(-4, 4, 401)
+    curve = offset + slopes[0] * z + np.logaddexp(0, _SHARPNESS * (z[:, None] - _KNOTS[1:-1])) @ bend / _SHARPNESS
+
+    mu, width = np.array([centre for _, centre in gaussians(pilot)]), pilot["sigma_pl"]
+    narrow, broad = width <= np.quantile(width, 0.25), width >= np.quantile(width, 0.75)
+    centre = float(np.median(mu[:, narrow]))
+    floor = max(float(np.median(abs(mu[:, narrow] - centre))), 1e-12)
+    excess = max(float(np.median(abs(mu[:, broad] - centre))) ** 2 - floor**2, 0.0)
+    growth = excess**0.5 / float(np.median(width[broad]))
+
+    scale = (1 / (floor**2 + (growth * width) ** 2) + (priors.mu_max - priors.mu_min) ** -2.0) ** -0.5
+    low, high, at = (special.expit((x - centre) / scale) for x in (priors.mu_min, priors.mu_max, mu))
+    z_mu = special.logit(np.clip((at - low) / (high - low), 1e-3, 1 - 1e-3))
+    inits = [
+        {
+            "z_sigma": float(np.interp(np.log(width[chain]), curve, z)),
+            "z_mu": z_mu[:, chain],
+            "weight": [pilot["weight_1"][chain]] if len(mu) > 1 else [],
+        }
+        for chain in range(chains)
+    ]
+    constants = {
+        "J": len(mu),
+        "K": bend.size,
+        "knot": _KNOTS[1:-1],
+        "bend": bend,
+        "knot_sharpness": _SHARPNESS,
+        "ln_sigma_offset": offset,
+        "ln_sigma_slope": slopes[0],
+        "mu_centre": centre,
+        "mu_floor": floor,
+        "mu_growth": growth,
+        "weight_beta": priors.weight_beta,
+    }
+    return constants, inits

@@ -1,0 +1,29 @@
+// The working model for the calibrated and toa likelihoods. Each pulsar's likelihood in n, with chi summed
+// out, arrives as a sum of Gaussians. Only the hyperparameters are sampled.
+functions {
+  #include functions.stan
+}
+data {
+  #include population_data.stan
+  int<lower=1> M;
+  int<lower=M> C;
+  array[M + 1] int start;  // pulsar m owns the Gaussians from start[m] to start[m + 1] - 1
+  vector[C] log_weight;
+  vector[C] centre;
+  vector<lower=0>[C] variance_n;
+  vector[C] side;
+}
+parameters {
+  #include population_parameters.stan
+}
+transformed parameters {
+  #include population_transform.stan
+}
+model {
+  #include population_density.stan
+  vector[M] likelihood;
+  for (m in 1 : M) {
+    likelihood[m] = sum(density[start[m] : start[m + 1] - 1]);
+  }
+  target += log_prior + sum(log(likelihood + 1e-300));
+}
