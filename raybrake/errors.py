@@ -18,8 +18,9 @@ class Interrupted(KeyboardInterrupt):
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """Return " Did you mean ...?" for the closest choice, or nothing."""
-    close = difflib.get_close_matches(word.lower(), list(choices), n=1)
-    return f" Did you mean '{close[0]}'?" if close else ""
+    spelt = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), spelt, n=1)
+    return f" Did you mean '{spelt[close[0]]}'?" if close else ""
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

@@ -52,4 +52,4 @@ class Model:
 
     def inputs(self) -> dict[str, Any]:
         """What the named priors and calibration held, for the record."""
-        return {"priors": self.priors.model_dump(), "constants": self.constants.model_dump()}
+        return {"priors": self.priors.model_dump(), "calibration": self.constants.model_dump()}

@@ -57,8 +57,9 @@ class Posterior:
 
     @property
     def information(self) -> Floats:
-        """σ²/(σ² + v) for each pulsar. Its sum is the number of informative pulsars."""
-        return 1 / (1 + self.pulsars.n_variance / self.hyper["sigma_pl"].quantile(0.5) ** 2)
+        """The posterior mean of σ²/(σ² + v) for each pulsar. Its sum is the number of informative pulsars."""
+        sigma = self.hyper["sigma_pl"].quantile((np.arange(50) + 0.5) / 50)
+        return (1 / (1 + self.pulsars.n_variance[:, None] / sigma**2)).mean(axis=1)
 
 
 def secular_probability(n_meas: Floats, below_midpoint: Floats) -> Floats:

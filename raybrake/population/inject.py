@@ -47,8 +47,8 @@ class Survey:
 
     def draw_truths(self, rng: np.random.Generator) -> Truths:
         recipe, count = self.recipe, self.recipe.pulsars
-        second = (rng.random(count) >= recipe.weight_1) & (recipe.injection == "mixture")
-        centre = np.where(second, recipe.mu_2, recipe.mu_1) if recipe.injection == "mixture" else recipe.mu_pl
+        second = (rng.random(count) >= recipe.weight_1) & recipe.injects_mixture
+        centre = np.where(second, recipe.mu_2, recipe.mu_1) if recipe.injects_mixture else recipe.mu_pl
         n_pl = centre + recipe.sigma_pl * rng.standard_normal(count)
         sigma2 = 10 ** rng.uniform(recipe.log10_sigma2_min, recipe.log10_sigma2_max, count)
         gamma = 10 ** rng.uniform(recipe.log10_gamma_min, recipe.log10_gamma_max, count)
@@ -76,7 +76,7 @@ class Survey:
             dec_deg=stars.dec,
             n_pl_true=truths.n_pl,
             chi_true=truths.chi,
-            **({"component_true": truths.component} if recipe.injection == "mixture" else {}),
+            **({"component_true": truths.component} if recipe.injects_mixture else {}),
         )
         return table, arrivals
 

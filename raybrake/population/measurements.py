@@ -1,10 +1,11 @@
 """The measurement table, and the residuals that lie beside it."""
 
+import contextlib
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_RESIDUAL_ROWS = 3_000_000
+FLAGS = ("glitch", "binary", "recycled", "spin_up", "over_half_turn", "jumps")
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
 _COLUMNS = (
     *SPIN_COLUMNS,
@@ -90,7 +92,7 @@ class Measurements:
         return pd.DataFrame(self.columns)
 
     def digest(self) -> str:
-        content = hashlib.sha256("\0".join(self["name"]).encode())
+        content = hashlib.sha256("\0".join([*self["name"], *self.get("flags", "")]).encode())
         numbers = [self[key] for key in Measurement._fields if key in self.columns]
         for values in [*numbers, *(part for left in self.residuals or () for part in left)]:
             content.update(np.asarray(values, "<f8").tobytes())
@@ -110,7 +112,7 @@ def residuals_path(table: PathLike) -> Path:
     return Path(table).with_suffix(".residuals.csv")
 
 
-def read_measurements(path: PathLike, *, residuals: bool = False) -> Measurements:
+def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] = False) -> Measurements:
     """Read and check a measurement table, with the residuals beside it if asked."""
     table = read_table(path, _COLUMNS)
     table.require_text("name", unique=True)
@@ -122,7 +124,10 @@ def read_measurements(path: PathLike, *, residuals: bool = False) -> Measurement
     if "n_toa" in table.known:
         table.known["n_toa"] = table.known["n_toa"].astype(int)
     measurements = Measurements(table.others | table.known)
-    return Measurements(measurements.columns, _read_residuals(path, measurements) if residuals else None)
+    if residuals:
+        with contextlib.suppress(*([InputError] if residuals == "if usable" else [])):
+            return Measurements(measurements.columns, _read_residuals(path, measurements))
+    return measurements
 
 
 def _resolve_index(table: Table) -> None:

@@ -22,7 +22,7 @@ class Recipe(Settings):
 
     mu_pl: float = 4.0
     sigma_pl: float = Field(0.5, ge=0)
-    injection: Literal["gaussian", "mixture"] = "gaussian"
+    injection: Literal["auto", "gaussian", "mixture"] = "auto"
     mu_1: float = 3.0
     mu_2: float = 5.0
     weight_1: float = Field(0.5, ge=0, le=1)
@@ -57,6 +57,10 @@ class Recipe(Settings):
         if self.pulsars * (self.toas or self.toas_max) > 10**8:
             raise ValueError("pulsars × TOAs is past the limit of 100,000,000")
         return self
+
+    @property
+    def injects_mixture(self) -> bool:
+        return self.injection == "mixture"
 
     @property
     def chi_range(self) -> tuple[float, float]:

@@ -1,0 +1,3 @@
+from raybrake.cli.main import main
+
+main()

@@ -1,0 +1,111 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from raybrake.errors import InputError, suggestion
+
+Decorator = Callable[[Any], Any]
+
+
+class Choices(click.ParamType):
+    """One value, or several with commas between them where a command can sweep."""
+
+    def __init__(self, *choices: str, several: bool = False) -> None:
+        self.choices, self.several = choices, several
+        self.name = "|".join(choices) or "value"
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
+        return self.name + ",..." * self.several if self.choices else None
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        words = [word.strip() for word in value.split(",")] if self.several else [value]
+        for word in words:
+            if self.choices and word.lower() not in self.choices:
+                self.fail(f"'{word}' is not one of {', '.join(self.choices)}.{suggestion(word, self.choices)}")
+        return words if len(words) > 1 else words[0]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def out(metavar: str, *, required: bool = True) -> Decorator:
+    return click.option("--out", required=required, metavar=metavar, help="Where the result goes.")
+
+
+def cuts(*, several: bool) -> Decorator:
+    meanings = {"nu-min": "Least ν", "nu-max": "Greatest ν", "nudot-min": "Least |ν̇|", "nudot-max": "Greatest |ν̇|"}
+    kind = Choices(several=several)
+    return together(
+        *(
+            click.option(f"--{name}", type=kind, metavar="HZ/S" if "dot" in name else "HZ", help=f"{meaning}.")
+            for name, meaning in meanings.items()
+        )
+    )
+
+
+def recipe(*, several: bool) -> Decorator:
+    kind = Choices(several=several)
+    return together(
+        click.option("--pulsars", type=kind, metavar="M" + ",..." * several, help="Population size [100]."),
+        click.option("--catalogue", metavar="FILE|atnf", help="psrcat.db, a table, or the live catalogue [a stand-in]."),
+        cuts(several=several),
+    )
+
+
+def population(*, several: bool, help_text: str) -> Decorator:
+    return click.option("--population", type=Choices("gaussian", "mixture", several=several), help=help_text)
+
+
+def method(*, several: bool) -> Decorator:
+    return together(
+        click.option("--likelihood", type=Choices("paper", "calibrated", "toa", several=several), help="[calibrated]"),
+        click.option("--engine", type=Choices("stan", "quadrature", several=several), help="[stan]"),
+        click.option("--priors", type=Choices(several=several), metavar="standard|wide|widest|FILE.toml", help="[standard]"),
+        population(several=several, help_text="One Gaussian, or two [gaussian]."),
+        click.option("--calibration", metavar="CAL.zarr", help="Take the likelihood's constants from this store."),
+        click.option("--runner", type=Choices("auto", "cmdstan", "stanli"), help="Which Stan runs [auto]."),
+    )
+
+
+seed = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Random seed [0].")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
+assignments = click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Any other setting.")
+address = click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster.")
+jobs_api = click.option("--address", required=True, metavar="URL", help="The Jobs API, such as http://127.0.0.1:8265.")
+ray = together(
+    click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use [all]."),
+    address,
+    click.option("--quiet", "progress", is_flag=True, flag_value=False, default=True, help="Show no progress."),
+)
+sweep = together(
+    click.argument("spec", required=False),
+    click.option("--realizations", type=click.IntRange(min=1), metavar="N", help="For each cell."),
+    click.option("--dry-run", is_flag=True, help="Estimate the work from a short probe, and store nothing."),
+    seed,
+    assignments,
+    ray,
+    as_json,
+)
+
+
+def given(options: dict[str, Any], *, several: bool = False) -> dict[str, Any]:
+    """The options that the user gave, with those of --set."""
+    settings = {}
+    for assignment in options.pop("assignments", ()):
+        key, equals, value = (part.strip() for part in assignment.partition("="))
+        key = key.lower().replace("-", "_")
+        if not equals:
+            raise InputError(f"--set {assignment}: write it as KEY=VALUE.")
+        if key in ("out", "spec", "workers", "address", "progress", "dry_run", "timeout", "retry_failed", "toas_dir"):
+            raise InputError(f"--set {assignment}: {key} is an option of the command, not a setting.")
+        settings[key] = Choices(several=several).convert(value.strip("[]"), None, None)
+    return settings | {key: value for key, value in options.items() if value is not None}

@@ -1,0 +1,93 @@
+"""A command's summary as text, or as JSON."""
+
+import json
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+Summary = dict[str, Any]
+
+
+def _number(value: Any, form: str = ".4g") -> str:
+    return "-" if value is None else format(value, form)
+
+
+def _aligned(rows: list[list[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _settings(cell: Summary) -> str:
+    return " ".join(f"{key}={value}" for key, value in cell["settings"].items())
+
+
+def _fit(summary: Summary) -> Iterator[str]:
+    engine = summary["stan"] if summary["engine"] == "stan" else summary["engine"]
+    yield f"{summary['pulsars']} pulsars, {summary['likelihood']} likelihood, {engine}"
+    intervals = {name: value for name, value in summary.items() if isinstance(value, dict) and "q05" in value}
+    yield from _aligned([["", "5%", "median", "95%"], *([name, *map(_number, row.values())] for name, row in intervals.items())])
+    names = summary["informative"]
+    yield f"Informative pulsars: {summary['informative_pulsars']:.1f} ({', '.join(names[:10]) or 'none'}{', ...' * (len(names) > 10)})"
+    for key, label in (("log_evidence", "ln evidence"), ("log_bayes_factor", "ln Bayes factor, two Gaussians to one")):
+        if key in summary:
+            yield f"{label}: {_number(summary[key], '.2f')} ± {_number(summary[f'{key}_error'], '.2f')}"
+    yield ", ".join(f"{key} {_number(value)}" for key, value in summary["diagnostics"].items() if key != "ess")
+
+
+def _calibration(summary: Summary) -> Iterator[str]:
+    yield f"{len(summary['cells'])} cells of {summary['realizations']:,} realizations; {summary['pooled_realizations']:,} pooled"
+    if "errors" in summary:
+        names = [name for name in summary["errors"] if name != "mean_square_n"]
+        yield from _aligned([[name, _number(summary[name]), f"± {_number(summary['errors'][name], '.1g')}"] for name in names])
+        for name in ("lognormal", "gamma"):
+            yield f"{name} fit to S: KS distance {summary[name]['ks_distance']:.3f}, p = {summary[name]['ks_p']:.2g}"
+
+
+def _study(summary: Summary) -> Iterator[str]:
+    names = ("mu_pl", "sigma_pl", "n_pl", "chi")
+    rows = [["cell", "done", "failed", *names, "informative", "settings"]]
+    for number, cell in enumerate(summary["cells"]):
+        counts = [str(number), f"{cell['done']}/{cell['realizations']}", str(cell["failed"])]
+        coverage = [_number(cell["coverage90"][name], ".1%") for name in names]
+        rows.append([*counts, *coverage, _number(cell["informative_pulsars"], ".1f"), _settings(cell)])
+    yield "Share of truths inside their 90% interval:"
+    yield from _aligned(rows)
+    for failure in summary["failures"]:
+        yield "Failed: cell {cell}, realization {realization}, seed {seed}: {reason}".format(**failure)
+
+
+def _reproduction(summary: Summary) -> Iterator[str]:
+    yield from _aligned([["", "paper", "raybrake"], *([row["quantity"], row["paper"], row["raybrake"]] for row in summary["headline"])])
+    yield f"Report: {summary['report']}"
+
+
+def _table(summary: Summary) -> Iterator[str]:
+    failed = f"; {len(summary['failures'])} failed" if summary.get("failures") else ""
+    yield f"Wrote {summary['pulsars']} pulsars to {summary['out']}{failed}"
+
+
+_FORMATS = {
+    "fit": _fit,
+    "calibration": _calibration,
+    "study": _study,
+    "reproduction": _reproduction,
+    "table": _table,
+    "report": lambda summary: [f"Report: {summary['report']}"],
+    "job": lambda summary: ["Job {job} is {state}. Its results go to {results}.".format(**summary)],
+    "estimate": lambda summary: [
+        f"{summary['cell_count']:,} cells, {summary.get('fits') or summary['realizations']:,} "
+        f"{'fits' if 'fits' in summary else 'realizations'}: about {summary['cpu_seconds'] / 3600:.2g} CPU hours "
+        f"and {summary['storage_bytes'] / 1e6:,.1f} MB"
+    ],
+}
+
+
+def emit(summary: Summary, as_json: bool, *, failures_fail: bool = True) -> None:
+    """Warnings go to stderr. The exit status is 1 if part of the work failed."""
+    for warning in summary.get("warnings", ()):
+        click.echo(f"Warning: {warning}", err=True)
+    click.echo(json.dumps(summary) if as_json else "\n".join(_FORMATS[summary["kind"]](summary)))
+    if failures_fail and summary.get("failures"):
+        sys.exit(1)

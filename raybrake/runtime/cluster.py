@@ -1,0 +1,141 @@
+"""Start a private Ray on loopback, or join a cluster."""
+
+import contextlib
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from types import ModuleType
+from urllib.parse import urlsplit
+
+from raybrake.errors import InputError, Interrupted, RaybrakeError
+
+# A default Ray asks cloud metadata addresses who it is, reports usage, and listens on the LAN.
+_QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9"}
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_LONGEST_TEMP_PATH = 20  # Ray's socket paths add 85 bytes, and may hold 107
+REAL_HOME = "RAYBRAKE_REAL_HOME"
+_stop = threading.Event()
+
+
+@contextlib.contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = dict(os.environ)
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key in values:
+            os.environ.pop(key, None)
+        os.environ.update({key: before[key] for key in values if key in before})
+
+
+def is_loopback(address: str) -> bool:
+    host = urlsplit(address if "//" in address else f"//{address}").hostname or ""
+    return host in ("localhost", "::1") or host.startswith("127.")
+
+
+@contextlib.contextmanager
+def quiet_ray(*, loopback: bool) -> Iterator[ModuleType]:
+    with _environment(_QUIET | (_LOOPBACK if loopback else {})), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import ray
+
+        # Ray reads this switch once, on import, which may have happened already.
+        switch = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "1")
+        ray._private.ray_constants.ENABLE_RAY_CLUSTER = switch.lower() in ("1", "true")
+        if not ray.is_initialized():  # the token that it remembers may be that of an earlier Ray
+            ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+        yield ray
+
+
+def job_address() -> str | None:
+    """The cluster's address, if this process was started by the Ray Jobs API."""
+    return os.environ.get("RAY_ADDRESS") if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else None
+
+
+def refuse_temporary(output: str) -> None:
+    if "/runtime_resources/working_dir_files/" in output:
+        raise InputError(f"{output}: is in the job's temporary folder, which Ray deletes. Give a full path or a URL.")
+
+
+def check_for_stop() -> None:
+    if _stop.is_set():
+        raise Interrupted
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[None]:
+    """Ctrl-C and SIGTERM wait for `check_for_stop`, so that they never land in the middle of a write."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {number: signal.signal(number, lambda *_: _stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        _stop.clear()
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _start(workers: int | None, folder: str) -> None:
+    # Finding a cluster config in its home is what keeps Ray from asking the cloud.
+    Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n", encoding="utf-8")
+    Path(folder, ".ray").mkdir()
+    Path(folder, ".ray", "auth_token").write_text(secrets.token_hex(32), encoding="utf-8")
+    private = {"HOME": folder, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
+    with _environment(private | _ONE_THREAD), quiet_ray(loopback=True) as ray:
+        ray.init(
+            address="local",
+            num_cpus=workers,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=2**28,
+            _temp_dir=folder,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+        )
+
+
+def _join(address: str) -> None:
+    if address.startswith("http"):
+        raise InputError(f"--address {address}: that is for 'raybrake submit'. To join, give the head's HOST:PORT.")
+    with quiet_ray(loopback=is_loopback(address)) as ray:
+        try:
+            ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        except Exception as error:
+            raise RaybrakeError(f"Could not join the Ray cluster at {address}: {error}") from None
+
+
+@contextlib.contextmanager
+def ray_session(workers: int | None = None, address: str | None = None) -> Iterator[None]:
+    """Keep one Ray for the length of the block. A Ray that is already running is used, and left running."""
+    if workers is not None and workers < 1:
+        raise InputError("workers must be at least 1.")
+    address = address or job_address()
+    with quiet_ray(loopback=address is None or is_loopback(address)) as ray:
+        running = ray.is_initialized()
+    with contextlib.ExitStack() as stack:
+        if not running:
+            if threading.current_thread() is threading.main_thread():  # Ray installs a handler of its own
+                stack.callback(signal.signal, signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+            if address is None:
+                short = len(tempfile.gettempdir()) <= _LONGEST_TEMP_PATH
+                folder = tempfile.mkdtemp(prefix="rb", dir=None if short else "/tmp")
+                stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            stack.callback(ray.shutdown)
+            if address is None:
+                _start(workers, folder)
+            else:
+                _join(address)
+        stack.enter_context(_deferred_signals())
+        yield

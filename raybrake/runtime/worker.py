@@ -1,0 +1,95 @@
+"""What runs in a worker process around each piece of work."""
+
+import contextlib
+import faulthandler
+import functools
+import os
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import psutil
+import threadpoolctl
+
+from raybrake.errors import RaybrakeError
+from raybrake.runtime.cluster import REAL_HOME
+from raybrake.store.format import versions
+
+_SETUPS_KEPT = 8
+_setups: dict[str, Any] = {}
+_hung = threading.Event()
+
+
+class Failure(NamedTuple):
+    """Why a piece of work gave no result. A fatal one ends the whole run."""
+
+    reason: str
+    fatal: bool = False
+
+
+@functools.cache
+def _prepare_process() -> None:
+    os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
+    threadpoolctl.threadpool_limits(1)
+
+
+def _setup(reference: Any) -> Any:
+    """Fetch a shared object once, so that whatever it precomputes lasts between calls."""
+    import ray
+
+    key = reference.hex()
+    _setups[key] = _setups.pop(key) if key in _setups else ray.get(reference)
+    if len(_setups) > _SETUPS_KEPT:
+        del _setups[next(iter(_setups))]
+    return _setups[key]
+
+
+def _end_process() -> None:
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(1)
+
+
+def _within(seconds: float, work: Callable[[], Any]) -> Any:
+    """Compiled code cannot be interrupted. So a hung worker reports it, then ends, and Ray starts another."""
+    outcome: list[Any] = []
+
+    def attempt() -> None:
+        try:
+            outcome.append(work())
+        except RaybrakeError as error:
+            outcome.append(Failure(str(error)))
+        except BaseException as error:
+            outcome.append(Failure(f"{type(error).__name__}: {error}"))
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    # For a hang that holds the interpreter's lock too.
+    faulthandler.dump_traceback_later(2 * seconds + 30, exit=True)
+    thread.start()
+    thread.join(seconds)
+    faulthandler.cancel_dump_traceback_later()
+    if outcome:
+        return outcome[0]
+    _hung.set()
+    threading.Timer(2, _end_process).start()
+    return Failure(f"no result within the timeout of {seconds:g} s")
+
+
+def execute(setup: list[Any], argument: Any, seconds: float, expected: Mapping[str, str]) -> Any:
+    """Call the shared object on one argument. It comes in a list so that Ray does not fetch it every time."""
+    if _hung.is_set():
+        _end_process()
+    _prepare_process()
+    own = versions()
+    if differences := [f"{name} {own.get(name)}, not {its}" for name, its in expected.items() if own.get(name) != its]:
+        return Failure(f"A worker has {'; '.join(differences)} as on the driver. Install the same everywhere.", True)
+    return _within(seconds, functools.partial(_setup(setup[0]), argument))
+
+
+class Actor:
+    def ready(self) -> None:
+        """Answering shows that the actor has been given a core."""
+
+    def execute(self, *arguments: Any) -> Any:
+        return execute(*arguments)

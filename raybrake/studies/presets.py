@@ -1,0 +1,28 @@
+"""Named specs."""
+
+from typing import Any
+
+_PAPER = {"likelihood": "paper", "realizations": 100}
+_FAST = {"engine": "quadrature", "truth": "prior", "realizations": 1000, "likelihood": ["calibrated", "toa"]}
+
+STUDIES: dict[str, dict[str, Any]] = {
+    "paper": _PAPER | {"pulsars": [50, 100, 300]},
+    "kdot": _PAPER | {"mu_pl": 2, "sigma_pl": 50, "torque": "evolving", "priors": ["wide", "widest"]},
+    "likelihoods": {"engine": "quadrature", "nudot_min": 1e-14, "likelihood": ["paper", "calibrated", "toa"]},
+    "sbc": _FAST | {"likelihood": ["paper", "calibrated", "toa"]},
+    "sbc-young": _FAST | {"nudot_min": 1e-12},
+    "sbc-white": _FAST | {"log10_sigma2_min": -58, "log10_sigma2_max": -54, "toa_err_us": 3000},
+    "sbc-random": _FAST | {"epochs": "random", "toa_err_dex": 0.2},
+    "mixture": {
+        "engine": "quadrature",
+        "population": "mixture",
+        "injection": ["gaussian", "mixture"],
+        "sigma_pl": 0.3,
+        "nudot_min": 1e-12,
+    },
+}
+
+CALIBRATIONS: dict[str, dict[str, Any]] = {
+    "appendix-b": {},
+    "pulsars": {"nu_hz": [1.0, 10.0], "span_days": [2500, 5000], "gamma_nuddot": [1e-7, 1e-6, 1e-5]},
+}

@@ -1,0 +1,109 @@
+"""A PP study's cells, and the layout of its store."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from raybrake.errors import InputError
+from raybrake.inference.likelihoods.interface import Constants
+from raybrake.inference.model import Model
+from raybrake.inference.posterior import QUANTILES
+from raybrake.inference.priors import load_priors
+from raybrake.inference.stan.runners import choose_runner
+from raybrake.population.catalogue import load_catalogue
+from raybrake.population.inject import Survey
+from raybrake.store.fit import UNITS
+from raybrake.store.sweep import Layout, Variable
+from raybrake.studies.realization import MEASURED, Realizer, StudyCell, priors_for_truths
+from raybrake.studies.sweep import Sweep
+
+MAX_FITS = 10**8
+_PULSARS_IN_A_CHUNK = 20_000
+_SURVEY_KEYS = ("catalogue", "nu_min", "nu_max", "nudot_min", "nudot_max", "epochs")
+_EACH = ("pulsar",)
+_COMMON = {
+    **{name: Variable(name, UNITS.get(name, "1"), _EACH) for name in MEASURED},
+    "information": Variable("sigma^2 / (sigma^2 + variance of the measured n)", dims=_EACH),
+    "informative_pulsars": Variable("sum of information"),
+    "p_secular": Variable("probability that the anomaly is mostly secular", dims=_EACH),
+    "log_evidence": Variable("natural log of the evidence"),
+    "log_evidence_error": Variable("estimated error of log_evidence"),
+    "rank_error": Variable("estimated quadrature error of the ranks"),
+    "divergences": Variable("divergent transitions", dtype="int32"),
+    "rhat_max": Variable("largest R-hat"),
+    "ess_min": Variable("smallest bulk ESS of a hyperparameter"),
+    "converged": Variable("1 if the diagnostics raise no warning", dtype="int8"),
+    "failure": Variable("why the realization failed", dtype="str"),
+}
+_MIXTURE = {
+    "p_first": Variable("probability of the lower component", dims=_EACH),
+    "component_true": Variable("injected component", dims=_EACH, dtype="int8"),
+    "log_bayes_factor": Variable("natural log of the Bayes factor, mixture against one Gaussian"),
+    "log_bayes_factor_error": Variable("estimated error of log_bayes_factor"),
+}
+
+
+def _compared(name: str, dims: tuple[str, ...]) -> dict[str, Variable]:
+    units = UNITS.get(name, "1")
+    return {
+        f"{name}_true": Variable(f"injected {name}", units, dims),
+        f"{name}_quantiles": Variable(f"posterior quantiles of {name}", units, (*dims, "quantile")),
+        f"{name}_rank": Variable("posterior CDF at the injected value", "1", dims),
+        f"{name}_err": Variable("ERR: |median - injected| / |injected|", "1", dims),
+    }
+
+
+class StudyPlan:
+    kind, unit, actors, batch = "study", "fits", False, 1
+
+    def __init__(self, values: dict[str, Any], source: str, read_constants: Callable[[str], Constants]) -> None:
+        self.sweep = sweep = Sweep.parse(StudyCell, values, source, MAX_FITS)
+        catalogues = {name: load_catalogue(name) for name in sweep.values("catalogue")}
+        priors = {name: load_priors(name) for name in sweep.values("priors")}
+        constants = {name: read_constants(name) if name else None for name in sweep.values("calibration")}
+        uses_stan = "stan" in sweep.values("engine")
+        runners = {name: choose_runner(name) if uses_stan else (name, "none") for name in sweep.values("runner")}
+        self.stan = "; ".join(description for _, description in runners.values())
+
+        surveys: dict[tuple[Any, ...], Survey] = {}
+        cut_priors = functools.cache(priors_for_truths)
+        self.setups = {}
+        for cell, settings in sweep.cells.items():
+            key = tuple(getattr(settings, name) for name in _SURVEY_KEYS)
+            if key not in surveys:
+                surveys[key] = Survey.plan(settings, catalogues[settings.catalogue])
+            from_prior, own = settings.truth == "prior", priors[settings.priors]
+            if settings.engine == "stan" and settings.pulsars * settings.chains * settings.draws > 10**9:
+                raise InputError(f"{source}: pulsars × chains × draws is past the limit of 10⁹. Use quadrature.")
+            # The driver's choice of runner binds the workers, so that it does not matter which one fits.
+            method = settings.model_copy(update={"runner": runners[settings.runner][0]})
+            model = Model(method, cut_priors(own, settings) if from_prior else own, constants[settings.calibration])
+            self.setups[cell] = Realizer(dataclasses.replace(surveys[key], recipe=settings), model, from_prior, sweep.seed)
+
+        epochs = {survey.recipe.epochs: _describe_epochs(survey) for survey in surveys.values()}
+        self.inputs = {
+            "catalogue": [catalogue.digest() for catalogue in catalogues.values()],
+            "epochs": list(epochs.values()),
+            "priors": [each.model_dump() for each in priors.values()],
+            "calibration": [each and each.model_dump() for each in constants.values()],
+            "runner": [name for name, _ in runners.values()],
+        }
+
+    def layout(self) -> Layout:
+        mixture, most = "mixture" in self.sweep.values("population"), max(self.sweep.values("pulsars"))
+        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | (_MIXTURE if mixture else {})
+        for name in ("mu_pl", "sigma_pl", *(("mu_1", "mu_2", "weight_1") if mixture else ())):
+            variables |= _compared(name, ())
+        inner: dict[str, list[Any]] = {"pulsar": list(range(most)), "quantile": list(QUANTILES)}
+        return Layout(self.sweep.axes, inner, variables, min(max(_PULSARS_IN_A_CHUNK // most, 1), 200))
+
+
+def _describe_epochs(survey: Survey) -> str:
+    if survey.epochs is None:
+        return survey.recipe.epochs
+    both = np.append(survey.epochs, () if survey.errors is None else survey.errors)
+    return hashlib.sha256(both.tobytes()).hexdigest()[:16]

@@ -1,0 +1,58 @@
+"""Simulated TOAs as par and tim files that tempo2 and PINT read."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal, localcontext
+from pathlib import Path
+
+from raybrake.files.text import write_text
+from raybrake.timing.fit import fit_cubic
+from raybrake.timing.toas import TOAs
+
+REFERENCE_MJD = 55000
+
+
+def file_stems(names: Iterable[str]) -> list[str]:
+    """Names that are safe as files and as single words, and still distinct."""
+    stems = [re.sub(r"[^A-Za-z0-9+_.-]|^[.-]", "_", name)[:60] for name in names]
+    distinct = len({stem.lower() for stem in stems}) == len(stems)
+    return stems if distinct else [f"{stem}_{row}" for row, stem in enumerate(stems)]
+
+
+def _sexagesimal(value: float) -> str:
+    minutes, milliseconds = divmod(round(abs(value) * 3_600_000), 60_000)
+    return f"{'-' * int(value < 0)}{minutes // 60:02d}:{minutes % 60:02d}:{milliseconds / 1000:06.3f}"
+
+
+def _exact_mjd(toas: TOAs, row: int, pulse: int) -> Decimal:
+    """Solve ν t + ν̇ t²/2 + excess = pulse number, beyond a double's precision."""
+    with localcontext(prec=40):
+        t, nu, nudot = Decimal(toas.t[row]), Decimal(toas.nu), Decimal(toas.nudot)
+        t -= (nu * t + nudot * t * t / 2 + Decimal(toas.excess[row]) - pulse) / (nu + nudot * t)
+        return REFERENCE_MJD + t / 86400
+
+
+def write_timing_files(folder: Path, name: str, toas: TOAs, ra_deg: float, dec_deg: float) -> None:
+    """The TOAs are barycentric, in TDB, and carry their pulse numbers. The par file holds the cubic fit."""
+    fitted, _ = fit_cubic(toas)
+    par = {
+        "PSRJ": name,
+        "RAJ": _sexagesimal(ra_deg / 15),
+        "DECJ": _sexagesimal(dec_deg),
+        "F0": f"{fitted.nu_hz:.20e} 1",
+        "F1": f"{fitted.nudot_hz_s:.20e} 1",
+        "F2": f"{fitted.nuddot_hz_s2:.20e} 1",
+        "PEPOCH": REFERENCE_MJD,
+        "DM": 0,
+        "EPHEM": "DE421",
+        "UNITS": "TDB",
+        "MODE": 1,
+        "TRACK": -2,
+    }
+    write_text(folder / f"{name}.par", "".join(f"{key:8}{value}\n" for key, value in par.items()))
+    pulses = [int(pulse) for pulse in toas.pulse_numbers]
+    lines = (
+        f"sim 1400 {_exact_mjd(toas, row, pulse):.18f} {toas.errors[row] * 1e6:.10g} bat -pn {pulse - pulses[0]}\n"
+        for row, pulse in enumerate(pulses)
+    )
+    write_text(folder / f"{name}.tim", "FORMAT 1\n" + "".join(lines))

@@ -1,0 +1,53 @@
+"""Simulate one population."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from raybrake.errors import InputError
+from raybrake.files.text import PathLike
+from raybrake.population.catalogue import STAND_IN
+from raybrake.population.inject import Survey
+from raybrake.population.measurements import Measurements
+from raybrake.population.recipe import Recipe
+from raybrake.runtime.cluster import refuse_temporary
+from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
+from raybrake.timing.export import file_stems, write_timing_files
+
+log = logging.getLogger(__name__)
+
+
+class _SeededRecipe(Recipe):
+    seed: int = Field(0, ge=0, lt=2**63)
+
+
+def check_outputs(*paths: PathLike | None) -> None:
+    for path in filter(None, paths):
+        if "://" in str(path):
+            raise InputError(f"{path}: only stores can be written to a URL. Give a path.")
+        refuse_temporary(str(Path(path).resolve()))
+
+
+def simulate(
+    spec: PathLike | None = None, *, out: PathLike | None = None, toas_dir: PathLike | None = None, **settings: Any
+) -> Measurements:
+    """Draw and measure a population: the one that is realization 0 of a study with the same seed.
+
+    `out` gets the table, with the residuals beside it, and `toas_dir` gets par and tim files. `spec` is
+    a TOML file of the recipe's settings, and `settings` override it.
+    """
+    check_outputs(out, toas_dir)
+    values, source = gather_settings(spec, {}, settings)
+    recipe = _SeededRecipe.parse({key: plain_setting(value) for key, value in values.items()}, source)
+    survey, rng = Survey.plan(recipe), random_stream(recipe.seed, 0, 0)
+    if recipe.catalogue == STAND_IN:
+        log.warning("Pulsars come from a stand-in for the ATNF catalogue. For real ones, give --catalogue.")
+    table, arrivals = survey.observe(survey.draw_truths(rng), rng)
+    if out is not None:
+        table.write(out)
+    if toas_dir is not None:
+        for stem, toas, ra, dec in zip(file_stems(table["name"]), arrivals, table["ra_deg"], table["dec_deg"], strict=True):
+            write_timing_files(Path(toas_dir), stem, toas, ra, dec)
+    return table
