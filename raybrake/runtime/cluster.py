@@ -90,8 +90,10 @@ def _deferred_signals() -> Iterator[None]:
 def _start(workers: int | None, folder: str) -> None:
     # Finding a cluster config in its home is what keeps Ray from asking the cloud.
     Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n", encoding="utf-8")
-    Path(folder, ".ray").mkdir()
-    Path(folder, ".ray", "auth_token").write_text(secrets.token_hex(32), encoding="utf-8")
+    token = Path(folder, ".ray", "auth_token")
+    token.parent.mkdir(mode=0o700)
+    token.touch(mode=0o600)
+    token.write_text(secrets.token_hex(32), encoding="utf-8")
     private = {"HOME": folder, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
     with _environment(private | _ONE_THREAD), quiet_ray(loopback=True) as ray:
         ray.init(
