@@ -24,6 +24,4 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:
-    return InputError(
-        f"{purpose} needs raybrake's '{extra}' extra. In a clone, run: pip install '.[{extra}]'"
-    )
+    return InputError(f"{purpose} needs raybrake's '{extra}' extra. In a clone, run: pip install '.[{extra}]'")

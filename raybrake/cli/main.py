@@ -94,7 +94,9 @@ def status(store: str, address: str | None, as_json: bool) -> None:
 @commands.command()
 @click.argument("store")
 @click.option("--realization", type=click.IntRange(min=0), required=True, metavar="N", help="Which realization.")
-@click.option("--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0].")
+@click.option(
+    "--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0]."
+)
 @options.together(options.out("FIT.zarr", required=False), options.as_json)
 def replay(as_json: bool, **given: Any) -> None:
     """Repeat one realization of a study, without Ray."""

@@ -56,7 +56,9 @@ def recipe(*, several: bool) -> Decorator:
     kind = Choices(several=several)
     return together(
         click.option("--pulsars", type=kind, metavar="M" + ",..." * several, help="Population size [100]."),
-        click.option("--catalogue", metavar="FILE|atnf", help="psrcat.db, a table, or the live catalogue [a stand-in]."),
+        click.option(
+            "--catalogue", metavar="FILE|atnf", help="psrcat.db, a table, or the live catalogue [a stand-in]."
+        ),
         cuts(several=several),
     )
 
@@ -69,7 +71,9 @@ def method(*, several: bool) -> Decorator:
     return together(
         click.option("--likelihood", type=Choices("paper", "calibrated", "toa", several=several), help="[calibrated]"),
         click.option("--engine", type=Choices("stan", "quadrature", several=several), help="[stan]"),
-        click.option("--priors", type=Choices(several=several), metavar="standard|wide|widest|FILE.toml", help="[standard]"),
+        click.option(
+            "--priors", type=Choices(several=several), metavar="standard|wide|widest|FILE.toml", help="[standard]"
+        ),
         population(several=several, help_text="One Gaussian, or two [gaussian]."),
         click.option("--calibration", metavar="CAL.zarr", help="Take the likelihood's constants from this store."),
         click.option("--runner", type=Choices("auto", "cmdstan", "stanli"), help="Which Stan runs [auto]."),

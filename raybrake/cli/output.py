@@ -27,9 +27,12 @@ def _fit(summary: Summary) -> Iterator[str]:
     engine = summary["stan"] if summary["engine"] == "stan" else summary["engine"]
     yield f"{summary['pulsars']} pulsars, {summary['likelihood']} likelihood, {engine}"
     intervals = {name: value for name, value in summary.items() if isinstance(value, dict) and "q05" in value}
-    yield from _aligned([["", "5%", "median", "95%"], *([name, *map(_number, row.values())] for name, row in intervals.items())])
+    yield from _aligned(
+        [["", "5%", "median", "95%"], *([name, *map(_number, row.values())] for name, row in intervals.items())]
+    )
     names = summary["informative"]
-    yield f"Informative pulsars: {summary['informative_pulsars']:.1f} ({', '.join(names[:10]) or 'none'}{', ...' * (len(names) > 10)})"
+    listed = ", ".join(names[:10] + ["..."] * (len(names) > 10)) or "none stands out"
+    yield f"Informative pulsars: {summary['informative_pulsars']:.1f} ({listed})"
     for key, label in (("log_evidence", "ln evidence"), ("log_bayes_factor", "ln Bayes factor, two Gaussians to one")):
         if key in summary:
             yield f"{label}: {_number(summary[key], '.2f')} ± {_number(summary[f'{key}_error'], '.2f')}"
@@ -37,10 +40,13 @@ def _fit(summary: Summary) -> Iterator[str]:
 
 
 def _calibration(summary: Summary) -> Iterator[str]:
-    yield f"{len(summary['cells'])} cells of {summary['realizations']:,} realizations; {summary['pooled_realizations']:,} pooled"
+    cells = len(summary["cells"])
+    yield f"{cells} cells of {summary['realizations']:,} realizations; {summary['pooled_realizations']:,} pooled"
     if "errors" in summary:
         names = [name for name in summary["errors"] if name != "mean_square_n"]
-        yield from _aligned([[name, _number(summary[name]), f"± {_number(summary['errors'][name], '.1g')}"] for name in names])
+        yield from _aligned(
+            [[name, _number(summary[name]), f"± {_number(summary['errors'][name], '.1g')}"] for name in names]
+        )
         for name in ("lognormal", "gamma"):
             yield f"{name} fit to S: KS distance {summary[name]['ks_distance']:.3f}, p = {summary[name]['ks_p']:.2g}"
 
@@ -59,7 +65,9 @@ def _study(summary: Summary) -> Iterator[str]:
 
 
 def _reproduction(summary: Summary) -> Iterator[str]:
-    yield from _aligned([["", "paper", "raybrake"], *([row["quantity"], row["paper"], row["raybrake"]] for row in summary["headline"])])
+    yield from _aligned(
+        [["", "paper", "raybrake"], *([row["quantity"], row["paper"], row["raybrake"]] for row in summary["headline"])]
+    )
     yield f"Report: {summary['report']}"
 
 

@@ -1,5 +1,6 @@
 """TOML settings, validated with messages that name the key."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -87,3 +88,14 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     if not flat:
         raise InputError(f"{path}: holds no settings. Add some, or leave the file out.")
     return flat
+
+
+def toml_text(values: Mapping[str, Any]) -> str:
+    """Flat settings as TOML, whose values here are spelt as in JSON. A None is left to its default."""
+
+    def spell(value: Any) -> str:
+        listed = ["none" if item is None else item for item in value] if isinstance(value, list) else value
+        return json.dumps(listed, ensure_ascii=False, default=str)
+
+    keys = {key: key if key.isascii() and key.isidentifier() else json.dumps(key) for key in values}
+    return "".join(f"{keys[key]} = {spell(value)}\n" for key, value in values.items() if value is not None)

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ class Table:
     uncertainties: Columns
     others: Columns
 
-    def error(self, index: int, column: str, problem: str) -> InputError:
+    def error(self, index: SupportsIndex, column: str, problem: str) -> InputError:
         return InputError(f"{self.path}, row {self.rows[index]}, column {column}: {problem}.")
 
     def require(self, *names: str) -> None:

@@ -58,7 +58,7 @@ def _merge(table: ChiTable, first: int, end: int, about: float) -> tuple[float, 
         two += weight * (1 / variance if local else variance + shift**2)
     if local:
         shift, variance = one / two, total / two
-        return top + math.log(total) + 0.5 * (shift**2 / variance + math.log(variance)), centre + shift, variance
+        return (top + math.log(total) + 0.5 * (shift**2 / variance + math.log(variance)), centre + shift, variance)
     return top + math.log(total), centre + one / total, two / total - (one / total) ** 2
 
 
@@ -134,9 +134,7 @@ def overlap(log_weight: float, mean: float, variance: float, mu: float, sigma: f
 
 
 @vector_kernel
-def component_integrals(
-    parts: Components, start: Ints, mu: Floats, sigma: Floats, low: float, high: float
-) -> Floats:
+def component_integrals(parts: Components, start: Ints, mu: Floats, sigma: Floats, low: float, high: float) -> Floats:
     """∫ from `low` to `high` of N(n; μ, σ²) times each run of components that `start` marks out."""
     out = np.full((start.size - 1, mu.size), TINY)
     for m in range(start.size - 1):

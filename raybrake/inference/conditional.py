@@ -83,4 +83,4 @@ class Conditional:
         n = self._draw_index(parts.mean[component], parts.variance[component], gaussian)
         node = _draw_nodes(nodes, parts.first[component], parts.end[component], n, self.rng.random(n.size))
         ln_chi = nodes.ln_chi[node] + nodes.step[m] * (self.rng.random(n.size) - 0.5)
-        return n, ln_chi, nodes.variance[node], float(np.mean(weights[0].sum(axis=0) / weights.sum(axis=(0, 1))))
+        return (n, ln_chi, nodes.variance[node], float(np.mean(weights[0].sum(axis=0) / weights.sum(axis=(0, 1)))))

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy import special
 
-from raybrake.compiled import Floats
+from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
@@ -96,9 +96,7 @@ def standardised_bounds(
     return special.ndtr(side * (support[0] - mean) / sd), special.ndtr(side * (support[1] - mean) / sd), side
 
 
-def draw_truncated(
-    mean: Floats, sd: Floats | float, support: tuple[float, float], rng: np.random.Generator
-) -> Floats:
+def draw_truncated(mean: Floats, sd: Floats | float, support: tuple[float, float], rng: np.random.Generator) -> Floats:
     """One draw from each Gaussian, cut to `support`."""
     first, last, side = standardised_bounds(mean, sd, support)
     quantile = special.ndtri(first + rng.random(mean.shape) * (last - first))
@@ -139,7 +137,7 @@ def gaussians(hyper: dict[str, Floats]) -> list[tuple[Floats, Floats]]:
     return [(hyper["weight_1"], hyper["mu_1"]), (1 - hyper["weight_1"], hyper["mu_2"])]
 
 
-def draw_population(hyper: dict[str, Floats], priors: Priors, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def draw_population(hyper: dict[str, Floats], priors: Priors, rng: np.random.Generator) -> tuple[Floats, Ints]:
     """One n_pl for each draw of the hyperparameters, and the component (1 or 2) that it came from."""
     parts = gaussians(hyper)
     second = rng.random(hyper["mu_pl"].shape) >= parts[0][0]

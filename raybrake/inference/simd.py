@@ -16,7 +16,7 @@ _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a biased exponent in the low
 _EXP = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
 # exp(z²/2) Φ(−z) / t is smooth in t = 4/(4 + z) all the way to infinite z.
 _scaled_tail = Chebyshev.interpolate(lambda t: special.erfcx((4 / t - 4) / math.sqrt(2)) / 2 / t, 12, [0, 1])
-_TAIL = tuple(np.flip(_scaled_tail.convert(kind=Polynomial).coef).tolist())
+_TAIL: tuple[Any, ...] = tuple(np.flip(_scaled_tail.convert(kind=Polynomial).coef).tolist())
 
 
 @intrinsic
@@ -39,7 +39,7 @@ def exp(x: float) -> float:
     rest, total = x - doublings * _LN2, 0.0
     for coefficient in _EXP:
         total = total * rest + coefficient
-    return total * _low_bits_as_exponent(doublings + _ROUNDER)
+    return total * _low_bits_as_exponent(doublings + _ROUNDER)  # type: ignore[call-arg]
 
 
 @inlined

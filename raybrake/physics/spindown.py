@@ -34,9 +34,7 @@ def _frequency_series(slope: float, index: float, k_drop: float, k_rate: float) 
 
 
 @kernel
-def phase_beyond_quadratic(
-    t: Floats, nu: float, nudot: float, index: float, k_dim: float, k_change: float
-) -> Floats:
+def phase_beyond_quadratic(t: Floats, nu: float, nudot: float, index: float, k_dim: float, k_change: float) -> Floats:
     """φ(t) − ν t − ν̇ t²/2 in turns, or NaN if the law ends within the span.
 
     `k_change` is |1 − K₂/K₁|. With `k_dim` it fixes τ_K; K is constant when `k_dim` is zero.

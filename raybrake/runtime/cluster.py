@@ -53,7 +53,7 @@ def quiet_ray(*, loopback: bool) -> Iterator[ModuleType]:
         switch = os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "1")
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = switch.lower() in ("1", "true")
         if not ray.is_initialized():  # the token that it remembers may be that of an earlier Ray
-            ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+            ray._raylet.AuthenticationTokenLoader.instance().reset_cache()  # type: ignore[attr-defined]
         yield ray
 
 
@@ -78,9 +78,11 @@ def _deferred_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
+    check_for_stop()  # one that came between two runs of a session
     before = {number: signal.signal(number, lambda *_: _stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
+        check_for_stop()
     finally:
         _stop.clear()
         for number, handler in before.items():

@@ -62,7 +62,9 @@ def _describe(info: Any) -> dict[str, Any]:
     }
 
 
-def job_status(address: str, job: str, *, stop: bool = False, log: Callable[[str], Any] | None = None) -> dict[str, Any]:
+def job_status(
+    address: str, job: str, *, stop: bool = False, log: Callable[[str], Any] | None = None
+) -> dict[str, Any]:
     """A job's state, exit status and results. With `log`, pass it the job's log until the job ends."""
     with _client(address) as client:
         if stop:

@@ -38,7 +38,7 @@ def _storable(name: str) -> str:
 
 def fit_tree(table: Measurements, posterior: Posterior, attributes: dict[str, Any]) -> xr.DataTree:
     chains, draws = posterior.draws["mu_pl"].shape
-    steps, names, each = {"chain": np.arange(chains), "draw": np.arange(draws)}, table["name"], posterior.pulsars
+    steps, names, each = ({"chain": np.arange(chains), "draw": np.arange(draws)}, table["name"], posterior.pulsars)
     summaries = {
         "n_pl_quantiles": each.n_pl,
         "chi_quantiles": each.chi,

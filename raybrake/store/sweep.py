@@ -128,7 +128,7 @@ class SweepWriter:
             for cell in np.ndindex(self.layout.shape):
                 with storage_errors(self.url):
                     status = self.arrays["status"][(*cell, slice(first, first + self.chunk))]
-                yield cell, first, first + np.flatnonzero(status != DONE if retry_failed else status == PENDING)
+                yield (cell, first, first + np.flatnonzero(status != DONE if retry_failed else status == PENDING))
 
     def count_missing(self, retry_failed: bool) -> int:
         return sum(rows.size for _, _, rows in self._missing(retry_failed))

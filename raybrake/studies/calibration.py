@@ -132,7 +132,7 @@ class Calibrator:
     @functools.cached_property
     def _matrix(self) -> Floats:
         # QR finds the covariance's square root without squaring its 16 decades of range.
-        root = np.linalg.qr(self._observe(np.eye(5 * self.t.size).reshape(-1, self.t.size, 5)), mode="r")
+        root: Any = np.linalg.qr(self._observe(np.eye(5 * self.t.size).reshape(-1, self.t.size, 5)), mode="r")
         return self._fit(root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None])
 
     def _block(self, index: int) -> Floats:
@@ -140,7 +140,9 @@ class Calibrator:
         if count <= _DENSE_TOAS:
             rows = rng.standard_normal((_BLOCK, count + 2)) @ self._matrix
         else:
-            rows = np.vstack([self._fit(self._observe(rng.standard_normal((20, count, 5)))) for _ in range(_BLOCK // 20)])
+            rows = np.vstack(
+                [self._fit(self._observe(rng.standard_normal((20, count, 5)))) for _ in range(_BLOCK // 20)]
+            )
         rows += self._secular
         return np.column_stack([np.einsum("ij,ij->i", rows[:, :count], rows[:, :count]), rows[:, count:]])
 

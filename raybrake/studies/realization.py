@@ -24,7 +24,17 @@ from raybrake.population.recipe import Recipe
 from raybrake.studies.sweep import random_stream
 from raybrake.timing.toas import TOAs
 
-MEASURED = ("nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s", "s_meas_err_s", "n_toa", "toa_err_s")
+MEASURED = (
+    "nu_hz",
+    "nudot_hz_s",
+    "t_obs_days",
+    "n_meas",
+    "n_meas_err",
+    "s_meas_s",
+    "s_meas_err_s",
+    "n_toa",
+    "toa_err_s",
+)
 
 
 class StudyCell(Method, Recipe):

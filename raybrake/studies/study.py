@@ -82,7 +82,9 @@ class StudyPlan:
             # The driver's choice of runner binds the workers, so that it does not matter which one fits.
             method = settings.model_copy(update={"runner": runners[settings.runner][0]})
             model = Model(method, cut_priors(own, settings) if from_prior else own, constants[settings.calibration])
-            self.setups[cell] = Realizer(dataclasses.replace(surveys[key], recipe=settings), model, from_prior, sweep.seed)
+            self.setups[cell] = Realizer(
+                dataclasses.replace(surveys[key], recipe=settings), model, from_prior, sweep.seed
+            )
 
         epochs = {survey.recipe.epochs: _describe_epochs(survey) for survey in surveys.values()}
         self.inputs = {

@@ -44,7 +44,9 @@ def plain_setting(value: Any) -> Any:
     """Paths and NumPy values, as the text and numbers that a spec holds."""
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain_setting(item) for item in value]
-    return value.__fspath__() if hasattr(value, "__fspath__") else value.item() if isinstance(value, np.generic) else value
+    return (
+        value.__fspath__() if hasattr(value, "__fspath__") else value.item() if isinstance(value, np.generic) else value
+    )
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
+from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inference.likelihoods.interface import Constants
 from raybrake.store.format import locate, read_header
-from raybrake.summary.reduce import Bins, Chunk, Tally, add, plain, swept, tally_cells
+from raybrake.summary.reduce import Bins, Chunk, Tally, add, describe, plain, swept, tally_cells
 
 LN_RATIO_BINS = Bins(-6, 14, 10_000)  # ln(S/√A); fine enough for a KS distance good to 1e-3
 _POWERS = np.arange(1, 5)
@@ -112,11 +113,18 @@ class CalibrationSummary:
 
     def warnings(self) -> list[str]:
         found, pooled = [], self.pooled
-        done, total = sum(tally["done"] for _, tally in self.cells), len(self.cells) * self.header["spec"]["realizations"]
+        done, total = (
+            sum(tally["done"] for _, tally in self.cells),
+            len(self.cells) * self.header["spec"]["realizations"],
+        )
         if done < total:
-            found.append(f"Only {done:,} of {total:,} realizations are stored. If no run is going, run the command again.")
+            found.append(
+                f"Only {done:,} of {total:,} realizations are stored. If no run is going, run the command again."
+            )
         if pooled["done"] and pooled["floor"] / pooled["done"] >= _RED_ENOUGH:
-            found.append("Timing noise dominates S in no cell, so the constants include white noise. Add a larger chi2.")
+            found.append(
+                "Timing noise dominates S in no cell, so the constants include white noise. Add a larger chi2."
+            )
         return found
 
     def to_dict(self) -> dict[str, Any]:
@@ -129,7 +137,16 @@ class CalibrationSummary:
         ]
         headline = estimates(self.pooled) | goodness_of_fit(self.pooled) if self.pooled["done"] else {}
         counts = {"realizations": spec["realizations"], "pooled_realizations": self.pooled["done"]}
-        return plain({"kind": "calibration", "store": self.url, **counts, **headline, "cells": cells, "warnings": self.warnings()})
+        return plain(
+            {
+                "kind": "calibration",
+                "store": self.url,
+                **counts,
+                **headline,
+                "cells": cells,
+                "warnings": self.warnings(),
+            }
+        )
 
 
 def summarise_calibration(store: PathLike, scheduler: Any = None) -> CalibrationSummary:
@@ -149,3 +166,23 @@ def read_constants(store: PathLike) -> Constants:
     found = estimates(summary.pooled)
     # Rounded, so that the order of a sum cannot make a resumed study look different.
     return Constants.parse({name: float(f"{found[name]:.6g}") for name in Constants.model_fields}, store)
+
+
+def rms_histogram(tally: Tally, bins: int = 60) -> tuple[Floats, Floats]:
+    """Edges in S/√A, and the probability density between them."""
+    edges = np.linspace(0, math.exp(LN_RATIO_BINS.quantile(tally["histogram"], 0.9995)), bins + 1)
+    below = np.interp(edges, np.exp(LN_RATIO_BINS.edges), np.append(0, tally["histogram"].cumsum()))
+    return edges, np.diff(below) / tally["done"] / np.diff(edges)
+
+
+def against_chi(summary: CalibrationSummary) -> dict[str, dict[str, Floats]]:
+    """For each pulsar: χ², the estimates with their errors, and the paper's ⟨n²⟩."""
+    others = [key for key in swept(summary.header["spec"]) if key != "chi2"]
+    groups: dict[str, list[dict[str, float]]] = {}
+    for settings, tally in sorted(summary.started, key=lambda cell: cell[0]["chi2"]):
+        found = estimates(tally)
+        errors = {f"{name}_error": error for name, error in found.pop("errors").items()}
+        formula = settings["n_pl"] ** 2 + tally["n_red_variance"] / tally["done"]
+        row = found | errors | {"chi2": settings["chi2"], "formula": formula}
+        groups.setdefault(describe({key: settings[key] for key in others}), []).append(row)
+    return {label: {key: np.array([row[key] for row in rows]) for key in rows[0]} for label, rows in groups.items()}

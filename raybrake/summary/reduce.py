@@ -62,7 +62,9 @@ def add(first: Tally, second: Tally) -> Tally:
     return first | {key: first.get(key, 0) + value for key, value in second.items()}
 
 
-def _tally_chunks(url: str, cell: Cell, settings: Mapping[str, Any], starts: range, tally: Callable[[Chunk], Tally]) -> Tally:
+def _tally_chunks(
+    url: str, cell: Cell, settings: Mapping[str, Any], starts: range, tally: Callable[[Chunk], Tally]
+) -> Tally:
     group: Any = zarr.open_group(url, mode="r")
     total: Tally = {}
     for start in starts:
@@ -90,7 +92,10 @@ def tally_cells(
             for part in range(0, len(runs), _TASKS_IN_A_GRAPH):
                 graph = [
                     [
-                        dask.delayed(functools.partial(_tally_chunks, url, cell, settings, run, tally), name=f"tally-{cell}-{run}")()
+                        dask.delayed(
+                            functools.partial(_tally_chunks, url, cell, settings, run, tally),
+                            name=f"tally-{cell}-{run}",
+                        )()
                         for run in runs[part : part + _TASKS_IN_A_GRAPH]
                     ]
                     for cell, settings in group
@@ -112,3 +117,7 @@ def plain(value: Any) -> Any:
 
 def swept(spec: Mapping[str, Any]) -> list[str]:
     return [key for key, value in spec.items() if isinstance(value, list)]
+
+
+def describe(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in settings.items()) or "all"

@@ -1,5 +1,6 @@
 """Coverage, errors and PP curves of a study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from raybrake.files.text import PathLike
 from raybrake.population.catalogue import STAND_IN
 from raybrake.store.format import locate, read_header
 from raybrake.store.sweep import FAILED, Cell
-from raybrake.summary.reduce import Bins, Chunk, Tally, plain, swept, tally_cells
+from raybrake.summary.reduce import Bins, Chunk, Tally, describe, plain, swept, tally_cells
 from raybrake.summary.uniformity import uniformity_p
 
 PARAMETERS = ("mu_pl", "sigma_pl", "n_pl", "chi")
@@ -23,7 +24,7 @@ STRONG_EVIDENCE = 3.0  # in ln(Bayes factor): odds of 20 to 1
 _FAILURES_LISTED = 20
 
 
-def noise_scatter(chi: Floats, nu: Floats, nudot: Floats, span_days: Floats) -> Floats:
+def noise_scatter(chi: Any, nu: Any, nudot: Any, span_days: Any) -> Any:
     """χ s, the paper's standard deviation of n_meas about n_pl."""
     return chi * nu / nudot**2 / np.sqrt(span_days * DAY)
 
@@ -70,7 +71,7 @@ class CellSummary:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{key} = {value}" for key, value in self.swept.items()) or "all"
+        return describe(self.swept)
 
     @property
     def parameters(self) -> list[str]:
@@ -79,6 +80,9 @@ class CellSummary:
     def coverage(self, name: str) -> float:
         count = self.tally.get(f"counted/{name}")
         return self.tally[f"covered/{name}"] / count if count else np.nan
+
+    def mean(self, quantity: str) -> float:
+        return self.tally[quantity] / self.tally["done"] if quantity in self.tally else np.nan
 
     def quantile(self, quantity: str, level: float) -> float:
         """Of "err/NAME" or "width/NAME", to within the bins' 2%."""
@@ -98,11 +102,11 @@ class CellSummary:
             "uniformity_p": {name: uniformity_p(tally[f"ranks/{name}"]) if done else None for name in names},
             "median_err": {name: self.quantile(f"err/{name}", 0.5) for name in names},
             "median_width90": {name: self.quantile(f"width/{name}", 0.5) for name in PARAMETERS[:2]},
-            "informative_pulsars": tally["informative"] / done if done else None,
+            "informative_pulsars": self.mean("informative"),
         }
         if "bayes" in tally:
             summary["median_log_bayes_factor"] = BAYES_BINS.quantile(tally["bayes"], 0.5)
-            summary["mixture_favoured"] = tally["favoured"] / done
+            summary["mixture_favoured"] = self.mean("favoured")
         return plain(summary)
 
 
@@ -120,16 +124,24 @@ class StudySummary:
             if cell.tally["failed"] and len(found) < _FAILURES_LISTED:
                 for row in np.flatnonzero(group["status"][cell.index] == FAILED)[: _FAILURES_LISTED - len(found)]:
                     reason = str(group["failure"][(*cell.index, slice(row, row + 1))][0])
-                    found.append({"cell": number, "realization": int(row), "seed": self.header["seed"], "reason": reason})
+                    found.append(
+                        {"cell": number, "realization": int(row), "seed": self.header["seed"], "reason": reason}
+                    )
         return found
 
     def warnings(self) -> list[str]:
-        done, failed, unconverged = (sum(cell.tally.get(key, 0) for cell in self.cells) for key in ("done", "failed", "unconverged"))
+        done, failed, unconverged = (
+            sum(cell.tally.get(key, 0) for cell in self.cells) for key in ("done", "failed", "unconverged")
+        )
         total, found = len(self.cells) * self.header["spec"]["realizations"], []
         if done + failed < total:
-            found.append(f"Only {done + failed:,} of {total:,} fits are stored. If no run is going, run the command again.")
+            found.append(
+                f"Only {done + failed:,} of {total:,} fits are stored. If no run is going, run the command again."
+            )
         if failed:
-            found.append(f"{failed:,} fits failed. Run again with --retry-failed, or look at one with 'raybrake replay'.")
+            found.append(
+                f"{failed:,} fits failed. Run again with --retry-failed, or look at one with 'raybrake replay'."
+            )
         if unconverged:
             found.append(f"{unconverged:,} of {done:,} fits have a convergence warning. They are stored and counted.")
         if STAND_IN in self.header["inputs"]["catalogue"]:
@@ -138,7 +150,13 @@ class StudySummary:
 
     def to_dict(self) -> dict[str, Any]:
         cells = [cell.to_dict() for cell in self.cells]
-        return {"kind": "study", "store": self.url, "cells": cells, "failures": self.failures(), "warnings": self.warnings()}
+        return {
+            "kind": "study",
+            "store": self.url,
+            "cells": cells,
+            "failures": self.failures(),
+            "warnings": self.warnings(),
+        }
 
 
 def summarise_study(store: PathLike, scheduler: Any = None) -> StudySummary:
@@ -149,3 +167,11 @@ def summarise_study(store: PathLike, scheduler: Any = None) -> StudySummary:
         for index, settings, tally in tally_cells(url, header["spec"], _tally, scheduler)
     ]
     return StudySummary(url, header, cells)
+
+
+def grouped(cells: Sequence[CellSummary], along: str) -> dict[str, list[CellSummary]]:
+    """Cells that differ only in one setting, under a label of the others."""
+    groups: dict[str, list[CellSummary]] = {}
+    for cell in cells:
+        groups.setdefault(describe({key: value for key, value in cell.swept.items() if key != along}), []).append(cell)
+    return groups

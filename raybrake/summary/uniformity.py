@@ -49,7 +49,9 @@ def band(total: int, bins: int, level: float, *, simultaneous: bool = True) -> t
     """The limits of the ECDF of `total` uniform ranks, at the edges of the bins."""
     tail = np.quantile(_null(total, bins), 1 - level, method="lower") if simultaneous else (1 - level) / 2
     edges = np.linspace(0, 1, bins + 1)
-    return stats.binom.ppf(tail * (1 - 1e-9), total, edges) / total, stats.binom.isf(tail * (1 - 1e-9), total, edges) / total
+    return stats.binom.ppf(tail * (1 - 1e-9), total, edges) / total, stats.binom.isf(
+        tail * (1 - 1e-9), total, edges
+    ) / total
 
 
 def central_intervals(counts: NDArray[Any]) -> NDArray[Any]:

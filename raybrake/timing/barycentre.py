@@ -109,8 +109,14 @@ def _load_toas(arrivals: list[Arrival], ephemeris: str, planets: bool, corrected
     lines = ["FORMAT 1"]
     for arrival in arrivals:
         flags = arrival.flags | ({"-clkcorr": "0"} if corrected else {})  # the flag tells PINT to add none
-        usable = (f"{key} {value}" for key, value in flags.items() if re.fullmatch(r"-[A-Za-z]\w*", key) and key not in _PINTS_OWN)
-        lines.append(f"toa {arrival.frequency!r} {arrival.mjd:.20f} {arrival.error_us!r} {arrival.site} {' '.join(usable)}")
+        usable = (
+            f"{key} {value}"
+            for key, value in flags.items()
+            if re.fullmatch(r"-[A-Za-z]\w*", key) and key not in _PINTS_OWN
+        )
+        lines.append(
+            f"toa {arrival.frequency!r} {arrival.mjd:.20f} {arrival.error_us!r} {arrival.site} {' '.join(usable)}"
+        )
     text = io.StringIO("\n".join(lines) + "\n")
     return pint.toa.get_TOAs(text, ephem=ephemeris, include_bipm=False, planets=planets, limits="error")
 
@@ -133,7 +139,12 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
 
 
 def _phases(
-    model: Any, plain: Any, arrivals: list[Arrival], ephemeris: str, corrected: bool, caught: list[warnings.WarningMessage]
+    model: Any,
+    plain: Any,
+    arrivals: list[Arrival],
+    ephemeris: str,
+    corrected: bool,
+    caught: list[warnings.WarningMessage],
 ) -> Phases:
     planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
     toas = _load_toas(arrivals, ephemeris, planets, corrected)

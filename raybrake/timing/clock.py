@@ -20,7 +20,7 @@ class Clock(NamedTuple):
 
     def corrections(self, arrivals: Sequence[Arrival]) -> Floats:
         mjd = np.array([float(arrival.mjd) for arrival in arrivals])
-        for row in np.flatnonzero((mjd < self.mjd[0]) | (mjd > self.mjd[-1])):
+        for row in np.flatnonzero((mjd < self.mjd[0]) | (mjd > self.mjd[-1])).tolist():
             raise InputError(
                 f"{self.path}: covers MJD {self.mjd[0]:g} to {self.mjd[-1]:g}, but the TOA in "
                 f"{arrivals[row].place} is at {mjd[row]:.1f}. Get a longer clock file."

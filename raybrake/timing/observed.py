@@ -58,7 +58,9 @@ class Preparer:
         elif self.download or self.ephemeris.upper() == PACKAGED_EPHEMERIS:
             self.ephemeris = self.ephemeris.upper()
         else:
-            raise InputError(f"Only {PACKAGED_EPHEMERIS} is packaged. For {self.ephemeris}, give its file or --download.")
+            raise InputError(
+                f"Only {PACKAGED_EPHEMERIS} is packaged. For {self.ephemeris}, give its file or --download."
+            )
 
     def _chain(self, site: Site) -> list[Clock] | None:
         for names in site.chains if self.clock_dir else ():

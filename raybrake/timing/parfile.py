@@ -101,7 +101,8 @@ def _orbit(path: Path, single: dict[str, list[str]], numbers: dict[str, Decimal]
     model = single["BINARY"][0] = single["BINARY"][0].upper()
     if numbers.get("M2", 0) < 0:
         raise InputError(f"{path}: M2 is negative, which cannot be modelled. Fit the orbit again, or remove M2.")
-    if model != "DDGR" and single.pop("MTOT", None):
+    if model != "DDGR" and "MTOT" in single:
+        del single["MTOT"]
         warnings.append(f"MTOT is dropped, as the {model} model does not use it")
     if "FB0" not in single and (higher := [key for key in numbers if key.startswith("FB")]):
         for key in higher:

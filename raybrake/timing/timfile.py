@@ -86,7 +86,9 @@ class _Reader:
             else:
                 raise InputError(f"{place}: not a command, or a FORMAT 1 TOA (name, MHz, MJD, error in µs, site).")
 
-    def command(self, name: str, words: list[str], settings: dict[str, float], place: str, chain: tuple[Path, ...]) -> None:
+    def command(
+        self, name: str, words: list[str], settings: dict[str, float], place: str, chain: tuple[Path, ...]
+    ) -> None:
         if not words and name not in ("JUMP", "SKIP", "NOSKIP"):
             raise InputError(f"{place}: {name} has no value.")
         if name in _SETTINGS:
@@ -119,7 +121,9 @@ class _Reader:
         if not (settings["EMIN"] <= error <= settings["EMAX"] and settings["FMIN"] <= frequency <= settings["FMAX"]):
             return
         if error <= 0 or stated < 0:
-            raise InputError(f"{place}: the TOA error is {words[3]}, but must be above zero. Mend it, or comment it out.")
+            raise InputError(
+                f"{place}: the TOA error is {words[3]}, but must be above zero. Mend it, or comment it out."
+            )
         if frequency < 0:
             raise InputError(f"{place}: the observing frequency is negative.")
         if len(self.result.arrivals) == MAX_TOAS:

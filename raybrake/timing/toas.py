@@ -63,9 +63,7 @@ class TOAs:
 
 
 @kernel
-def _at_whole_pulses(
-    epochs: Floats, excess: Floats, white: Floats, nu: float, nudot: float
-) -> tuple[Floats, Floats]:
+def _at_whole_pulses(epochs: Floats, excess: Floats, white: Floats, nu: float, nudot: float) -> tuple[Floats, Floats]:
     """Move each epoch to the nearest pulse, then displace it by its measurement error."""
     t, measured = np.empty(epochs.size), np.empty(epochs.size)
     for i in range(epochs.size):
@@ -97,7 +95,7 @@ def simulate_toas(pulsar: Pulsar, epochs: Floats, errors: Floats | float, rng: n
 def make_epochs(span: float, count: int, rng: np.random.Generator | None = None) -> Floats:
     """Epochs from 0 to `span`: evenly spaced, or at random between those two if `rng` is given."""
     if rng is None:
-        return np.arange(count) * (span / (count - 1))
+        return np.arange(count, dtype=float) * (span / (count - 1))
     epochs = rng.random(count)
     epochs[:2] = 0.0, 1.0
     epochs.sort()

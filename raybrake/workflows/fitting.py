@@ -103,7 +103,11 @@ def _assemble(table: Measurements, posterior: Posterior, model: Model, attribute
 
 
 def fit(
-    table: PathLike | Measurements, *, out: PathLike | None = None, priors: PathLike | Priors = "standard", **settings: Any
+    table: PathLike | Measurements,
+    *,
+    out: PathLike | None = None,
+    priors: PathLike | Priors = "standard",
+    **settings: Any,
 ) -> Fit:
     """Infer the population's braking indices from a measurement table, and store the result if `out` is given.
 
@@ -141,7 +145,9 @@ def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | 
     plan = StudyPlan(found["spec"], str(store), read_constants)
     refuse_differences(locate(store), found, decode(header("study", plan.sweep.spec, plan.inputs, plan.stan)))
     if not (0 <= cell < len(plan.setups) and 0 <= realization < plan.sweep.realizations):
-        raise InputError(f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}.")
+        raise InputError(
+            f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}."
+        )
     realizer = list(plan.setups.values())[cell]
     spec = {"study": str(store), "cell": cell, "realization": realization, "seed": found["seed"]}
     inputs = {"study": plan.inputs} | realizer.model.inputs()

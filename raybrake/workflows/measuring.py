@@ -43,7 +43,11 @@ def find_pars(paths: Iterable[PathLike]) -> list[Path]:
             raise InputError(f"{path}: no such file or folder.")
         pars = [path]
         if path.is_dir():
-            pars = [par for folder in (path, *sorted(filter(Path.is_dir, path.iterdir()))) for par in _with_suffix(folder, ".par")]
+            pars = [
+                par
+                for folder in (path, *sorted(filter(Path.is_dir, path.iterdir())))
+                for par in _with_suffix(folder, ".par")
+            ]
         if not pars:
             raise InputError(f"{path}: holds no .par file, nor do its subfolders.")
         found |= {par.resolve(): par for par in pars}

@@ -48,6 +48,8 @@ def simulate(
     if out is not None:
         table.write(out)
     if toas_dir is not None:
-        for stem, toas, ra, dec in zip(file_stems(table["name"]), arrivals, table["ra_deg"], table["dec_deg"], strict=True):
+        for stem, toas, ra, dec in zip(
+            file_stems(table["name"]), arrivals, table["ra_deg"], table["dec_deg"], strict=True
+        ):
             write_timing_files(Path(toas_dir), stem, toas, ra, dec)
     return table

@@ -1,6 +1,5 @@
 """Send a command to a cluster, with the files that it reads."""
 
-import json
 import logging
 import shutil
 import sys
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from raybrake.errors import InputError, Interrupted
-from raybrake.files.settings import plain_key, read_toml
+from raybrake.files.settings import plain_key, read_toml, toml_text
 from raybrake.population.measurements import residuals_path
 from raybrake.runtime.jobs import job_status, start_job
 
@@ -37,7 +36,10 @@ class _Parcel:
         sources = [source]
         if source.suffix.lower() == ".par":  # its tim files, and whatever they include, lie beside it
             sources = [path for path in source.parent.iterdir() if path.suffix.lower() == ".tim"]
-            sources += [source, *(path for path in source.parent.iterdir() if path.is_dir() and any(path.glob("*.tim")))]
+            sources += [
+                source,
+                *(path for path in source.parent.iterdir() if path.is_dir() and any(path.glob("*.tim"))),
+            ]
         elif source.is_file() and residuals_path(source).exists():
             sources.append(residuals_path(source))
         self.count += 1
@@ -52,8 +54,7 @@ class _Parcel:
         name = source.absolute().name
         if source.suffix.lower() == ".toml":
             settings = {key: self.setting(key, value) for key, value in read_toml(source).items()}
-            lines = (f"{json.dumps(key)} = {json.dumps(value, ensure_ascii=False, default=str)}\n" for key, value in settings.items())
-            (target / name).write_text("".join(lines), encoding="utf-8")
+            (target / name).write_text(toml_text(settings), encoding="utf-8")
         return f"{target.name}/{name}"
 
     def setting(self, key: str, value: Any) -> Any:
@@ -81,7 +82,9 @@ def _rewrite(command: Sequence[str], parcel: _Parcel) -> tuple[list[str], list[s
             word = parcel.pack_list(word)
         elif option == "--set" and plain_key(word.partition("=")[0]) in _FILE_SETTINGS:
             word = f"{word.partition('=')[0]}={parcel.pack_list(word.partition('=')[2])}"
-        elif option is None and not word.startswith("--") and not (command[0] in _READS_A_STORE and word.startswith("/")):
+        elif (
+            option is None and not word.startswith("--") and not (command[0] in _READS_A_STORE and word.startswith("/"))
+        ):
             word = parcel.pack(word)
         option = word if option is None and word.startswith("--") and word not in _SWITCHES else None
         arguments.append(word)

@@ -8,8 +8,4 @@ from raybrake.inference.priors import Priors
 from raybrake.population.measurements import Measurements
 
 Likelihood = Callable[[Measurements, Priors, Constants], ChiTable]
-LIKELIHOODS: dict[str, Likelihood] = {
-    "paper": paper.tabulate,
-    "calibrated": calibrated.tabulate,
-    "toa": toa.tabulate,
-}
+LIKELIHOODS: dict[str, Likelihood] = {"paper": paper.tabulate, "calibrated": calibrated.tabulate, "toa": toa.tabulate}

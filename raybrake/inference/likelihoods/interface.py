@@ -35,9 +35,7 @@ class ChiTable(NamedTuple):
     variance: Floats
 
     @classmethod
-    def rectangular(
-        cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats
-    ) -> "ChiTable":
+    def rectangular(cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats) -> "ChiTable":
         """From arrays that broadcast to (pulsar, node)."""
         pulsars, nodes = log_weight.shape
         flat = (np.broadcast_to(part, log_weight.shape).flatten() for part in (ln_chi, log_weight, mean, variance))

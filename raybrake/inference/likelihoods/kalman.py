@@ -45,14 +45,14 @@ def _step_covariance(w: Floats, phi: tuple[float, ...], q: tuple[float, ...], wh
         p00, p01, p02, p03 = r0[0] + s * q[0], r0[1] + s * q[1], r0[2] + s * q[2], r0[3] + s * q[3]
         weight = 1 / (p00 + white)
         k0, k1, k2, k3 = p00 * weight, p01 * weight, p02 * weight, p03 * weight
-        w[i], w[LANES + i], w[2 * LANES + i], w[3 * LANES + i] = k0 * white, k1 * white, k2 * white, k3 * white
+        w[i], w[LANES + i], w[2 * LANES + i], w[3 * LANES + i] = (k0 * white, k1 * white, k2 * white, k3 * white)
         w[4 * LANES + i] = r1[1] + s * q[4] - k1 * p01
         w[5 * LANES + i] = r1[2] + s * q[5] - k1 * p02
         w[6 * LANES + i] = r1[3] + s * q[6] - k1 * p03
         w[7 * LANES + i] = r2[2] + s * q[7] - k2 * p02
         w[8 * LANES + i] = r2[3] + s * q[8] - k2 * p03
         w[9 * LANES + i] = r3[3] + s * q[9] - k3 * p03
-        w[_GAIN + i], w[_GAIN + LANES + i], w[_GAIN + 2 * LANES + i], w[_GAIN + 3 * LANES + i] = k0, k1, k2, k3
+        w[_GAIN + i], w[_GAIN + LANES + i], w[_GAIN + 2 * LANES + i], w[_GAIN + 3 * LANES + i] = (k0, k1, k2, k3)
         w[_WEIGHT + i] = weight
         w[_PRODUCT + i] *= (p00 + white) / white
 

@@ -85,7 +85,7 @@ def _gather(
             begin = max(int((best_e[row, g, 0] - reach) / step) + first + j, 0)
             end = min(int((best_e[row, g, int(plausible)] + reach) / step) + first + j + 1, nodes)
             scale = math.exp(2 * (begin - first - j) * step)
-            misfit, variance, growth = math.exp(ln_misfit) / scale, math.exp(ln_variance) * scale, math.exp(2 * step)
+            misfit, variance, growth = (math.exp(ln_misfit) / scale, math.exp(ln_variance) * scale, math.exp(2 * step))
             for k in range(begin, end):
                 e = (k - first - j) * step
                 log_l = base - dof * e - misfit / 2 - 0.5 * (e / white_sd) ** 2

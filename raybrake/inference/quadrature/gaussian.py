@@ -26,13 +26,13 @@ _BLOCK = 128  # pulsars at a time, to stay in the cache
 
 
 class Axis(NamedTuple):
-    """`count` cells from `low` to `high`, for each row of `centre` and `scale`."""
+    """Cells from `low` to `high`, for each row of `centre` and `scale`."""
 
     low: float
     high: float
     centre: Floats
     scale: Floats
-    count: int
+    cells: int
 
     @classmethod
     def spanning(cls, low: float, high: float, centre: Floats, scale: Floats, step: float) -> "Axis":
@@ -44,15 +44,15 @@ class Axis(NamedTuple):
         first = np.arcsinh((self.low - self.centre) / self.scale)
         length = np.arcsinh((self.high - self.centre) / self.scale) - first
         t = first + length * fraction
-        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * length / self.count
+        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * length / self.cells
 
     def nodes(self) -> tuple[Floats, Floats]:
-        return self.at((np.arange(self.count) + 0.5) / self.count)
+        return self.at((np.arange(self.cells) + 0.5) / self.cells)
 
     def distribution(self, mass: Floats) -> tuple[Floats, Floats]:
         """Fine edges, and each row's CDF there, from a spline through the cells' masses."""
         root = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300) + 1e-40) ** 0.25
-        fine = np.cumsum(np.maximum(root @ _upsampling(self.count), 0) ** 4, axis=1)
+        fine = np.cumsum(np.maximum(root @ _upsampling(self.cells), 0) ** 4, axis=1)
         edges = self.at(np.arange(fine.shape[1] + 1) / fine.shape[1])[0]
         return edges, np.hstack([np.zeros((len(fine), 1)), fine / fine[:, -1:]])
 
@@ -144,7 +144,7 @@ def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) 
     for _ in range(6):
         axis = Axis.spanning(low, high, centre, 2 * np.maximum(width, finest), step)
         mu, spacing = axis.nodes()
-        sigma = np.repeat(np.exp(ln_sigma), axis.count)
+        sigma = np.repeat(np.exp(ln_sigma), axis.cells)
         log_mass = row_prior + np.log(spacing / (high - low))
         for first in range(0, parts.log_scale.size, _BLOCK):
             block = log_likelihoods(parts, mu.ravel(), sigma, priors, slice(first, first + _BLOCK))

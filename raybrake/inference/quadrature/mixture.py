@@ -117,7 +117,7 @@ class MixtureGrid:
         ln_sigma, mu, weights = map(_centres, self.edges)
         least = 1e-3 / self.mass.size
         rows = [_origins(log_l, weights, mass, least) for log_l, mass in zip(self.log_l, self.mass, strict=True)]
-        lower, upper = np.moveaxis(rows, 1, 0)
+        lower, upper = np.stack(rows, axis=1)
         origin = (lower + upper) / (lower + upper).sum(axis=(0, 1))
         kept = origin.max(axis=2) > 2e-3 / (mu.size * ln_sigma.size)
         sigma = np.maximum(np.exp(ln_sigma)[:, None], np.diff(self.edges[1]) / 2)

@@ -26,10 +26,10 @@ def _mixture(
     Also return each component's probability, and the mean and variance of n within it.
     """
     first, count, points = parts.start[m], parts.start[m + 1] - parts.start[m], mu.size
-    integrals, centres, sharps = np.empty((count, points)), np.empty((count, points)), np.empty((count, points))
+    integrals, centres, sharps = (np.empty((count, points)), np.empty((count, points)), np.empty((count, points)))
     floors, masses, share = np.empty((count, points)), np.empty((count, points)), np.full(points, TINY)
     for c in range(count):
-        log_weight, mean, variance = parts.log_weight[first + c], parts.mean[first + c], parts.variance[first + c]
+        log_weight, mean, variance = (parts.log_weight[first + c], parts.mean[first + c], parts.variance[first + c])
         side = 1.0 if mean - low >= high - mean else -1.0
         integral, centre, sharp, floor, mass = integrals[c], centres[c], sharps[c], floors[c], masses[c]
         for g in range(points):
@@ -53,10 +53,10 @@ def _mixture(
             weight += mass[g]
             one += mass[g] * (centre[g] - pivot)
             two += mass[g] * ((centre[g] - pivot) ** 2 + 1 / sharp[g] ** 2)
-        moments[c, 0], moments[c, 1], moments[c, 2] = weight, pivot + one / weight, two / weight - (one / weight) ** 2
+        moments[c, 0], moments[c, 1], moments[c, 2] = (weight, pivot + one / weight, two / weight - (one / weight) ** 2)
         for g in range(points):
             if mass[g] * count * points > 2e-3:
-                terms[0, kept], terms[1, kept], terms[2, kept] = side * integral[g], centre[g], side * sharp[g]
+                terms[0, kept], terms[1, kept], terms[2, kept] = (side * integral[g], centre[g], side * sharp[g])
                 kept, base, total = kept + 1, base - side * integral[g] * floor[g], total + mass[g]
     packed = np.empty((3, kept))
     for i in range(kept):
@@ -78,7 +78,7 @@ def _cdf_and_density(terms: Floats, base: float, n: float) -> tuple[float, float
 @kernel
 def _quantile(terms: Floats, base: float, level: float, guess: float, scale: float, low: float, high: float) -> float:
     """Newton's method in asinh((n − guess)/scale), which copes with tails of any width, inside a bracket."""
-    left, right = max(math.asinh((low - guess) / scale), -150.0), min(math.asinh((high - guess) / scale), 150.0)
+    left, right = (max(math.asinh((low - guess) / scale), -150.0), min(math.asinh((high - guess) / scale), 150.0))
     t = 0.0
     for _ in range(80):
         cdf, density = _cdf_and_density(terms, base, guess + scale * math.sinh(t))

@@ -1,0 +1,69 @@
+"""Figures of individual pulsars, from a fit or from one realization of a study."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from raybrake.inference.advice import INFORMATIVE
+from raybrake.report.style import BLUE, GREY, ORANGE, RED, SYMBOLS, legend, literal, panels
+from raybrake.summary.pulsars import most_informative, period_and_derivative
+
+_SHOWN = 25
+
+
+def p_pdot(pulsars: xr.Dataset) -> Figure:
+    figure, (axis,) = panels(size=(6, 4.6))
+    (period, slowing), weight = period_and_derivative(pulsars), pulsars["information"].values
+    marked = weight >= INFORMATIVE
+    axis.scatter(period[~marked], slowing[~marked], s=10, color=GREY, alpha=0.6, linewidths=0, label="other pulsars")
+    label = rf"informative: $\sigma^2/(\sigma^2+v) \geq {INFORMATIVE}$"
+    size = 40 + 120 * weight[marked]
+    axis.scatter(
+        period[marked],
+        slowing[marked],
+        s=size,
+        marker="*",
+        color=ORANGE,
+        edgecolors="black",
+        linewidths=0.5,
+        label=label,
+    )
+    axis.set(xscale="log", yscale="log", xlabel="Period $P$ (s)", ylabel=r"Period derivative $|\dot{P}|$ (s s$^{-1}$)")
+    if period.max() < 20 * period.min():
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
+    legend(figure, axis)
+    return figure
+
+
+def intervals(pulsars: xr.Dataset) -> Figure:
+    shown = most_informative(pulsars, _SHOWN)
+    rows = np.arange(shown.sizes["pulsar"])
+    figure, axes = panels(2, size=(4.2, 1.4 + 0.19 * rows.size), sharey=True)
+    for axis, name in zip(axes, ("n_pl", "chi"), strict=True):
+        low, median, high = shown[f"{name}_quantiles"].values.T
+        axis.errorbar(
+            median,
+            rows,
+            (median - low, high - median),
+            fmt="o",
+            markersize=4,
+            color=BLUE,
+            label="median and 90% interval",
+        )
+        if f"{name}_true" in shown:
+            axis.plot(shown[f"{name}_true"], rows, "x", color=RED, zorder=3, label="injected")
+    axes[0].set_yticks(rows, [literal(name) for name in shown["pulsar"].values], fontsize=8)
+    axes[0].set(xlabel=SYMBOLS["n_pl"], ylim=(rows.size - 0.5, -0.5))
+    axes[1].set(xlabel=r"$\chi$ (s$^{-5/2}$)", xscale="log")
+    legend(figure, axes[0])
+    return figure
+
+
+def errors(pulsars: xr.Dataset) -> Figure:
+    figure, axes = panels(2, size=(4, 3.3))
+    for axis, name, colour in zip(axes, ("n_pl", "chi"), (BLUE, ORANGE), strict=True):
+        values = pulsars[f"{name}_err"].values
+        axis.hist(np.log10(values[np.isfinite(values) & (values > 0)]), bins=10, color=colour, edgecolor="white")
+        axis.set(xlabel=rf"$\log_{{10}}$ ERR({SYMBOLS[name]})", ylabel="Pulsars")
+    return figure

@@ -1,0 +1,109 @@
+"""The report of a PP study."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from raybrake.files.settings import toml_text
+from raybrake.report import study_figures
+from raybrake.report.common import NAMES, extreme_errors_table, measurements_table, provenance, pulsar_plots
+from raybrake.report.page import Plot, Report
+from raybrake.report.tables import Table
+from raybrake.summary.pulsars import first_realization
+from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped
+
+_PANELS, _LINES = 12, 6
+
+
+def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
+    rows = (
+        cell.swept
+        | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
+        | {f"{NAMES[key]} (%)": 100 * cell.coverage(key) for key in dict.fromkeys((*PARAMETERS, *cell.parameters))}
+        | {"Informative pulsars": cell.mean("informative"), "90% width of μ_pl": cell.quantile("width/mu_pl", 0.5)}
+        | {"Median ERR(χ)": cell.quantile("err/chi", 0.5)}
+        | ({"Mixture favoured (%)": 100 * cell.mean("favoured")} if "favoured" in cell.tally else {})
+        for cell in cells
+    )
+    return Table.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
+
+
+def categories_table(cells: list[CellSummary]) -> Table:
+    rows = (
+        {"Case": cell.label, "Category I": cell.mean("category_I"), "Category II": cell.mean("category_II")}
+        for cell in cells
+    )
+    caption = "Pulsars in each realization whose χ misses its 90% interval. In category I, n_meas is over χs from n_pl."
+    return Table.of_rows("categories", caption, rows)
+
+
+def study_plots(cells: list[CellSummary]) -> list[Plot]:
+    def first(count: int) -> str:
+        return f" The first {count} of {len(cells)} cells are drawn." if len(cells) > count else ""
+
+    pp = "PP plots, with bands that hold point by point. n_pl and χ are those of one pulsar from each realization."
+    ranks = "The ranks of the truths. With truths from the prior, 95% of correct curves stay wholly inside the band."
+    plots = [
+        Plot("pp", pp + first(_PANELS), partial(study_figures.pp, cells[:_PANELS])),
+        Plot("rank_ecdf", ranks + first(_PANELS), partial(study_figures.rank_ecdf, cells[:_PANELS])),
+        Plot(
+            "all_errors",
+            "ERR of every pulsar of every realization." + first(_LINES),
+            partial(study_figures.errors, cells[:_LINES]),
+        ),
+    ]
+    for key, name, caption in (
+        (
+            "pulsars",
+            "precision",
+            "Precision against the population's size: the median and the middle 68% of realizations.",
+        ),
+        ("likelihood", "likelihoods", "The likelihoods on the same simulated data."),
+    ):
+        if key in cells[0].swept:
+            lines = list(grouped(cells, key).values())
+            shown = [cell for line in lines[:_LINES] for cell in line]
+            caption += f" The first {_LINES} of {len(lines)} lines are drawn." * (len(lines) > _LINES)
+            plots.append(Plot(name, caption, partial(getattr(study_figures, name), shown)))
+    return plots
+
+
+def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
+    cells = [cell for cell in summary.cells if cell.tally["done"]]
+    command, files = ("raybrake study spec.toml --out study.zarr", {"spec.toml": toml_text(summary.header["spec"])})
+    report = Report(
+        "PP study", ["No fit is stored yet."], summary.warnings(), command, provenance(summary.header), files=files
+    )
+    report.headline = coverage_table(summary.cells)
+    if failures := summary.failures():
+        report.tables.append(Table.of_rows("failures", "The first failed fits.", failures))
+    if not cells:
+        return report
+    spans = []
+    for name in PARAMETERS:
+        shares = [100 * cell.coverage(name) for cell in cells]
+        spans.append(
+            f"{NAMES[name]} in {'–'.join(dict.fromkeys(f'{x:.0f}' for x in (np.min(shares), np.max(shares))))}%"
+        )
+    done = sum(cell.tally["done"] for cell in cells)
+    report.answer = [f"Over {done:,} fits, the 90% intervals hold the true {', '.join(spans)} of cases."]
+    if any(cell.settings["truth"] == "fixed" for cell in cells):
+        report.answer.append(
+            "With a fixed truth, even an exact posterior need not give 90%. Only truths from the prior must."
+        )
+    examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
+    example = examples[cells[0].label]
+    p_values = (
+        {"Case": cell.label} | {NAMES[key]: p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
+    )
+    report.plots = study_plots(cells) + pulsar_plots(example, " of the first realization")
+    report.tables += [
+        Table.of_rows(
+            "uniformity", "p-values of the test that the ranks are uniform. They are never below 1e-4.", p_values
+        ),
+        categories_table(cells),
+        extreme_errors_table(examples),
+        measurements_table(example),
+    ]
+    return report

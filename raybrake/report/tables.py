@@ -1,0 +1,71 @@
+"""Tables as text for the page, as CSV, and as LaTeX."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from raybrake.files.table import write_csv
+from raybrake.files.text import write_text
+
+_LATEX = {letter: "\\" + letter for letter in "&%$#_{}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "–": "--"}
+_MATHS = {
+    "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "ν": r"\nu", "Δ": r"\Delta", "⟨": r"\langle", "⟩": r"\rangle",
+    "√": r"\surd", "≤": r"\le", "≠": r"\ne", "±": r"\pm", "−": "-", "²": "^2", "₀": "_0", "₁": "_1", "₂": "_2",
+    "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
+}  # fmt: skip
+_LATEX |= {symbol: f"${code}$" for symbol, code in _MATHS.items()}
+_SPECIAL = re.compile("|".join(map(re.escape, sorted(_LATEX, key=len, reverse=True))) + r"|[^\x20-\xff]")
+
+
+def latex_text(text: str) -> str:
+    return _SPECIAL.sub(lambda match: _LATEX.get(match[0], "?"), unicodedata.normalize("NFC", text))
+
+
+def as_text(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        if math.isnan(value):
+            return "–"
+        return f"{value:.0f}" if 999.5 <= abs(float(value)) < 1e5 else re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.3g}")
+    return "–" if value is None else str(value)
+
+
+def _latex_cell(value: Any) -> str:
+    if isinstance(value, float | np.floating) and math.isfinite(value):
+        return "$" + re.sub(r"e(.+)", r"\\times10^{\1}", as_text(value)) + "$"
+    return latex_text(as_text(value))
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    caption: str
+    columns: Mapping[str, list[Any]]
+
+    @classmethod
+    def of_rows(cls, name: str, caption: str, rows: Iterable[Mapping[str, Any]]) -> "Table":
+        listed = list(rows)
+        headings = dict.fromkeys(key for row in listed for key in row)
+        return cls(name, caption, {heading: [row.get(heading) for row in listed] for heading in headings})
+
+    @property
+    def rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(*self.columns.values(), strict=True))
+
+    def latex(self) -> str:
+        alignment = "".join("l" if isinstance(values[0], str) else "r" for values in self.columns.values())
+        head, *body = (" & ".join(map(_latex_cell, row)) + r" \\" for row in (tuple(self.columns), *self.rows))
+        return "\n".join(
+            [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
+        )
+
+    def write(self, folder: Path) -> None:
+        write_csv(folder / f"{self.name}.csv", self.columns)
+        write_text(folder / f"{self.name}.tex", self.latex())

@@ -1,0 +1,123 @@
+"""A stored fit, and the densities that its figures draw."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from raybrake.compiled import Floats
+from raybrake.inference.priors import (
+    Priors,
+    draw_hyperparameters,
+    draw_population,
+    gaussians,
+    log_normal_density,
+    population_density,
+)
+from raybrake.store.format import decode
+from raybrake.summary.pulsars import with_errors
+from raybrake.timing.fit import Residuals
+
+CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
+_CELLS = 60
+
+
+class Curve(NamedTuple):
+    """A histogram of a posterior, with the prior's density at the middles of its bins."""
+
+    edges: Floats
+    posterior: Floats
+    prior: Floats
+
+    @property
+    def middles(self) -> Floats:
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+
+def _edges(draws: Floats, truth: float | None, low: float = -math.inf, high: float = math.inf) -> Floats:
+    first, last = np.quantile(draws, (0.005, 0.99))
+    if truth is not None and math.isfinite(truth):
+        first, last = min(first, truth), max(last, truth)
+    margin = 0.12 * (last - first)
+    return np.linspace(max(first - margin, low), min(last + margin, high), _CELLS + 1)
+
+
+def _density(draws: Floats, edges: Floats) -> Floats:
+    return np.histogram(draws, edges)[0] / draws.size / np.diff(edges)
+
+
+class StoredFit:
+    def __init__(self, tree: xr.DataTree) -> None:
+        self.tree, self.header = tree, decode(tree.attrs)
+        self.summary: dict[str, Any] = self.header["summary"]
+        self.truth: dict[str, float] = self.summary.get("truth", {})
+        self.priors = Priors(**self.header["inputs"]["priors"])
+        # A posterior that spans decades is only legible in log σ.
+        self.log_sigma = self.summary["sigma_pl"]["q95"] > 30 * self.summary["sigma_pl"]["q05"]
+
+    def draws(self, name: str) -> Floats:
+        return self.tree.children["posterior"].dataset[name].values.ravel()
+
+    @functools.cached_property
+    def pulsars(self) -> xr.Dataset:
+        observed, results = (self.tree[group].to_dataset().compute() for group in ("observed_data", "pulsars"))
+        return with_errors(observed.drop_vars([*results.data_vars, "quantile"], errors="ignore").merge(results))
+
+    def residuals(self, row: int) -> Residuals:
+        stored = self.tree.children["residuals"].dataset
+        own = stored["pulsar_index"].values == row
+        return Residuals(*(stored[name].values[own] for name in ("t_s", "residual_s", "toa_err_s")))
+
+    def plotted(self, name: str, values: Any) -> Any:
+        """Values in the coordinate that the figures use."""
+        if name == "sigma_pl" and self.log_sigma and values is not None:
+            return np.log10(np.maximum(values, 1e-300))
+        return values
+
+    def marginal(self, name: str) -> Curve:
+        priors, draws = self.priors, self.plotted(name, self.draws(name))
+        limits = {"sigma_pl": (-math.inf if self.log_sigma else 0, math.inf), "weight_1": (0, 1)}
+        edges = _edges(
+            draws, self.plotted(name, self.truth.get(name) or None), *limits.get(name, (priors.mu_min, priors.mu_max))
+        )
+        x = (edges[1:] + edges[:-1]) / 2
+        if name == "sigma_pl":
+            ln_sigma, stretch = (x * math.log(10), math.log(10)) if self.log_sigma else (np.log(x), 1 / x)
+            prior = np.exp(log_normal_density(ln_sigma, priors.ln_sigma_mean, priors.ln_sigma_sd)) * stretch
+        elif "mu_1" in self.summary:
+            prior = _density(self._prior_draws[name], edges)
+        else:
+            prior = np.full(x.size, 1 / (priors.mu_max - priors.mu_min))
+        return Curve(edges, _density(draws, edges), prior)
+
+    @functools.cached_property
+    def _prior_draws(self) -> dict[str, Floats]:
+        return draw_hyperparameters(self.priors, "mu_1" in self.summary, 200_000, np.random.default_rng(0))
+
+    def joint(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """μ, σ, their smoothed density shaped (σ, μ), and its values on the credible contours."""
+        mu, sigma = self.marginal("mu_pl"), self.marginal("sigma_pl")
+        points = self.plotted("sigma_pl", self.draws("sigma_pl")), self.draws("mu_pl")
+        density = ndimage.gaussian_filter(np.histogram2d(*points, (sigma.edges, mu.edges))[0], 1.5)
+        # Levels are set by the share of the draws above them, so smoothing does not widen the regions.
+        cells = [(x - curve.middles[0]) / np.diff(curve.edges)[0] for x, curve in zip(points, (sigma, mu), strict=True)]
+        at_draws = ndimage.map_coordinates(density, cells, order=1)
+        return mu.middles, sigma.middles, density, np.quantile(at_draws, 1 - np.array(CREDIBLE_LEVELS))
+
+    def predictive(self) -> tuple[Curve, Floats | None]:
+        """The population's n_pl after and before the data, and the injected density if it is known."""
+        draws = self.draws("n_pl_population")
+        low, high = np.quantile(draws, (0.03, 0.97))
+        edges = _edges(np.clip(draws, 2 * low - high, 2 * high - low), None, *self.priors.support)
+        prior = draw_population(self._prior_draws, self.priors, np.random.default_rng(1))[0]
+        curve = Curve(edges, _density(draws, edges), _density(prior, edges))
+        if not self.truth.get("sigma_pl"):
+            return curve, None
+        truth = {name: np.array(value) for name, value in self.truth.items()}
+        parts = (
+            w * population_density(curve.middles, mu, truth["sigma_pl"], self.priors) for w, mu in gaussians(truth)
+        )
+        return curve, np.sum(list(parts), axis=0)

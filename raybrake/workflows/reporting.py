@@ -1,0 +1,47 @@
+"""Reports and figures of any store."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from raybrake.errors import InputError, suggestion
+from raybrake.files.text import PathLike
+from raybrake.report.calibration import calibration_report
+from raybrake.report.fit import fit_report
+from raybrake.report.page import Report
+from raybrake.report.study import study_report
+from raybrake.store.format import open_store
+from raybrake.summary.calibration import summarise_calibration
+from raybrake.summary.stored_fit import StoredFit
+from raybrake.summary.study import summarise_study
+from raybrake.workflows.simulating import check_outputs
+from raybrake.workflows.sweeps import dask_scheduler
+
+
+def _report(store: PathLike, address: str | None = None) -> Report:
+    tree = open_store(store)
+    if tree.attrs["kind"] == "fit":
+        return fit_report(StoredFit(tree))
+    with dask_scheduler(address) as scheduler:
+        if tree.attrs["kind"] == "calibration":
+            return calibration_report(summarise_calibration(store, scheduler))
+        return study_report(summarise_study(store, scheduler), tree.to_dataset())
+
+
+def write_report(store: PathLike, out: PathLike, *, address: str | None = None) -> Path:
+    """Write a store's page, figures and tables into the folder `out`, and return the page's path."""
+    check_outputs(out)
+    return _report(store, address).write(Path(out))
+
+
+def figure_names(store: PathLike) -> list[str]:
+    """The figures that this store's report holds."""
+    return [plot.name for plot in _report(store).plots]
+
+
+def figure(store: PathLike, name: str) -> Figure:
+    """One figure of a store's report, to restyle or save."""
+    plots = {plot.name: plot for plot in _report(store).plots}
+    if name not in plots:
+        raise InputError(f"{store}: has no figure '{name}', only {', '.join(plots)}.{suggestion(name, plots)}")
+    return plots[name].draw()

@@ -1,0 +1,66 @@
+"""The whole paper in one run."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from raybrake.files.text import PathLike
+from raybrake.population.catalogue import STAND_IN, load_catalogue
+from raybrake.report.reproduction import example_store, reproduction_report
+from raybrake.runtime.cluster import ray_session
+from raybrake.workflows.fitting import replay
+from raybrake.workflows.simulating import check_outputs
+from raybrake.workflows.sweeps import calibrate, study
+
+
+def reproduce(
+    out: PathLike,
+    *,
+    quick: bool = False,
+    catalogue: PathLike = STAND_IN,
+    seed: int = 0,
+    workers: int | None = None,
+    address: str | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Run the paper's calibration and tests into the folder `out`, and write the comparison there.
+
+    Running it again resumes, and a full run extends a quick one.
+    """
+    check_outputs(out)
+    load_catalogue(catalogue)  # a bad file is reported before any work
+    folder = Path(out)
+    shared: dict[str, Any] = {"seed": seed, "workers": workers, "progress": progress}
+    studies: tuple[tuple[str, str, int, dict[str, Any]], ...] = (
+        ("sizes", "paper", 5, {}),
+        ("kdot", "kdot", 3, {}),
+        ("likelihoods", "likelihoods", 8, {"nudot_min": [0, 1e-14, 1e-13]}),
+    )
+    with ray_session(workers, address):
+        calibrate(out=folder / "calibration.zarr", realizations=10_000 if quick else 100_000, **shared)
+        for name, preset, few, changes in studies:
+            study(
+                preset,
+                out=folder / f"{name}.zarr",
+                realizations=few if quick else 100,
+                catalogue=catalogue,
+                **shared | changes,
+            )
+    for name, cells in (("sizes", 3), ("kdot", 2)):
+        for cell in range(cells):
+            replay(folder / f"{name}.zarr", 0, cell=cell, out=example_store(folder, name, cell))
+    words = [
+        "raybrake",
+        "reproduce",
+        f"--out={out}",
+        f"--seed={seed}",
+        f"--catalogue={catalogue}",
+        *["--quick"] * quick,
+    ]
+    report, headline = reproduction_report(folder, shlex.join(words))
+    return {
+        "kind": "reproduction",
+        "report": str(report.write(folder)),
+        "headline": headline,
+        "warnings": report.warnings,
+    }
