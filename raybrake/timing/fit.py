@@ -109,7 +109,7 @@ def rms_with_error(residuals: Floats, errors: Floats) -> tuple[float, float]:
 
 def fit_cubic(toas: TOAs, offsets: Floats | None = None) -> tuple[Measurement, Residuals]:
     """Fit phase, ν, ν̇ and ν̈ at mid-span, with a free jump for each row of `offsets`."""
-    span, count = toas.t[-1] - toas.t[0], toas.t.size
+    span, count = float(toas.t[-1] - toas.t[0]), toas.t.size
     basis = powers(toas.t / span, 4)
     design = basis[:4] if offsets is None else np.vstack([offsets, basis[:4]])
     coefficients, left, cubic_error = least_squares(design, np.array((toas.excess, basis[4])), toas.errors)
@@ -132,6 +132,6 @@ def fit_cubic(toas: TOAs, offsets: Floats | None = None) -> tuple[Measurement, R
         nuddot,
         nuddot_err,
         math.sqrt(left[1] @ left[1] / count),
-        coefficients[1, -1],
+        float(coefficients[1, -1]),
     )
     return row, Residuals(toas.t, residuals, toas.errors)

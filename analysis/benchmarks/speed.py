@@ -1,0 +1,169 @@
+"""Speed on one thread, and on two workers."""
+
+import io
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from measuring import duration, megabytes, once, peak_bytes, row, seconds
+
+import raybrake
+from raybrake.inference.likelihoods import toa
+from raybrake.population.measurements import Measurements, read_measurements
+from raybrake.studies.calibration import CalibrationCell, Calibrator
+from raybrake.studies.realization import Realizer
+from raybrake.studies.study import StudyPlan
+from raybrake.summary.calibration import read_constants
+
+DATA_SETS = 10
+
+
+def realizer(catalogue: str, **settings: Any) -> Realizer:
+    return StudyPlan({"catalogue": catalogue, **settings}, "benchmark", read_constants).setups[()]
+
+
+def normal_time() -> float:
+    rng, out = np.random.default_rng(0), np.empty(750)
+    return seconds(lambda: [rng.standard_normal(out=out) for _ in range(5000)]) / 5000 / out.size
+
+
+def scripted_realization(cell: CalibrationCell) -> float:
+    """Steps of 1/(100 γ) with sdeint, and a fit with PINT."""
+    import pint.fitter
+    import pint.logging
+    import pint.models
+    import pint.toa
+    import sdeint
+    from astropy.utils import data, iers
+
+    from raybrake.timing.barycentre import _use_ephemeris
+
+    pint.logging.setup(level="ERROR")
+    data.conf.allow_internet = iers.conf.auto_download = False
+    rng, gamma, span = np.random.default_rng(0), cell.gamma_nuddot, cell.span_days * 86400
+    drift = np.eye(4, k=1) - np.diag([0, cell.gamma_nu, cell.gamma_nudot, gamma])
+    noise = np.diag([0, 0, 0, cell.chi2**0.5 * gamma])
+    grid, t = np.arange(0, span, 0.01 / gamma), np.linspace(0, span, cell.toas)
+    wander = np.interp(t, grid, sdeint.itoint(lambda x, _: drift @ x, lambda *_: noise, np.zeros(4), grid)[:, 0])
+    phase = t * (cell.nu_hz + cell.nudot_hz_s * t / 2) + wander
+    t += (np.rint(phase) - phase) / cell.nu_hz + rng.normal(0, cell.toa_err_us * 1e-6, t.size)
+    lines = (f"x 1400 {55000 + s / 86400:.15f} 100 bat -pn {p:.0f}\n" for s, p in zip(t, phase, strict=True))
+    par = f"PSR X\nRAJ 1:0\nDECJ 1:0\nF0 {cell.nu_hz} 1\nF1 {cell.nudot_hz_s} 1\nF2 0 1\nPEPOCH 55000\nTRACK -2\n"
+    toas = pint.toa.get_TOAs(
+        io.StringIO("FORMAT 1\n" + "".join(lines)), ephem=_use_ephemeris("DE421"), include_bipm=False
+    )
+    fitter = pint.fitter.WLSFitter(toas, pint.models.get_model(io.StringIO(par)))
+    fitter.fit_toas()
+    return float(fitter.resids.time_resids.std().value)
+
+
+def calibration(catalogue: str) -> Iterator[str]:
+    cell, count = CalibrationCell(), 50_000
+    # A new calibrator each time, so that its set-up is counted too.
+    ours = seconds(lambda: Calibrator.plan(cell, 0, read_measurements)(range(count))) / count
+    normals, script = 750 * normal_time(), seconds(partial(scripted_realization, cell), 3)
+    work = "One calibration realization"
+    yield row(work, duration(ours), f"750 normals: {duration(normals)}", ours / normals, "≤", 1)
+    yield row(work, duration(ours), f"sdeint and PINT: {duration(script)}", script / ours, "≥", 1e5)
+
+
+def population(catalogue: str) -> Iterator[str]:
+    for epochs in ("even", "random"):
+        simulate = partial(realizer(catalogue, epochs=epochs, pulsars=1000).simulate, 0)
+        ours, normals = seconds(simulate) / 1000, 5 * simulate()[1]["n_toa"].mean() * normal_time()
+        baseline = f"5 normals a TOA: {duration(normals)}"
+        yield row(f"One pulsar of a population, {epochs} epochs", duration(ours), baseline, ours / normals, "≤", 15)
+
+
+def _fits(catalogue: str, **settings: Any) -> tuple[float, float, int]:
+    """The median CPU time and ESS a CPU second, and the number of fits without a divergence."""
+    own, costs, rates, clean = realizer(catalogue, runner="stanli", **settings), [], [], 0
+    own.fit(0, own.simulate(0)[1])
+    for index in range(DATA_SETS):
+        table, start = own.simulate(index)[1], time.process_time()
+        diagnostics = own.fit(index, table).diagnostics
+        costs.append(time.process_time() - start)
+        rates.append(diagnostics.get("ess_min", 0) / costs[-1])
+        clean += not diagnostics.get("divergences")
+    return float(np.median(costs)), float(np.median(rates)), clean
+
+
+def fits(catalogue: str) -> Iterator[str]:
+    _, printed, printed_clean = _fits(catalogue, likelihood="paper", stan_model="printed")
+    costs = {}
+    for likelihood in ("paper", "calibrated"):
+        costs[likelihood], rate, clean = _fits(catalogue, likelihood=likelihood)
+        work, baseline = f"Stan fit, `{likelihood}`", f"printed model: {printed:.3g}"
+        yield row(f"{work}: ESS a CPU second", f"{rate:.0f}", baseline, rate / printed, "≥", 100)
+        yield row(
+            f"{work}: no divergence", f"{clean} of 10", f"printed model: {printed_clean} of 10", clean / 10, "≥", 0.9
+        )
+        ours, stan = _fits(catalogue, likelihood=likelihood, engine="quadrature")[0], costs[likelihood]
+        yield row(
+            f"Quadrature fit, `{likelihood}`", duration(ours), f"that Stan fit: {duration(stan)}", stan / ours, "≥", 100
+        )
+    own, stan = realizer(catalogue), costs["calibrated"]
+    ours = seconds(partial(toa.tabulate, own.simulate(0)[1], own.model.priors, own.model.constants))
+    yield row(
+        "`toa` likelihood, 100 pulsars", duration(ours), f"Stan, `calibrated`: {duration(stan)}", ours / stan, "≤", 1
+    )
+
+
+def two_workers(catalogue: str) -> Iterator[str]:
+    count, own = 160, realizer(catalogue)
+    own(range(1))
+    loop = once(lambda: [own(range(index, index + 1)) for index in range(count)])
+    with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
+        study = partial(raybrake.study, catalogue=catalogue, progress=False)
+        study(out=Path(folder, "warm.zarr"), realizations=6)
+        ours = once(partial(study, out=Path(folder, "study.zarr"), realizations=count))
+    yield row(
+        f"{count} Stan fits on two workers, stored",
+        duration(ours),
+        f"plain loop: {duration(loop)}",
+        loop / ours,
+        "≥",
+        1.8,
+    )
+
+
+def growth(catalogue: str) -> Iterator[str]:
+    def quadrature(size: int) -> Any:
+        own = realizer(catalogue, pulsars=size, engine="quadrature")
+        return partial(own.fit, 0, own.simulate(0)[1])
+
+    def toa_likelihood(size: int) -> Any:
+        own = realizer(catalogue, pulsars=10, toas=size)
+        table: Measurements = own.simulate(0)[1]
+        return partial(toa.tabulate, table, own.model.priors, own.model.constants)
+
+    for make, work, unit in ((quadrature, "Quadrature fit", "pulsars"), (toa_likelihood, "`toa` likelihood", "TOAs")):
+        for quantity, measure, show in (
+            ("time", partial(seconds, repeats=3), duration),
+            ("memory", peak_bytes, megabytes),
+        ):
+            small, large = measure(make(1000)), measure(make(10_000))
+            yield row(
+                f"{work}, 10,000 {unit}: {quantity}", show(large), f"1,000: {show(small)}", large / small, "≤", 12
+            )
+
+
+def start_up(catalogue: str) -> Iterator[str]:
+    def command(*words: str) -> float:
+        return seconds(partial(subprocess.run, words, capture_output=True), 15)
+
+    numpy, program = command(sys.executable, "-c", "import numpy"), str(Path(sys.executable).with_name("raybrake"))
+    for words in (["--help"], ["fit", "t.csv", "--engine", "wrong"]):
+        ours = command(program, *words)
+        yield row(
+            f"`raybrake {' '.join(words)}`", duration(ours), f"importing NumPy: {duration(numpy)}", ours / numpy, "≤", 2
+        )
+
+
+BENCHMARKS = (calibration, population, fits, two_workers, growth, start_up)

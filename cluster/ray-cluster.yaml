@@ -1,0 +1,35 @@
+# Machines that you reach by SSH. Put in their addresses and your user name, then from the root of a clone:
+#
+#   pip wheel --no-deps --wheel-dir dist .
+#   ray get-auth-token --generate
+#   ray up cluster/ray-cluster.yaml
+#   ray dashboard cluster/ray-cluster.yaml     # brings the Jobs API to http://127.0.0.1:8265
+cluster_name: raybrake
+
+provider:
+  type: local
+  head_ip: head.example.org
+  worker_ips: [node1.example.org, node2.example.org]
+
+auth:
+  ssh_user: astronomer
+
+min_workers: 2
+max_workers: 2
+
+file_mounts:
+  ~/raybrake-dist: dist
+  ~/.ray/auth_token: ~/.ray/auth_token
+
+setup_commands:
+  - python3 -m venv ~/raybrake-venv
+  - ~/raybrake-venv/bin/pip install "$(ls ~/raybrake-dist/raybrake-*.whl | tail -n 1)[cluster,s3,timing]"
+  - grep -q raybrake-venv ~/.bashrc || echo 'export PATH=~/raybrake-venv/bin:$PATH' >> ~/.bashrc
+
+head_start_ray_commands:
+  - >-
+    ulimit -n 65536; ray start --head --port=6379 --disable-usage-stats
+    --autoscaling-config=~/ray_bootstrap_config.yaml
+
+worker_start_ray_commands:
+  - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

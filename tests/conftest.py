@@ -1,0 +1,32 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import raybrake
+
+settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("quick")
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+@pytest.fixture(scope="session")
+def ray():
+    with raybrake.ray_session(2):
+        yield
+
+
+@pytest.fixture(scope="session")
+def young():
+    return raybrake.simulate(pulsars=30, nudot_min=1e-13, seed=3)
+
+
+@pytest.fixture(scope="session")
+def stores(ray, young, tmp_path_factory):
+    """A folder with a small store of each kind."""
+    folder = tmp_path_factory.mktemp("stores")
+    sweep = {"pulsars": [10, 20], "likelihood": ["paper", "calibrated"], "engine": "quadrature", "nudot_min": 1e-13}
+    raybrake.study(sweep, out=folder / "study.zarr", realizations=40, progress=False)
+    raybrake.calibrate(out=folder / "calibration.zarr", realizations=100_000, progress=False)
+    raybrake.replay(folder / "study.zarr", 0, cell=3, out=folder / "fit.zarr")
+    return folder

@@ -1,0 +1,62 @@
+"""What several tests share."""
+
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+import xarray as xr
+
+from raybrake.inference.infer import infer
+from raybrake.inference.model import Method, Model
+from raybrake.inference.priors import PRESETS
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data are not beside this clone")
+RAYBRAKE = (sys.executable, "-m", "raybrake")
+
+
+def command(*words, **options):
+    return subprocess.run([*RAYBRAKE, *map(str, words)], capture_output=True, text=True, timeout=400, **options)
+
+
+def posterior(table, priors="standard", keep_draws=False, **method):
+    model = Model(Method(**method), PRESETS.get(priors, priors))
+    return infer(table, model, np.random.default_rng(1), keep_draws=keep_draws)
+
+
+def assert_same_numbers(first, second):
+    xr.testing.assert_equal(xr.open_zarr(first, chunks=None), xr.open_zarr(second, chunks=None))
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited too long"
+        time.sleep(0.05)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def exact_step(step, damping, diffusion):
+    """Φ and Q from the eigenvectors of A, in many digits. The dampings must be distinct."""
+    rates = [-mpmath.mpf(rate) for rate in damping]
+    vectors = mpmath.eye(4)
+    for j in range(4):
+        for i in range(j - 1, -1, -1):
+            vectors[i, j] = vectors[i + 1, j] / (rates[j] - rates[i])
+    inverse = vectors**-1
+    spread = inverse * mpmath.diag(diffusion) * inverse.T
+    for i in range(4):
+        for j in range(4):
+            total = rates[i] + rates[j]
+            spread[i, j] *= mpmath.expm1(total * step) / total if total else step
+    return vectors * mpmath.diag([mpmath.exp(rate * step) for rate in rates]) * inverse, vectors * spread * vectors.T

@@ -1,0 +1,124 @@
+import csv
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from scipy import stats
+
+import raybrake
+from raybrake.report.tables import as_text, latex_text
+
+HOSTILE = ["<b>&_%", "=1+1", r"$\input{x}^"]
+
+
+@pytest.fixture(scope="module")
+def report(young, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    names = np.array([*HOSTILE, *young["name"][3:8]], dtype=object)
+    raybrake.Measurements(young.take(np.arange(8)).columns | {"name": names}, young.residuals[:8]).write(
+        folder / "t.csv"
+    )
+    raybrake.fit(folder / "t.csv", out=folder / "fit.zarr", engine="quadrature", population="mixture")
+    raybrake.write_report(folder / "fit.zarr", folder)
+    return folder
+
+
+def lines(axis):
+    return {line.get_label(): line.get_xydata() for line in axis.lines}
+
+
+def test_names_stay_text(report):
+    page, latex = (report / "index.html").read_text(), (report / "tables" / "pulsars.tex").read_text()
+    assert ("<b>" in page, "&lt;b&gt;&amp;_%" in page) == (False, True)
+    assert r"\textless{}b\textgreater{}\&\_\%" in latex
+    assert r"\input" not in latex
+    assert "'=1+1" in [row[0] for row in csv.reader((report / "tables" / "pulsars.csv").read_text().splitlines())]
+    assert latex_text("|ν̇| ≤ χ²") == r"\textbar{}$\dot\nu$\textbar{} $\le$ $\chi$$^2$"
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_page_stands_alone_in_a_browser(report, tmp_path):
+    count = "onload = () => document.title = [...document.images].filter(image => image.naturalWidth > 400).length"
+    (tmp_path / "page.html").write_text((report / "index.html").read_text() + f"<script>{count}</script>")
+    quiet = "headless disable-gpu disable-quic no-first-run disable-sync"
+    quiet += " disable-background-networking disable-component-update"
+    flags = [f"--{flag}" for flag in quiet.split()] + ["--no-sandbox"] * (os.geteuid() == 0)
+    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
+    dom = subprocess.run(
+        ["chromium", *flags, (tmp_path / "page.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert f"<title>{len(raybrake.figure_names(report / 'fit.zarr'))}</title>" in dom
+    assert f"μ_pl = {as_text(raybrake.status(report / 'fit.zarr')['mu_pl']['median'])} (" in dom
+    assert not re.search(r'(src|href)="(https?:)?//', dom)
+
+
+def test_corner_contours_hold_their_share_of_the_draws(stores):
+    draws = raybrake.open_store(stores / "fit.zarr")["posterior"]
+    points = np.column_stack([draws["mu_pl"].values.ravel(), draws["sigma_pl"].values.ravel()])
+    top, _, joint, _ = raybrake.figure(stores / "fit.zarr", "corner").axes
+    from matplotlib.path import Path
+
+    bands = [
+        sum(Path(ring).contains_points(points).astype(int) for ring in path.to_polygons()) % 2
+        for path in joint.collections[0].get_paths()
+    ]
+    assert np.mean(bands, axis=1) == pytest.approx([0.2, 0.2, 0.2, 0.3], abs=0.02)
+    assert lines(top)["injected"][0, 0] == 4
+    np.testing.assert_allclose(lines(top)["prior"][:, 1], 1 / 6)
+
+
+def test_fit_figures_draw_the_stored_values(stores):
+    store, tree = stores / "fit.zarr", raybrake.open_store(stores / "fit.zarr").load()
+    n, density = lines(raybrake.figure(store, "predictive").axes[0])["injected"].T
+    np.testing.assert_allclose(density, stats.norm.pdf(n, 4, 0.5), rtol=1e-3)
+    information = tree["pulsars"]["information"].values
+    stars = raybrake.figure(store, "p_pdot").axes[0].collections[1].get_offsets()
+    np.testing.assert_allclose(stars[:, 0], 1 / tree["observed_data"]["nu_hz"].values[information >= 0.1])
+    medians = raybrake.figure(store, "intervals").axes[0].lines[0].get_xdata()
+    assert list(medians) == list(tree["pulsars"]["n_pl_quantiles"].values[np.argsort(-information), 1])
+    quietest = raybrake.figure(store, "residuals").axes[0].lines[0].get_ydata()
+    assert np.mean(quietest**2) ** 0.5 == pytest.approx(1e3 * tree["observed_data"]["s_meas_s"].min().item())
+    assert sum(bar.get_height() for bar in raybrake.figure(store, "errors").axes[1].patches) == 20
+
+
+def test_study_figures_draw_the_stored_values(stores):
+    store, whole = stores / "study.zarr", xr.open_zarr(stores / "study.zarr", chunks=None)
+    ranks = whole["chi_rank"].values[0, 0, :, 0]
+    level, share = lines(raybrake.figure(store, "pp").axes[0])[r"$\chi$"][1:].T
+    np.testing.assert_allclose(share, [np.mean(abs(2 * ranks - 1) <= x + 1e-12) for x in level])
+    level, excess = lines(raybrake.figure(store, "rank_ecdf").axes[0])[r"$\chi$"][1:].T
+    np.testing.assert_allclose(excess, [np.mean(ranks <= x) - x for x in level], atol=1e-12)
+    widths = np.ptp(whole["mu_pl_quantiles"].sel(likelihood="paper").values, axis=-1)
+    drawn = raybrake.figure(store, "precision").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn.astype(float), np.median(widths, axis=1), rtol=0.1)  # 40 values are far apart
+    drawn = raybrake.figure(store, "likelihoods").axes[0].lines[0].get_ydata()
+    assert list(drawn) == pytest.approx(
+        [100 * cell["coverage90"]["chi"] for cell in raybrake.status(store)["cells"][:2]]
+    )
+
+
+def test_calibration_figures_draw_the_stored_values(stores):
+    store, whole = stores / "calibration.zarr", xr.open_zarr(stores / "calibration.zarr", chunks=None)
+    axis, rms = raybrake.figure(store, "s_histogram").axes[0], whole["s_meas_s"].values[-1]
+    density, edges, _ = axis.patches[0].get_data()
+    np.testing.assert_allclose(density * np.diff(edges), np.histogram(rms, edges)[0] / rms.size, atol=3e-4)
+    assert lines(axis)[r"the paper's $C_1\sqrt{A}$"][0, 0] == pytest.approx(0.052, abs=5e-4)
+    drawn = raybrake.figure(store, "mean_square_n").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(drawn, (whole["n_meas"] ** 2).mean("realization"))
+    drawn = raybrake.figure(store, "constants").axes[1].lines[0].get_ydata().astype(float)
+    np.testing.assert_allclose(drawn, (whole["s_meas_s"] / whole["residual_power"] ** 0.5).mean("realization"))
+
+
+@pytest.mark.parametrize("done", [0, 1])
+def test_run_in_progress_reports_and_its_spec_resumes_it(stores, tmp_path, done):
+    shutil.copytree(stores / "study.zarr", tmp_path / "s")
+    zarr.open_array(tmp_path / "s" / "status")[..., done:] = -1
+    assert f"Only {4 * done} of 160 fits" in raybrake.write_report(tmp_path / "s", tmp_path).read_text()
+    found = raybrake.study(tmp_path / "spec.toml", out=tmp_path / "s", progress=False)
+    assert json.dumps(found["cells"]) == json.dumps(raybrake.status(stores / "study.zarr")["cells"])

@@ -1,0 +1,107 @@
+"""A real cluster on loopback: a head and two worker nodes."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+import raybrake
+from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, command, free_port, wait_until
+
+
+class Cluster:
+    def __init__(self, folder, stack):
+        self.folder, self.stack = Path(folder), stack
+        ports = {"PORT": str(free_port()), "JOBS_PORT": str(free_port())}
+        self.head, self.jobs = f"127.0.0.1:{ports['PORT']}", f"http://127.0.0.1:{ports['JOBS_PORT']}"
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        # A lost node is noticed in 5 s rather than a minute.
+        watch = {"RAY_health_check_period_ms": "1000", "RAY_health_check_initial_delay_ms": "1000"}
+        self.env = os.environ | ports | watch | {"PATH": path, "RAY_AUTH_TOKEN_PATH": f"{folder}/token"}
+        script = self.start("2")
+        wait_until(lambda: (self.folder / "env").exists() or script.poll() is not None)
+
+    def start(self, nodes):
+        script = subprocess.Popen([ROOT / "cluster" / "local.sh", self.folder, nodes], env=self.env)
+        self.stack.callback(script.wait, 90)
+        self.stack.callback(script.terminate)
+        return script
+
+    def kill(self, node):
+        process = psutil.Process(int((self.folder / f"{node}.pid").read_text()))
+        for member in (*process.children(recursive=True), process):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+
+    def run(self, name, *words, **options):
+        return command(name, "--address", self.jobs, *words, env=self.env, **options)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with contextlib.ExitStack() as stack:
+        yield Cluster(stack.enter_context(tempfile.TemporaryDirectory(prefix="rc", dir="/tmp")), stack)
+
+
+def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("my pulsars.csv").write_text("name,F0,F1\n" + "".join(f"P{i},{1 + i / 9},-{i}e-14\n" for i in range(1, 40)))
+    Path("spec.toml").write_text('catalogue = "my pulsars.csv"\npulsars = [4, 5, 6, 7]\nrealizations = 6\n')
+    raybrake.study("spec.toml", out="local.zarr", progress=False)
+    words = ["submit", "--address", cluster.jobs, "--", "study", "spec.toml", f"--out={tmp_path}/job.zarr"]
+    job = subprocess.Popen([*RAYBRAKE, *words], env=cluster.env, stderr=subprocess.PIPE, text=True)
+    wait_until(lambda: any(tmp_path.glob("job.zarr/status/c/*")) or job.poll() is not None)
+    cluster.kill("worker-1")
+    cluster.kill("worker-2")  # so the job can only end if the new node is used
+    assert len(list(tmp_path.glob("job.zarr/status/c/*"))) < 4
+    cluster.start("join")
+    log = job.communicate(timeout=300)[1]
+    assert job.returncode == 0, log
+    assert_same_numbers("job.zarr", "local.zarr")
+    token = (cluster.folder / "token").read_text().strip()
+    assert "6/6" in log
+    assert token not in log + Path("job.zarr/zarr.json").read_text()
+
+    on_ray = command("status", tmp_path / "job.zarr", "--address", cluster.head, "--json", env=cluster.env)
+    assert json.loads(on_ray.stdout) == raybrake.status("job.zarr")
+
+
+def test_exit_status_and_refusals(cluster, tmp_path):
+    found = cluster.run("submit", "--", "fit", "$(touch x); 'y.csv")
+    assert (found.returncode, "$(touch x); 'y.csv: cannot be read" in found.stderr) == (2, True)
+    assert "temporary folder" in cluster.run("submit", "--", "study", "--out", "s.zarr").stderr
+    wrong = command(
+        "submit", "--address", cluster.jobs, "--", "status", "x", env=cluster.env | {"RAY_AUTH_TOKEN": "wrong"}
+    )
+    assert (wrong.returncode, "refused our token" in wrong.stderr) == (1, True)
+
+
+def test_detach_show_and_stop(cluster, tmp_path):
+    words = ["study", "--out", tmp_path / "s.zarr", "--realizations=5000"]
+    job = json.loads(cluster.run("submit", "--detach", "--json", "--", *words).stdout)["job"]
+    wait_until((tmp_path / "s.zarr" / "status").exists)
+    shown = json.loads(cluster.run("job", job, "--json").stdout)
+    assert (shown["state"], str(tmp_path) in shown["results"]) == ("running", True)
+    assert json.loads(cluster.run("job", job, "--stop", "--json").stdout)["state"] == "stopped"
+
+
+def test_ray_cluster_file_passes_rays_own_checks():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = prepare_config(yaml.safe_load((ROOT / "cluster" / "ray-cluster.yaml").read_text()))
+    validate_config(config)
+    assert config["max_workers"] == len(config["provider"]["worker_ips"])
+
+
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
+def test_shell_scripts():
+    found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/local.sh", "cluster/slurm.sbatch"], cwd=ROOT)
+    assert found.returncode == 0

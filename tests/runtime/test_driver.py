@@ -1,0 +1,66 @@
+"""Real driver processes, each with its own Ray."""
+
+import contextlib
+import os
+import random
+import re
+import shutil
+import signal
+import subprocess
+import time
+
+import psutil
+import pytest
+
+import raybrake
+from tests.helpers import RAYBRAKE, assert_same_numbers, command, wait_until
+
+KILLS = int(os.environ.get("RAYBRAKE_TEST_KILLS", 3))
+
+
+def chunks(store):
+    return sum(path.is_file() for path in store.glob("status/c/**/*"))
+
+
+def ended(processes):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return not any(process.is_running() and process.status() != psutil.STATUS_ZOMBIE for process in processes)
+
+
+def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, tmp_path):
+    sweep, store, rng = list(range(2, 8 + 2 * KILLS)), tmp_path / "s.zarr", random.Random(0)
+    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=80, progress=False)
+    words = [
+        "study",
+        "--out",
+        store,
+        "--engine=quadrature",
+        "--realizations=80",
+        f"--pulsars={','.join(map(str, sweep))}",
+    ]
+    for turn, number in enumerate([signal.SIGKILL] * KILLS + [signal.SIGTERM, signal.SIGINT]):
+        before = chunks(store)
+        driver = subprocess.Popen([*RAYBRAKE, *words], stderr=subprocess.PIPE, text=True, start_new_session=True)
+        # The first kill lands while the store is laid out, and the others while results are written.
+        wait_until(store.exists if turn == 0 else lambda before=before: chunks(store) > before)
+        time.sleep(rng.uniform(0, 0.25))
+        family = psutil.Process(driver.pid).children(recursive=True)
+        (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
+        message = driver.communicate(timeout=60)[1]
+        assert driver.returncode == (-9 if number == signal.SIGKILL else 130), message
+        assert number == signal.SIGKILL or ("same command to resume" in message and "Traceback" not in message)
+        wait_until(lambda family=family: ended(family), 70)
+    assert command(*words, "--workers=1").returncode == 0
+    assert_same_numbers(store, tmp_path / "whole")
+
+
+def test_a_study_touches_only_loopback(tmp_path):
+    if not all(map(shutil.which, ("strace", "unshare", "ip"))) or subprocess.run(["unshare", "-n", "true"]).returncode:
+        pytest.skip("needs strace, ip and the right to make a network namespace")
+    isolated = ["unshare", "-n", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
+    traced = ["strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind,sendto", "-o", tmp_path / "trace"]
+    study = [*RAYBRAKE, "study", "--out", tmp_path / "s", "--pulsars=5", "--realizations=2"]
+    subprocess.run([*isolated, *traced, *study], check=True, timeout=300)
+    addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text()))
+    assert addresses
+    assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}

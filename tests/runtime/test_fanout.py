@@ -1,0 +1,61 @@
+import os
+import time
+
+import pytest
+
+import raybrake
+from raybrake.runtime import fanout
+from raybrake.runtime.fanout import Work, fan_out
+from raybrake.runtime.worker import Failure
+
+
+@pytest.mark.parametrize("actors", [False, True])
+def test_killed_workers_are_retried_and_faults_are_recorded(ray, tmp_path, actors):
+    def work(item):
+        if item == "dies once" and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), 9)
+        if item == "hangs":
+            time.sleep(1000)
+        return 1 / 0 if item == "raises" else item
+
+    items = [0, "dies once", "raises", "hangs", *range(1, 10)]
+    results = dict(fan_out((Work(item, work, item) for item in items), timeout=1, actors=actors))
+    assert results.pop("raises") == Failure("ZeroDivisionError: division by zero")
+    assert results.pop("hangs") == Failure("no result within the timeout of 1 s")
+    assert results == {item: item for item in ("dies once", *range(10))}
+
+
+def test_work_that_always_kills_its_worker_fails(ray, monkeypatch):
+    monkeypatch.setattr(fanout, "_ATTEMPTS", 2)
+    ((_, result),) = fan_out([Work(0, os._exit, 1)], timeout=5)
+    assert "died 2 times" in result.reason
+
+
+def test_work_in_flight_is_bounded(ray):
+    drawn = []
+    work = (drawn.append(item) or Work(item, abs, item) for item in range(100))
+    assert max(len(drawn) - done for done, _ in enumerate(fan_out(work, timeout=5))) <= 6
+
+
+def test_version_mismatch_is_named(ray, monkeypatch):
+    other = fanout.versions() | {"numpy": "1.0"}
+    monkeypatch.setattr(fanout, "versions", lambda: other)
+    with pytest.raises(raybrake.RaybrakeError, match=r"A worker has numpy .*, not 1\.0"):
+        list(fan_out([Work(0, abs, 1)], timeout=5))
+
+
+def test_failed_fits_are_stored_counted_retried_and_replayed(ray, tmp_path):
+    settings = {"out": tmp_path / "s", "pulsars": 10, "realizations": 2, "seed": 7, "progress": False}
+    found = raybrake.study(timeout=0.001, **settings)
+    assert (found["cells"][0]["done"], found["cells"][0]["failed"]) == (0, 2)
+    assert found["failures"][1] == {
+        "cell": 0,
+        "realization": 1,
+        "seed": 7,
+        "reason": "no result within the timeout of 0.001 s",
+    }
+    assert raybrake.study(**settings)["cells"][0]["failed"] == 2
+    assert raybrake.study(retry_failed=True, **settings)["cells"][0]["done"] == 2
+    stored = raybrake.open_store(tmp_path / "s")["mu_pl_quantiles"].values[1]
+    assert list(raybrake.replay(tmp_path / "s", 1).summary["mu_pl"].values()) == list(stored)
