@@ -19,7 +19,7 @@ _UNUSED = re.compile(
 )
 # Polynomial terms and sinusoids that soak up timing noise. They number the pulses, and are then put back.
 _WHITENING = re.compile(r"F([3-9]|\d\d)|WAVE\w*|S?IFUNC\d*|WX(EPOCH|FREQ|SIN|COS)\w*")
-_NUMERIC = re.compile(r"F\d+|P[012]|PEPOCH|DM|PB|A1|ECC|M2|PX|FB\d+|TRACK|TNGLOBALE[FQ]")
+_NUMERIC = re.compile(r"F\d+|P[012]|PEPOCH|DM|PB|A1|ECC|M2|PX|PMRA|PMELONG|FB\d+|TRACK|TNGLOBALE[FQ]")
 _TINY = "1e-12"
 
 
@@ -109,14 +109,16 @@ def _orbit(path: Path, single: dict[str, list[str]], numbers: dict[str, Decimal]
             del single[key]
         if any(numbers[key] for key in higher):
             warnings.append(f"{', '.join(higher)} without FB0 is dropped")
-    # PINT divides by both.
+    # PINT fails, or is silently wrong, where these are zero.
     if "T0" in single and not numbers.get("ECC"):
         single["ECC"] = [_TINY]
         single.setdefault("OM", ["0"])
     if "KIN" in single:
         single.pop("SINI", None)
-        if not numbers.get("PX"):
-            single["PX"] = [_TINY]
+        for key in ("PX", "PMRA" if "RAJ" in single else "PMELONG"):
+            if not numbers.get(key):
+                single[key] = [_TINY]
+        single.setdefault("POSEPOCH", single["PEPOCH"])
 
 
 def read_par(path: Path) -> ParFile:

@@ -76,9 +76,9 @@ def test_other_spec_or_changed_file_is_refused_but_a_moved_file_is_not(ray, tmp_
     raybrake.study(out=tmp_path / "s", realizations=2, catalogue=tmp_path / "b", **SMALL)
     with pytest.raises(raybrake.InputError, match="seed was 0 and is now 1"):
         raybrake.study(out=tmp_path / "s", seed=1, catalogue=tmp_path / "a", **SMALL)
-    (tmp_path / "a").write_text("name,F0,F1\nA,3,-1e-13\n")
+    (tmp_path / "b").write_text("name,F0,F1\nA,3,-1e-13\n")
     with pytest.raises(raybrake.InputError, match="contents of catalogue changed"):
-        raybrake.study(out=tmp_path / "s", catalogue=tmp_path / "a", **SMALL)
+        raybrake.study(out=tmp_path / "s", catalogue=tmp_path / "b", **SMALL)
     with pytest.raises(raybrake.InputError, match="not a raybrake store"):
         raybrake.study(out=tmp_path, **SMALL)
 
