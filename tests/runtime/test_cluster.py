@@ -3,7 +3,9 @@
 import contextlib
 import json
 import os
+import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -19,21 +21,17 @@ from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, command, free_por
 
 class Cluster:
     def __init__(self, folder, stack):
-        self.folder, self.stack = Path(folder), stack
-        ports = {"PORT": str(free_port()), "JOBS_PORT": str(free_port())}
-        self.head, self.jobs = f"127.0.0.1:{ports['PORT']}", f"http://127.0.0.1:{ports['JOBS_PORT']}"
+        self.folder, port = Path(folder), free_port()
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        # A lost node is noticed in 5 s rather than a minute.
+        # A lost node is noticed in seconds rather than in a minute.
         watch = {"RAY_health_check_period_ms": "1000", "RAY_health_check_initial_delay_ms": "1000"}
-        self.env = os.environ | ports | watch | {"PATH": path, "RAY_AUTH_TOKEN_PATH": f"{folder}/token"}
-        script = self.start("2")
-        wait_until(lambda: (self.folder / "env").exists() or script.poll() is not None)
-
-    def start(self, nodes):
-        script = subprocess.Popen([ROOT / "cluster" / "local.sh", self.folder, nodes], env=self.env)
-        self.stack.callback(script.wait, 90)
-        self.stack.callback(script.terminate)
-        return script
+        self.env = os.environ | watch | {"PATH": path, "RAY_AUTH_TOKEN_PATH": f"{folder}/token"}
+        words = [sys.executable, ROOT / "cluster" / "local.py", folder, f"--jobs-port={port}"]
+        self.script = subprocess.Popen(words, env=self.env)
+        stack.callback(self.script.wait, 90)
+        stack.callback(self.script.terminate)
+        wait_until(lambda: (self.folder / "env").exists() or self.script.poll() is not None)
+        self.jobs, self.head = f"http://127.0.0.1:{port}", re.search("HEAD=(.*)", (self.folder / "env").read_text())[1]
 
     def kill(self, node):
         process = psutil.Process(int((self.folder / f"{node}.pid").read_text()))
@@ -62,7 +60,7 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
     cluster.kill("worker-1")
     cluster.kill("worker-2")  # so the job can only end if the new node is used
     assert len(list(tmp_path.glob("job.zarr/status/c/*"))) < 4
-    cluster.start("join")
+    cluster.script.send_signal(signal.SIGUSR1)
     log = job.communicate(timeout=300)[1]
     assert job.returncode == 0, log
     assert_same_numbers("job.zarr", "local.zarr")
@@ -103,5 +101,5 @@ def test_ray_cluster_file_passes_rays_own_checks():
 
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_shell_scripts():
-    found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/local.sh", "cluster/slurm.sbatch"], cwd=ROOT)
+    found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/slurm.sbatch"], cwd=ROOT)
     assert found.returncode == 0
