@@ -24,7 +24,7 @@ class Method(Settings):
     chains: int = Field(4, ge=2, le=64)
     warmup: int = Field(400, ge=150, le=100_000)
     draws: int = Field(1000, ge=100, le=100_000)
-    adapt_delta: float = Field(0.85, ge=0.5, lt=1)
+    adapt_delta: float = Field(0.9, ge=0.5, lt=1)
 
     @model_validator(mode="after")
     def _printed_is_the_papers(self) -> Self:

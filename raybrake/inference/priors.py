@@ -1,7 +1,7 @@
 """The priors of the paper's Table 1, and the population density that they govern."""
 
 import math
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -130,7 +130,7 @@ def mixture_hyperparameters(mu_1: Floats, mu_2: Floats, weight: Floats, sigma: F
     }
 
 
-def gaussians(hyper: dict[str, Floats]) -> list[tuple[Floats, Floats]]:
+def gaussians(hyper: dict[str, Any]) -> list[tuple[Floats, Floats]]:
     """The weight and centre of each Gaussian in the population."""
     if "mu_1" not in hyper:
         return [(np.ones_like(hyper["mu_pl"]), hyper["mu_pl"])]

@@ -45,7 +45,7 @@ def intervals(pulsars: xr.Dataset) -> Figure:
         axis.errorbar(
             median,
             rows,
-            (median - low, high - median),
+            xerr=(median - low, high - median),
             fmt="o",
             markersize=4,
             color=BLUE,

@@ -38,7 +38,7 @@ class Curve(NamedTuple):
 
 
 def _edges(draws: Floats, truth: float | None, low: float = -math.inf, high: float = math.inf) -> Floats:
-    first, last = np.quantile(draws, (0.005, 0.99))
+    first, last = np.quantile(draws, (0.005, 0.98))
     if truth is not None and math.isfinite(truth):
         first, last = min(first, truth), max(last, truth)
     margin = 0.12 * (last - first)
@@ -101,7 +101,7 @@ class StoredFit:
         """μ, σ, their smoothed density shaped (σ, μ), and its values on the credible contours."""
         mu, sigma = self.marginal("mu_pl"), self.marginal("sigma_pl")
         points = self.plotted("sigma_pl", self.draws("sigma_pl")), self.draws("mu_pl")
-        density = ndimage.gaussian_filter(np.histogram2d(*points, (sigma.edges, mu.edges))[0], 1.5)
+        density = ndimage.gaussian_filter(np.histogram2d(*points, (sigma.edges, mu.edges))[0], 2.0)
         # Levels are set by the share of the draws above them, so smoothing does not widen the regions.
         cells = [(x - curve.middles[0]) / np.diff(curve.edges)[0] for x, curve in zip(points, (sigma, mu), strict=True)]
         at_draws = ndimage.map_coordinates(density, cells, order=1)
@@ -111,7 +111,10 @@ class StoredFit:
         """The population's n_pl after and before the data, and the injected density if it is known."""
         draws = self.draws("n_pl_population")
         low, high = np.quantile(draws, (0.03, 0.97))
-        edges = _edges(np.clip(draws, 2 * low - high, 2 * high - low), None, *self.priors.support)
+        ends = [*_edges(np.clip(draws, 2 * low - high, 2 * high - low), None)[[0, -1]]]
+        if self.truth:
+            ends += [mu + sigmas * self.truth["sigma_pl"] for _, mu in gaussians(self.truth) for sigmas in (-3, 3)]
+        edges = np.linspace(*np.clip((min(ends), max(ends)), *self.priors.support), _CELLS + 1)
         prior = draw_population(self._prior_draws, self.priors, np.random.default_rng(1))[0]
         curve = Curve(edges, _density(draws, edges), _density(prior, edges))
         if not self.truth.get("sigma_pl"):

@@ -47,7 +47,10 @@ def test_engines_agree(likelihood, priors, pulsars):
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_engines_agree_when_one_index_is_very_precise(likelihood, priors):
     quiet = {"log10_sigma2_min": -71, "log10_sigma2_max": -70, "toa_err_us": 2e-5}
-    one, rest = raybrake.simulate(pulsars=1, nudot_min=2e-14, nudot_max=3e-14, nu_max=3, **quiet), raybrake.simulate(pulsars=15)
+    one, rest = (
+        raybrake.simulate(pulsars=1, nudot_min=2e-14, nudot_max=3e-14, nu_max=3, **quiet),
+        raybrake.simulate(pulsars=15),
+    )
     columns = {key: np.concatenate([one[key], rest[key]]) for key in one.columns}
     table = raybrake.Measurements(columns, [*one.residuals, *rest.residuals])
     assert posterior(table, engine="quadrature", likelihood=likelihood).pulsars.n_variance[0] < 1e-4**2

@@ -80,8 +80,10 @@ def test_fit_figures_draw_the_stored_values(stores):
     information = tree["pulsars"]["information"].values
     stars = raybrake.figure(store, "p_pdot").axes[0].collections[1].get_offsets()
     np.testing.assert_allclose(stars[:, 0], 1 / tree["observed_data"]["nu_hz"].values[information >= 0.1])
-    medians = raybrake.figure(store, "intervals").axes[0].lines[0].get_xdata()
-    assert list(medians) == list(tree["pulsars"]["n_pl_quantiles"].values[np.argsort(-information), 1])
+    axis, quantiles = raybrake.figure(store, "intervals").axes[0], tree["pulsars"]["n_pl_quantiles"].values
+    quantiles = quantiles[np.argsort(-information)]
+    assert list(axis.lines[0].get_xdata()) == list(quantiles[:, 1])
+    np.testing.assert_allclose(np.array(axis.collections[0].get_segments())[..., 0], quantiles[:, ::2])
     quietest = raybrake.figure(store, "residuals").axes[0].lines[0].get_ydata()
     assert np.mean(quietest**2) ** 0.5 == pytest.approx(1e3 * tree["observed_data"]["s_meas_s"].min().item())
     assert sum(bar.get_height() for bar in raybrake.figure(store, "errors").axes[1].patches) == 20

@@ -28,11 +28,14 @@ def fit_coordinates(
     curve = offset + slopes[0] * z + np.logaddexp(0, _SHARPNESS * (z[:, None] - _KNOTS[1:-1])) @ bend / _SHARPNESS
 
     mu, width = np.array([centre for _, centre in gaussians(pilot)]), pilot["sigma_pl"]
-    narrow, broad = width <= np.quantile(width, 0.25), width >= np.quantile(width, 0.75)
+    # The spread of μ is modelled as √(floor² + growth² σ²), from the narrowest σ and from the usual ones.
+    lowest, first, last = np.quantile(width, (0.03, 0.3, 0.7))
+    narrow, usual = width <= lowest, (first <= width) & (width <= last)
     centre = float(np.median(mu[:, narrow]))
-    floor = max(float(np.median(abs(mu[:, narrow] - centre))), 1e-12)
-    excess = max(float(np.median(abs(mu[:, broad] - centre))) ** 2 - floor**2, 0.0)
-    growth = excess**0.5 / float(np.median(width[broad]))
+    spreads = [float(np.median(abs(mu[:, group] - centre))) ** 2 for group in (narrow, usual)]
+    growth = (max(spreads[1] - spreads[0], 0.0) ** 0.5) / float(np.median(width[usual]))
+    growth = min(max(growth, 0.0), 1.0)
+    floor = max(spreads[0] - (growth * float(np.median(width[narrow]))) ** 2, spreads[0] / 10, 1e-24) ** 0.5
 
     scale = (1 / (floor**2 + (growth * width) ** 2) + (priors.mu_max - priors.mu_min) ** -2.0) ** -0.5
     low, high, at = (special.expit((x - centre) / scale) for x in (priors.mu_min, priors.mu_max, mu))

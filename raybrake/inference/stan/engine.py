@@ -44,7 +44,7 @@ def _job(table: Measurements, model: Model, pilot: Solution, rng: np.random.Gene
     priors, method, count = model.priors, model.method, len(table)
     data = priors.model_dump(include={"mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd"})
     data |= {"truncated": int(priors.truncate), "M": count}
-    starts, pulsars = pilot.grid.draw(2000, rng), pilot.posterior.pulsars
+    starts, pulsars = pilot.grid.draw(4000, rng), pilot.posterior.pulsars
     low, ln_chi, high = np.log(pulsars.chi).T
     if method.stan_model == "printed":
         inits = [
