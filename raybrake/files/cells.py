@@ -15,6 +15,7 @@ from raybrake.files.text import MAX_FILE_BYTES, PathLike, decode, read_bytes
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 Score = Callable[[Sequence[str]], int]
 _HEADER_SEARCH_ROWS = 500
+_COMMENT = re.compile(r"\s*(//|#(?!N/A|NAME\?|[A-Z/0]+!))")  # a spreadsheet's #DIV/0! is a cell
 _WORD = re.compile(r'"[^"]*"|\S+')
 _HEADER_WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?')
 
@@ -45,7 +46,7 @@ def _no_header(path: PathLike) -> InputError:
 
 
 def _is_remark(cells: Sequence[str]) -> bool:
-    return cells[0].startswith(("#", "//")) or all(set(cell) <= set("-=+: ") for cell in cells)
+    return bool(_COMMENT.match(cells[0])) or all(set(cell) <= set("-=+: ") for cell in cells)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -76,7 +77,7 @@ def _text(data: bytes, path: PathLike, score: Score, max_rows: int) -> Iterator[
                 yield number, _aligned(line, lines[start], len(header))
         return
     # A stray quote in a comment must not swallow the rows after it.
-    body = ("" if line.lstrip().startswith("#") else line + "\n" for line in lines[start + 1 :])
+    body = ("" if _COMMENT.match(line) else line + "\n" for line in lines[start + 1 :])
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     for cells in reader:
         number = start + 1 + reader.line_num
@@ -89,7 +90,7 @@ def _aligned(line: str, header: str, width: int) -> list[str]:
     """Split on blanks, or by position where cells are empty or hold several words."""
     words = list(_WORD.finditer(line))
     plain = [word[0].strip('"') for word in words]
-    if len(words) == width or line.lstrip().startswith("#"):
+    if len(words) == width or _COMMENT.match(line):
         return plain
     spans = [word.span() for word in _HEADER_WORD.finditer(header.replace("#", " "))]
     cells = [""] * width

@@ -23,7 +23,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
                 match = _NUMBER.fullmatch(cell.translate(_TYPOGRAPHY))
                 if match and not _THOUSANDS_OR_DECIMAL.fullmatch(cell):
                     marks.add(mark)
-    return marks or {"."}
+    return marks
 
 
 def _other(mark: str) -> str:
@@ -31,14 +31,17 @@ def _other(mark: str) -> str:
 
 
 def parse_number(cell: str, marks: set[str]) -> tuple[float, float]:
-    """Return a value and the uncertainty written with it, as in 1.234(5), or else NaN."""
+    """Return a value and the uncertainty written with it, as in 1.234(5), or else NaN.
+
+    `marks` are the decimal marks in use nearby. They decide whether 1,234 is near one or a thousand.
+    """
     text = cell.translate(_TYPOGRAPHY).strip()
     match = _NUMBER.fullmatch(text)
     if not match:
         raise ValueError(f"'{cell}' is not a finite number" if text else "the value is missing")
     digits = match["digits"].strip()
     if _THOUSANDS_OR_DECIMAL.fullmatch(text):
-        if marks != {text[-4]} and not (text[-4] == "." and "." in marks):
+        if marks != {text[-4]}:
             raise ValueError(f"'{cell}' could be a decimal or thousands; write it without a separator")
     elif (grouped := _GROUPED.fullmatch(digits)) and not _THOUSANDS_OR_DECIMAL.fullmatch(digits):
         digits = digits.replace(grouped[1], "")

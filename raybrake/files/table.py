@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +22,7 @@ MAX_ROWS = 100_000
 Columns = dict[str, NDArray[Any]]
 _FORMULA = re.compile(r"'*[=+\-@\t\r#]")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -70,12 +72,14 @@ def read_table(
     texts = _transpose(path, header, rows)
     meanings = [identify(name, schema) for name in header]
     numeric = [cells for cells, found in zip(texts, meanings, strict=True) if found and found[0].units]
-    marks = decimal_marks(cell for cells in numeric for cell in cells[:2000])
+    usual_marks = decimal_marks(cell for cells in numeric for cell in cells[:2000]) or {"."}
     table = Table(path, [number for number, _ in rows], {}, {}, {})
     headers: dict[str, str] = {}
     for position, (name, cells, found) in enumerate(zip(header, texts, meanings, strict=True)):
         key = found[0].name if found else name or f"column_{position + 1}"
         if not any(cells):
+            if found and found[0].units:
+                log.warning("%s: the column '%s' is empty, so it is not used.", path, name)
             continue
         if key in headers:
             raise InputError(f"{path}: the columns '{headers[key]}' and '{name}' both give {key}. Keep one.")
@@ -87,7 +91,7 @@ def read_table(
         column, scale = found
         if scale is None:
             raise InputError(f"{path}, column '{name}': its unit is missing or unclear. Name it {key}.")
-        pairs = np.full((len(cells), 2), math.nan)
+        pairs, marks = np.full((len(cells), 2), math.nan), decimal_marks(cells[:2000]) or usual_marks
         for index, cell in enumerate(cells):
             try:
                 if cell != unknown:

@@ -126,7 +126,7 @@ def _position(record: Mapping[str, Any]) -> tuple[float, float]:
 
 def _angle(text: str, *, hours: bool) -> float:
     """Degrees from hh:mm:ss or dd:mm:ss."""
-    parts = [abs(parse_number(part, {".", ","})[0]) for part in re.split(r"[:\s]+", text.strip())]
+    parts = [abs(parse_number(part, {"."})[0]) for part in re.split(r"[:\s]+", text.strip())]
     degrees = sum(part / 60**place for place, part in enumerate(parts)) * (15 if hours else 1)
     if degrees > (360 if hours else 90) or len(parts) > 3:
         raise ValueError(f"'{text}' is not a position on the sky")
@@ -145,7 +145,7 @@ def _from_table(path: PathLike) -> Catalogue:
                 if column == key and re.search(r"[: ]", text):
                     position[axis, index] = _angle(text, hours=key == "ra")
                 elif text != "*":
-                    position[axis, index] = parse_number(text, {".", ","})[0]
+                    position[axis, index] = parse_number(text, {"."})[0]
                 if not low <= position[axis, index] <= high:
                     raise ValueError(f"'{text}' is not a position on the sky")
             except ValueError as problem:

@@ -121,6 +121,8 @@ def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] 
         raise table.error(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
     _resolve_index(table)
     table.require(*REQUIRED)
+    if "flags" in table.known:
+        table.known["flags"][[flag.lower() in ("-", "--", "none", "nan") for flag in table.known["flags"]]] = ""
     if "n_toa" in table.known:
         table.known["n_toa"] = table.known["n_toa"].astype(int)
     measurements = Measurements(table.others | table.known)
