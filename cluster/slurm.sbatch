@@ -19,7 +19,8 @@ RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-head_ip=$(getent ahostsv4 "${nodes[0]}" | awk 'NR == 1 { print $1 }')
+address_of() { getent ahostsv4 "$1" | awk 'NR == 1 { print $1 }'; }
+head_ip=$(address_of "${nodes[0]}")
 port=$((20000 + SLURM_JOB_ID % 10000))
 scratch=/tmp/ray-$SLURM_JOB_ID # node-local and short, for Ray's sockets
 
@@ -31,11 +32,12 @@ trap 'kill "${pids[@]}" 2>/dev/null || true; wait' EXIT
 node_script='mkdir -p -m 700 "$0" && echo {} >"$0/ray_bootstrap_config.yaml" &&
   HOME=$0 exec ray start --block --num-cpus="$SLURM_CPUS_ON_NODE" --num-gpus=0 "$@"'
 start() {
-  srun --nodes=1 --ntasks=1 --whole --nodelist="$1" bash -c "$node_script" "$scratch" "${@:2}" &
+  srun --nodes=1 --ntasks=1 --whole --nodelist="$1" bash -c "$node_script" "$scratch" \
+    --node-ip-address="$(address_of "$1")" "${@:2}" &
   pids+=($!)
 }
 
-start "${nodes[0]}" --head --node-ip-address="$head_ip" --port="$port" --include-dashboard=false --temp-dir="$scratch"
+start "${nodes[0]}" --head --port="$port" --include-dashboard=false --temp-dir="$scratch"
 until compgen -G "$scratch/session_latest/sockets/raylet*" >/dev/null; do
   kill -0 "${pids[0]}"
   sleep 1

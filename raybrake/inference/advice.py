@@ -57,7 +57,7 @@ def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[str]:
     if high - low > 0.85 * 3.29 * priors.ln_sigma_sd:
         yield f"The posterior of sigma_pl is little more than its prior. {_MORE_DATA}"
     elif high - low > math.log(1000):
-        yield f"The data give sigma_pl only an upper limit: its median and lower end are the prior's. {_MORE_DATA}"
+        yield f"The data allow sigma_pl = 0, so quote its upper limit: the rest depends on the prior. {_MORE_DATA}"
     if abs(median - priors.ln_sigma_mean) > 2.5 * priors.ln_sigma_sd or math.exp(median) > width:
         yield f"The posterior of sigma_pl lies at the edge of what the priors allow. {_WIDEN}"
 
