@@ -28,6 +28,10 @@ class Marginal(NamedTuple):
     def rank(self, value: Any) -> Floats:
         return np.interp(value, self.values, self.cdf)
 
+    def distance(self, other: "Marginal") -> float:
+        """The most that the two disagree on the probabilities of the reported quantiles."""
+        return float(abs(other.rank(self.quantile(QUANTILES)) - QUANTILES).max())
+
 
 class PulsarPosteriors(NamedTuple):
     """One row a pulsar. Ranks are the posterior CDF at the injected values, or NaN.

@@ -104,8 +104,10 @@ def brute_force(table, mu, sigma):
     return np.array(rows)
 
 
-def test_evidence_and_bayes_factor_match_brute_force():
-    table = raybrake.simulate(pulsars=12, nudot_min=1e-13, nudot_max=1e-12, injection="mixture", seed=1)
+@pytest.mark.parametrize("pulsars", [12, 70])
+def test_evidence_and_bayes_factor_match_brute_force(pulsars):
+    noise = {"log10_sigma2_min": -53, "log10_sigma2_max": -51, "log10_gamma_min": -6, "sigma_pl": 0.3}
+    table = raybrake.simulate(pulsars=pulsars, nudot_min=4e-13, nudot_max=1e-12, injection="mixture", seed=1, **noise)
     mu, ln_sigma, weights = 2 + (np.arange(120) + 0.5) / 20, np.arange(-4, 5, 0.15), (np.arange(30) + 0.5) / 30
     each, sigma_prior = brute_force(table, mu, np.exp(ln_sigma)), stats.norm.pdf(ln_sigma) * 0.15
     single = np.log(each.prod(axis=0).mean(axis=0) @ sigma_prior)
@@ -132,3 +134,16 @@ def test_missing_cmdstan_is_named(monkeypatch, tmp_path):
     assert choose_runner("auto")[0] == "stanli"
     with pytest.raises(raybrake.InputError, match="CmdStan is not installed"):
         choose_runner("cmdstan")
+
+
+def test_timing_noise_a_billion_times_the_errors_still_gives_chi():
+    table = raybrake.simulate(pulsars=40, toa_err_us=0.01, log10_sigma2_min=-46, log10_sigma2_max=-44)
+    assert (table["s_meas_s"] / table["toa_err_s"]).max() > 1e9
+    assert np.mean(abs(posterior(table, engine="quadrature").pulsars.chi_rank - 0.5) < 0.45) > 0.75
+
+
+def test_spike_on_a_broad_posterior_is_resolved():
+    """With very unequal errors S says little, so a pulsar may be far quieter than it looks."""
+    settings = {"epochs": "random", "toa_err_dex": 1, "torque": "evolving"}
+    found = posterior(raybrake.simulate(pulsars=2, seed=317, **settings), "widest", engine="quadrature")
+    assert found.diagnostics["rank_error"] < 0.01

@@ -28,6 +28,10 @@ def test_truths_from_the_prior_are_covered(run, preset, likelihood, pulsars, cou
     assert_honest(*run(preset, likelihood=likelihood, pulsars=pulsars, realizations=count))
 
 
+def test_mixture_covers_truths_from_its_prior(run):
+    assert_honest(*run("sbc-young", likelihood="calibrated", population="mixture", pulsars=20, realizations=300))
+
+
 def test_the_same_check_fails_the_papers_likelihood_on_chi(run):
     (cell,) = run("sbc", likelihood="paper", pulsars=30, realizations=600)
     assert cell["coverage90"]["chi"] < 0.8

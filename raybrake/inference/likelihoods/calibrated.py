@@ -79,7 +79,7 @@ def log_square_density(square: float, scales: Floats, dof: Floats, shift: float,
     t = (1 - gap) / (2 * largest)
     product = 1.0  # all but the last group have at most one degree of freedom
     for j in range(scales.size - 1):
-        product *= 1 + dof[j] * (gap - 1) * scales[j] / largest
+        product *= 1 - dof[j] * scales[j] / largest + gap * dof[j] * scales[j] / largest
     last = 1 - scales[-1] / largest + gap * scales[-1] / largest
     exponent = t * (shift * first - square) - 0.5 * (dof[-1] * math.log(last) + math.log(product * k2))
     return exponent + k4 / (8 * k2**2) - 5 * k3**2 / (24 * k2**3) - 0.5 * math.log(2 * math.pi), gap
@@ -134,7 +134,8 @@ def tabulate(table: Measurements, priors: Priors, constants: Constants) -> ChiTa
     power = residual_power(1.0, table.span, table["nu_hz"]) / rms**2
     error, toas, dof_share = white_floor(table)
     secular, secular_error, bias, bias_error = secular_terms(table, priors)
-    pulsars = np.column_stack([(error / rms) ** 2, toas, dof_share, (secular / rms) ** 2, (secular_error / rms) ** 2])
+    white = np.maximum((error / rms) ** 2, 1e-8)  # a lower floor would only cost precision
+    pulsars = np.column_stack([white, toas, dof_share, (secular / rms) ** 2, (secular_error / rms) ** 2])
     spectrum = red_spectrum(constants)
     log_weight = np.array(
         [_log_rms_density(chi2 * own, spectrum, *rest) for own, rest in zip(power, pulsars.tolist(), strict=True)]

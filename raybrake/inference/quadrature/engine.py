@@ -31,7 +31,7 @@ def solve(table: Measurements, model: Model) -> Solution:
     grid: Grid | MixtureGrid = single
     diagnostics = {}
     if model.is_mixture:
-        grid = integrate_mixture(parts, priors)
+        grid = integrate_mixture(parts, priors, single)
         mu, sigma, origins, p_first = grid.points()
         diagnostics["log_bayes_factor"] = grid.log_evidence - single.log_evidence
         diagnostics["log_bayes_factor_error"] = math.hypot(grid.error, single.error)

@@ -1,66 +1,26 @@
 """The posterior of (μ, ln σ) on a grid that adapts to it.
 
-Each axis is x = centre + scale · sinh(t), with equal steps in t. That is fine at the centre, however
-narrow the posterior is, and still reaches the ends of the prior in a few dozen steps. Each row of ln σ
-has its own μ axis, because μ narrows with σ. The grid is recentred and refined until two passes agree.
+Each row of ln σ has its own μ axis, because μ narrows with σ. The grid is recentred and refined until two
+passes agree.
 """
 
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate
 
 from raybrake.compiled import Floats, kernel
 from raybrake.inference.components import Components, log_likelihoods
-from raybrake.inference.posterior import QUANTILES, Marginal
+from raybrake.inference.posterior import Marginal
 from raybrake.inference.priors import Priors, log_normal_density
+from raybrake.inference.quadrature.axes import Axis, sharpest_part
 
 PRIOR_REACH = 7.0  # standard deviations of ln σ
 _STEPS = (0.6, 0.4, 0.28, 0.19, 0.13, 0.09, 0.06)
 _TOLERANCE = 0.01
-_UPSAMPLE = 8
+_SPIKES = 12
 _BLOCK = 128  # pulsars at a time, to stay in the cache
-
-
-class Axis(NamedTuple):
-    """Cells from `low` to `high`, for each row of `centre` and `scale`."""
-
-    low: float
-    high: float
-    centre: Floats
-    scale: Floats
-    cells: int
-
-    @classmethod
-    def spanning(cls, low: float, high: float, centre: Floats, scale: Floats, step: float) -> "Axis":
-        length = np.arcsinh((high - centre) / scale) - np.arcsinh((low - centre) / scale)
-        return cls(low, high, centre[:, None], scale[:, None], math.ceil(max(length.max(), 3.0) / step))
-
-    def at(self, fraction: Floats) -> tuple[Floats, Floats]:
-        """x, and dx per cell, at fractions of the way along."""
-        first = np.arcsinh((self.low - self.centre) / self.scale)
-        length = np.arcsinh((self.high - self.centre) / self.scale) - first
-        t = first + length * fraction
-        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * length / self.cells
-
-    def nodes(self) -> tuple[Floats, Floats]:
-        return self.at((np.arange(self.cells) + 0.5) / self.cells)
-
-    def distribution(self, mass: Floats) -> tuple[Floats, Floats]:
-        """Fine edges, and each row's CDF there, from a spline through the cells' masses."""
-        root = (mass / np.maximum(mass.max(axis=1, keepdims=True), 1e-300) + 1e-40) ** 0.25
-        fine = np.cumsum(np.maximum(root @ _upsampling(self.cells), 0) ** 4, axis=1)
-        edges = self.at(np.arange(fine.shape[1] + 1) / fine.shape[1])[0]
-        return edges, np.hstack([np.zeros((len(fine), 1)), fine / fine[:, -1:]])
-
-
-@functools.cache
-def _upsampling(count: int) -> Floats:
-    spline = interpolate.CubicSpline(np.arange(count) + 0.5, np.eye(count))
-    return spline((np.arange(count * _UPSAMPLE) + 0.5) / _UPSAMPLE).T.copy()
 
 
 @kernel
@@ -135,20 +95,41 @@ class Grid:
         return {"mu_pl": mu, "sigma_pl": np.exp(ln_sigma)}
 
 
+def _narrowest_peaks(
+    parts: Components, priors: Priors, sigmas: Floats, centre: Floats, width: Floats
+) -> tuple[Floats, Floats]:
+    """A pulsar that may be very quiet adds a spike to a broad posterior. An axis centred on it resolves both."""
+    quiet = parts.start[:-1][np.argsort(parts.variance[parts.start[:-1]])]
+    quiet = quiet[(parts.mean[quiet] > priors.mu_min) & (parts.mean[quiet] < priors.mu_max)][:_SPIKES]
+    centres = np.column_stack([centre, np.tile(parts.mean[quiet], (sigmas.size, 1))])
+    widths = np.column_stack([width, np.sqrt(parts.variance[quiet] + sigmas[:, None] ** 2)])
+    log_mass = _log_likelihood(parts, priors, centres, sigmas) + np.log(widths)
+    best = np.arange(sigmas.size), np.where(log_mass > log_mass.max(axis=1)[:, None] - 6, widths, np.inf).argmin(axis=1)
+    return centres[best], widths[best]
+
+
+def _log_likelihood(parts: Components, priors: Priors, mu: Floats, sigmas: Floats) -> Floats:
+    """Of all pulsars together, for rows of μ that each have one σ."""
+    blocks = (slice(first, first + _BLOCK) for first in range(0, parts.log_scale.size, _BLOCK))
+    sigma, total = np.repeat(sigmas, mu.shape[1]), np.zeros(mu.size)
+    for block in blocks:
+        total += log_likelihoods(parts, mu.ravel(), sigma, priors, block).sum(axis=0)
+    return total.reshape(mu.shape)
+
+
 def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) -> Grid:
     ln_sigma, thickness = (values.T for values in sigma_axis.nodes())
     row_prior = log_normal_density(ln_sigma, priors.ln_sigma_mean, priors.ln_sigma_sd) + np.log(thickness)
     low, high = priors.mu_min, priors.mu_max
-    centre, width = _conditional_modes(parts, np.exp(ln_sigma[:, 0]), low, high)
+    sigmas = np.exp(ln_sigma[:, 0])
+    centre, width = _conditional_modes(parts, sigmas, low, high)
+    if not priors.truncate or step < _STEPS[1]:  # otherwise spikes are rare, and the search is not worth its cost
+        centre, width = _narrowest_peaks(parts, priors, sigmas, centre, width)
     finest = 1e-9 * max(abs(low), abs(high), high - low)
     for _ in range(6):
         axis = Axis.spanning(low, high, centre, 2 * np.maximum(width, finest), step)
         mu, spacing = axis.nodes()
-        sigma = np.repeat(np.exp(ln_sigma), axis.cells)
-        log_mass = row_prior + np.log(spacing / (high - low))
-        for first in range(0, parts.log_scale.size, _BLOCK):
-            block = log_likelihoods(parts, mu.ravel(), sigma, priors, slice(first, first + _BLOCK))
-            log_mass += block.sum(axis=0).reshape(mu.shape)
+        log_mass = row_prior + np.log(spacing / (high - low)) + _log_likelihood(parts, priors, mu, sigmas)
         top = log_mass.max(axis=1, keepdims=True)
         shares = np.exp(log_mass - top)
         # Truncation and outliers can move a row away from its estimated mode.
@@ -163,11 +144,9 @@ def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) 
 
 
 def _sharpest_part(grid: Grid) -> tuple[Floats, Floats]:
-    """The centre and half-width of where the density of ln σ changes: its peak, or the end of a plateau."""
-    x, thickness = (values[0] for values in grid.sigma_axis.nodes())
-    change = np.diff(np.sqrt(grid.mass.sum(axis=1) / thickness)) ** 2 / np.diff(x) + 1e-300
-    low, high = np.interp((0.2, 0.8), np.append(0, np.cumsum(change)) / change.sum(), x)
-    return np.array([(low + high) / 2]), np.array([(high - low) / 2])
+    nodes, widths = grid.sigma_axis.nodes()
+    centre, scale = sharpest_part(nodes[0], grid.mass.sum(axis=1) / widths[0])
+    return np.array([centre]), np.array([scale])
 
 
 def integrate_gaussian(parts: Components, priors: Priors) -> Grid:
@@ -181,10 +160,7 @@ def integrate_gaussian(parts: Components, priors: Priors) -> Grid:
     for step in _STEPS[1:]:
         before, grid = grid, _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, step), step)
         grid.error = abs(grid.log_evidence - before.log_evidence)
-        grid.rank_error = max(
-            float(abs(old.rank(new.quantile(QUANTILES)) - QUANTILES).max())
-            for old, new in ((before.mu, grid.mu), (before.ln_sigma, grid.ln_sigma))
-        )
+        grid.rank_error = max(grid.mu.distance(before.mu), grid.ln_sigma.distance(before.ln_sigma))
         # Where σ is below the spacing of μ, the pulsars' posteriors need a finer grid than the evidence does.
         blurred = grid.mass[grid.mu_axis.nodes()[1] > 2 * np.exp(grid.sigma_axis.nodes()[0].T)].sum()
         if max(grid.error, grid.rank_error, blurred * step**2) < _TOLERANCE:

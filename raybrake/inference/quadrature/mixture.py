@@ -1,24 +1,25 @@
 """The posterior of two Gaussians of one width: a grid in (ln σ, μ₁, μ₂, weight), with μ₁ ≤ μ₂.
 
 The order of the centres rules out label switching. Both share one μ axis, so each pulsar's integrals are
-needed on a (μ, σ) grid only. Each pass moves the cells of every axis to where the last pass found mass.
+needed on a (μ, σ) grid only. Each pass recentres every axis on what the last one found.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from raybrake.compiled import Floats, vector_kernel
 from raybrake.inference import simd
 from raybrake.inference.components import Components, log_likelihoods
-from raybrake.inference.posterior import QUANTILES, Marginal
-from raybrake.inference.priors import Priors, mixture_hyperparameters
-from raybrake.inference.quadrature.gaussian import PRIOR_REACH
+from raybrake.inference.posterior import Marginal
+from raybrake.inference.priors import Priors, log_normal_density, mixture_hyperparameters
+from raybrake.inference.quadrature.axes import Cells, sharpest_part
+from raybrake.inference.quadrature.gaussian import PRIOR_REACH, Grid
 
-_PASSES = ((16, 32, 16),) * 4 + ((24, 56, 16), (36, 84, 24), (54, 126, 32))  # cells in ln σ, μ and weight
-_TOLERANCE = 0.03
+_STEPS = (0.6, 0.42, 0.3, 0.21)
+_TOLERANCE = 0.02
 _SUMMARY_DRAWS = 2**16
 
 
@@ -70,40 +71,35 @@ def _origins(log_l: Floats, weights: Floats, mass: Floats, least: float) -> Floa
     return out
 
 
-def _centres(edges: Floats) -> Floats:
-    return (edges[1:] + edges[:-1]) / 2
-
-
-def _moved(edges: Floats, mass: Floats, count: int) -> Floats:
-    """New edges, dense where the mass is. The power 1/3 minimises the error of the midpoint rule."""
-    width = np.diff(edges)
-    density = np.convolve(np.pad((mass / width) ** (1 / 3) * width, 1, "edge"), (0.1, 0.8, 0.1), "valid")
-    progress = np.append(0, np.cumsum(density / density.sum() + 0.05 / mass.size))
-    return np.interp(np.linspace(0, progress[-1], count + 1), progress, edges)
-
-
 @dataclass
 class MixtureGrid:
-    """`mass` is shaped (ln σ, μ₁, μ₂, weight), and `log_l` (ln σ, μ, pulsar)."""
+    """`axes` are ln σ, μ and the weight. `mass` is shaped (ln σ, μ₁, μ₂, weight), and `log_l` (ln σ, μ, pulsar)."""
 
-    edges: tuple[Floats, Floats, Floats]
+    axes: tuple[Cells, Cells, Cells]
     log_l: Floats
     mass: Floats
     log_evidence: float
     error: float = math.inf
     rank_error: float = math.inf
 
-    def axis_masses(self) -> tuple[Floats, Floats, Floats]:
-        pairs = self.mass.sum(axis=(0, 3))
-        either = (pairs.sum(axis=0) + pairs.sum(axis=1)) / 2
-        return self.mass.sum(axis=(1, 2, 3)), either, self.mass.sum(axis=(0, 1, 2))
+    @functools.cached_property
+    def projections(self) -> list[tuple[Cells, Floats]]:
+        """The axis and the cells' masses for each of ln σ, μ₁, μ₂ and the weight."""
+        pairs, rest = self.mass.sum(axis=(0, 3)), self.mass.sum(axis=(1, 2))
+        masses = rest.sum(axis=1), pairs.sum(axis=1), pairs.sum(axis=0), rest.sum(axis=0)
+        return [(self.axes[axis], mass) for axis, mass in zip((0, 1, 1, 2), masses, strict=True)]
+
+    @functools.cached_property
+    def _distributions(self) -> list[Marginal]:
+        return [axis.distribution(mass) for axis, mass in self.projections]
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Floats]:
-        levels = (rng.permutation(count) + 0.5) / count
-        cells = np.unravel_index(np.searchsorted(self.mass.cumsum(), levels), self.mass.shape)
+        """Stratified over the cells, and spread within each as its marginal is."""
+        picked = np.searchsorted(self.mass.cumsum(), (np.arange(count) + 0.5) / count)
+        cells = np.unravel_index(rng.permutation(picked), self.mass.shape)
         ln_sigma, mu_1, mu_2, weight = (
-            self.edges[axis][cell] + rng.random(count) * np.diff(self.edges[axis])[cell]
-            for axis, cell in zip((0, 1, 1, 2), cells, strict=True)
+            marginal.quantile(mass.cumsum()[cell] - rng.random(count) * mass[cell])
+            for marginal, (_, mass), cell in zip(self._distributions, self.projections, cells, strict=True)
         )
         return mixture_hyperparameters(mu_1, mu_2, weight, np.exp(ln_sigma))
 
@@ -114,47 +110,67 @@ class MixtureGrid:
 
     def points(self) -> tuple[Floats, Floats, Floats, Floats]:
         """μ and σ of each Gaussian, each pulsar's probability of coming from it, and from the lower one."""
-        ln_sigma, mu, weights = map(_centres, self.edges)
+        ln_sigma, mu, weights = (axis.nodes for axis in self.axes)
         least = 1e-3 / self.mass.size
         rows = [_origins(log_l, weights, mass, least) for log_l, mass in zip(self.log_l, self.mass, strict=True)]
         lower, upper = np.stack(rows, axis=1)
         origin = (lower + upper) / (lower + upper).sum(axis=(0, 1))
         kept = origin.max(axis=2) > 2e-3 / (mu.size * ln_sigma.size)
-        sigma = np.maximum(np.exp(ln_sigma)[:, None], np.diff(self.edges[1]) / 2)
+        sigma = np.maximum(np.exp(ln_sigma)[:, None], self.axes[1].widths / 2)
         membership = lower.sum(axis=(0, 1)) / (lower + upper).sum(axis=(0, 1))
         return np.broadcast_to(mu, kept.shape)[kept], sigma[kept], origin[kept].T.copy(), membership
 
-
-def _evaluate(parts: Components, priors: Priors, edges: tuple[Floats, Floats, Floats]) -> MixtureGrid:
-    ln_sigma, mu, weights = map(_centres, edges)
-    log_l = np.array([log_likelihoods(parts, mu, np.full(mu.size, math.exp(s)), priors).T for s in ln_sigma])
-    log_mass = np.array([_log_products(row, weights) for row in log_l])
-    z = (edges[0] - priors.ln_sigma_mean) / priors.ln_sigma_sd
-    sigma_prior = np.diff(special.ndtr(z))
-    mu_prior = np.diff(edges[1]) / (priors.mu_max - priors.mu_min)
-    pair_prior = np.outer(mu_prior, mu_prior) * (2 - np.eye(mu.size))
-    weight_prior = np.diff(special.betainc(priors.weight_beta, priors.weight_beta, edges[2]))
-    top = log_mass.max()
-    mass = np.exp(log_mass - top) * sigma_prior[:, None, None, None] * (pair_prior[:, :, None] * weight_prior)
-    return MixtureGrid(edges, log_l, mass / mass.sum(), top + math.log(mass.sum()) + parts.log_scale.sum())
+    def compare(self, coarser: "MixtureGrid") -> None:
+        self.error = abs(self.log_evidence - coarser.log_evidence)
+        self.rank_error = max(map(Marginal.distance, self._distributions, coarser._distributions))
 
 
-def integrate_mixture(parts: Components, priors: Priors) -> MixtureGrid:
-    rows, cells, shares = _PASSES[0]
-    stretch = np.sinh(np.linspace(-2, 2, rows + 1)) / math.sinh(2)
-    ln_sigma = priors.ln_sigma_mean + PRIOR_REACH * priors.ln_sigma_sd * stretch
-    edges = ln_sigma, np.linspace(priors.mu_min, priors.mu_max, cells + 1), np.linspace(0, 1, shares + 1)
-    grid = _evaluate(parts, priors, edges)
-    for counts in _PASSES[1:]:
-        before, old = grid, grid.axis_masses()
-        ln_sigma, mu, weights = map(_moved, grid.edges, old, counts)
-        grid = _evaluate(parts, priors, (ln_sigma, mu, weights))
-        grid.error = abs(grid.log_evidence - before.log_evidence)
-        shifts = []
-        for axis, mass in enumerate(grid.axis_masses()):
-            values = Marginal(grid.edges[axis], np.append(0, mass.cumsum())).quantile(QUANTILES)
-            shifts.append(Marginal(before.edges[axis], np.append(0, old[axis].cumsum())).rank(values) - QUANTILES)
-        grid.rank_error = float(np.abs(shifts).max())
-        if counts >= _PASSES[-2] and grid.error < _TOLERANCE:
+def _evaluate(parts: Components, priors: Priors, peaks: list[tuple[float, float]], step: float) -> MixtureGrid:
+    """`peaks` holds a centre and scale for ln σ, then any number for μ, and last one for the weight."""
+    reach = PRIOR_REACH * priors.ln_sigma_sd
+    ln_sigma = Cells.around(priors.ln_sigma_mean - reach, priors.ln_sigma_mean + reach, peaks[:1], step)
+    # Centres that lie together reinforce each other, so the μ axis can take longer steps.
+    mu, weights = (
+        Cells.around(priors.mu_min, priors.mu_max, peaks[1:-1], 1.3 * step),
+        Cells.around(0, 1, peaks[-1:], step),
+    )
+    sigmas = (np.full(mu.nodes.size, math.exp(node)) for node in ln_sigma.nodes)
+    log_l = np.array([log_likelihoods(parts, mu.nodes, sigma, priors).T for sigma in sigmas])
+    mass = np.array([_log_products(row, weights.nodes) for row in log_l])
+    mass += log_normal_density(ln_sigma.nodes, priors.ln_sigma_mean, priors.ln_sigma_sd)[:, None, None, None]
+    top = mass.max()
+    np.exp(mass - top, out=mass)
+    mu_prior = mu.widths / mu.widths.sum()
+    weight_prior = (weights.nodes * (1 - weights.nodes)) ** (priors.weight_beta - 1) * weights.widths
+    mass *= (np.outer(mu_prior, mu_prior) * (2 - np.eye(mu_prior.size)))[..., None] * weight_prior / weight_prior.sum()
+    mass *= ln_sigma.widths[:, None, None, None]
+    total = mass.sum()
+    return MixtureGrid((ln_sigma, mu, weights), log_l, mass / total, top + math.log(total) + parts.log_scale.sum())
+
+
+def _peak(marginal: Marginal) -> tuple[float, float]:
+    edges = np.unique(marginal.quantile(np.linspace(0.001, 0.999, 40)))
+    return sharpest_part((edges[1:] + edges[:-1]) / 2, np.diff(marginal.rank(edges)) / np.diff(edges))
+
+
+def integrate_mixture(parts: Components, priors: Priors, single: Grid) -> MixtureGrid:
+    """The μ axis keeps a centre where one Gaussian fits, as that peak can be too narrow to find."""
+    together = _peak(single.mu)
+    peaks = [(_peak(single.ln_sigma)[0], min(priors.ln_sigma_sd, 1.0)), together, (0.5, 0.3)]
+
+    def moved(grid: MixtureGrid) -> list[tuple[float, float]]:
+        found = [sharpest_part(axis.nodes, mass / axis.widths) for axis, mass in grid.projections]
+        return [*found[:3], together, found[3]]
+
+    for scouted in range(10):
+        grid = _evaluate(parts, priors, peaks, _STEPS[0])
+        peaks = moved(grid)
+        if scouted and max(mass.max() for _, mass in grid.projections) < 0.55:
             break
+    for step in _STEPS[1:]:
+        before, grid = grid, _evaluate(parts, priors, peaks, step)
+        grid.compare(before)
+        if max(grid.error, 2 * grid.rank_error) < _TOLERANCE:
+            break
+        peaks = moved(grid)
     return grid
