@@ -53,7 +53,7 @@ def scripted_realization(cell: CalibrationCell) -> float:
     wander = np.interp(t, grid, sdeint.itoint(lambda x, _: drift @ x, lambda *_: noise, np.zeros(4), grid)[:, 0])
     phase = t * (cell.nu_hz + cell.nudot_hz_s * t / 2) + wander
     t += (np.rint(phase) - phase) / cell.nu_hz + rng.normal(0, cell.toa_err_us * 1e-6, t.size)
-    lines = (f"x 1400 {55000 + s / 86400:.15f} 100 bat -pn {p:.0f}\n" for s, p in zip(t, phase, strict=True))
+    lines = (f"toa 1400 {55000 + s / 86400:.15f} 100 bat -pn {p:.0f}\n" for s, p in zip(t, phase, strict=True))
     par = f"PSR X\nRAJ 1:0\nDECJ 1:0\nF0 {cell.nu_hz} 1\nF1 {cell.nudot_hz_s} 1\nF2 0 1\nPEPOCH 55000\nTRACK -2\n"
     toas = pint.toa.get_TOAs(
         io.StringIO("FORMAT 1\n" + "".join(lines)), ephem=_use_ephemeris("DE421"), include_bipm=False

@@ -114,7 +114,8 @@ class StoredFit:
         ends = [*_edges(np.clip(draws, 2 * low - high, 2 * high - low), None)[[0, -1]]]
         if self.truth:
             ends += [mu + sigmas * self.truth["sigma_pl"] for _, mu in gaussians(self.truth) for sigmas in (-3, 3)]
-        edges = np.linspace(*np.clip((min(ends), max(ends)), *self.priors.support), _CELLS + 1)
+        low, high = np.clip((min(ends), max(ends)), *self.priors.support)
+        edges = np.linspace(low, high, _CELLS + 1)
         prior = draw_population(self._prior_draws, self.priors, np.random.default_rng(1))[0]
         curve = Curve(edges, _density(draws, edges), _density(prior, edges))
         if not self.truth.get("sigma_pl"):

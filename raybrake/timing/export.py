@@ -51,8 +51,9 @@ def write_timing_files(folder: Path, name: str, toas: TOAs, ra_deg: float, dec_d
     }
     write_text(folder / f"{name}.par", "".join(f"{key:8}{value}\n" for key, value in par.items()))
     pulses = [int(pulse) for pulse in toas.pulse_numbers]
+    # PINT skips a TOA whose name starts like a command, as "sim" does.
     lines = (
-        f"sim 1400 {_exact_mjd(toas, row, pulse):.18f} {toas.errors[row] * 1e6:.10g} bat -pn {pulse - pulses[0]}\n"
+        f"toa 1400 {_exact_mjd(toas, row, pulse):.18f} {toas.errors[row] * 1e6:.10g} bat -pn {pulse - pulses[0]}\n"
         for row, pulse in enumerate(pulses)
     )
     write_text(folder / f"{name}.tim", "FORMAT 1\n" + "".join(lines))

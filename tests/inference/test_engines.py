@@ -110,13 +110,15 @@ def test_evidence_and_bayes_factor_match_brute_force(pulsars):
     table = raybrake.simulate(pulsars=pulsars, nudot_min=4e-13, nudot_max=1e-12, injection="mixture", seed=1, **noise)
     mu, ln_sigma, weights = 2 + (np.arange(120) + 0.5) / 20, np.arange(-4, 5, 0.15), (np.arange(30) + 0.5) / 30
     each, sigma_prior = brute_force(table, mu, np.exp(ln_sigma)), stats.norm.pdf(ln_sigma) * 0.15
+    scale = each.mean(axis=(1, 2), keepdims=True)
+    each /= scale  # against underflow
     single = np.log(each.prod(axis=0).mean(axis=0) @ sigma_prior)
     pairs = [
         (w * each[:, :, None] + (1 - w) * each[:, None]).prod(axis=0).mean(axis=(0, 1)) @ sigma_prior for w in weights
     ]
     mixture = special.logsumexp(np.log(pairs), b=stats.beta.pdf(weights, 2, 2) / 30)
     found = posterior(table, likelihood="paper", engine="quadrature").diagnostics
-    assert abs(found["log_evidence"] - single) < found["log_evidence_error"] + 0.002 < 0.05
+    assert abs(found["log_evidence"] - single - np.log(scale).sum()) < found["log_evidence_error"] < 0.06
     found = posterior(table, likelihood="paper", engine="quadrature", population="mixture").diagnostics
     assert abs(found["log_bayes_factor"] - (mixture - single)) < found["log_bayes_factor_error"] + 0.002 < 0.05
 

@@ -8,6 +8,7 @@ import pytest
 
 import raybrake
 from raybrake import InputError
+from raybrake.timing import barycentre
 from raybrake.timing.export import write_timing_files
 from raybrake.timing.observed import Preparer, measure_pulsar
 from raybrake.timing.toas import make_epochs
@@ -62,8 +63,8 @@ def unnumbered(lines):
 
 TIM_VARIANTS = {
     "comments": lambda t: ["c " + t[0], "  C " + t[1], "# note", "Clock was reset", "", *t],
-    "names like commands": lambda t: [t[0].replace("sim", "time_obs.ar"), t[1].replace("sim", "END"), *t[2:]],
-    "dot in column 42": lambda t: [line.replace("sim", " " + "x" * 40 + ".ar") for line in t],
+    "names like commands": lambda t: [t[0].replace("toa", "time_obs.ar"), t[1].replace("toa", "END"), *t[2:]],
+    "dot in column 42": lambda t: [line.replace("toa", " " + "x" * 40 + ".ar") for line in t],
     "out of order": lambda t: t[::-1],
     "some pulse numbers": lambda t: unnumbered(t[:5]) + t[5:30] + unnumbered(t[30:]),
     "no pulse numbers": unnumbered,
@@ -80,6 +81,17 @@ TIM_VARIANTS = {
 @pytest.mark.parametrize("variant", TIM_VARIANTS)
 def test_tim_variants_mean_the_same(pair, variant):
     pair.assert_clean(toas=TIM_VARIANTS[variant](pair.toas))
+
+
+def test_pint_alone_reads_and_fits_what_is_written(pair):
+    from pint import fitter, models, toa
+
+    with barycentre._contained(download=False):
+        toas = toa.get_TOAs(pair.folder / "psr.tim", ephem=barycentre._use_ephemeris("DE421"), include_bipm=False)
+        fit = fitter.WLSFitter(toas, models.get_model(pair.folder / "psr.par"))
+        fit.fit_toas()
+    assert abs(fit.model.F2.value - pair.truth.nuddot_hz_s2) < 0.01 * pair.truth.nuddot_err_hz_s2
+    assert fit.resids.time_resids.std().to_value("s") == pytest.approx(pair.truth.s_meas_s, rel=1e-3)
 
 
 def test_include_needs_no_format_and_inherits_no_time(pair):

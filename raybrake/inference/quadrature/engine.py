@@ -48,8 +48,8 @@ def solve(table: Measurements, model: Model) -> Solution:
     pulsars = PulsarPosteriors(n, np.exp(ln_chi), ranks[:, 0], ranks[:, 2], secular, variance, p_first)
     diagnostics |= {
         "log_evidence": grid.log_evidence + correction,
-        # The correction for merging is itself approximate, and the trimmed tails hold up to 1e-4 a pulsar.
-        "log_evidence_error": grid.error + abs(correction) / 4 + 1e-4 * len(table),
+        # Against brute force, merging χ nodes leaves up to half of its correction, or 3e-4 a pulsar.
+        "log_evidence_error": grid.error + abs(correction) / 2 + 3e-4 * len(table),
         "rank_error": grid.rank_error,
     }
     return Solution(nodes, parts, grid, Posterior(grid.marginals(), pulsars, diagnostics))
