@@ -61,7 +61,7 @@ def detail_plots(fit: StoredFit) -> list[Plot]:
                 partial(fit_figures.residuals, fit),
             )
         )
-    if "n_pl_err" in fit.pulsars and "chi_err" in fit.pulsars:
+    if "n_pl_true" in fit.pulsars and "chi_true" in fit.pulsars:
         plots.append(
             Plot(
                 "errors",

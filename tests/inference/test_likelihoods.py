@@ -89,15 +89,9 @@ def test_calibrated_density_matches_simulated_rms(chi2, nudot):
     rms, references = np.sort(calibrator(range(20_000))["s_meas_s"]), calibrator.references()
     secular = max(references["floor_power"] - 1e-8 * 146 / 150, 0)
     grid = np.geomspace(rms[0] * 0.9, rms[-1] * 1.1, 600)
-    spectrum = calibrated.red_spectrum(Constants())
-    density = [
-        math.exp(
-            calibrated._log_rms_density(
-                np.array([references["residual_power"] / s**2]), spectrum, 1e-8 / s**2, 150.0, 1.0, secular / s**2, 0.0
-            )[0]
-        )
-        for s in grid
-    ]
+    powers = np.outer(grid**-2, [references["residual_power"], 1e-8, secular, 0])
+    pulsars = np.hstack([np.tile([150, 1, 0], (grid.size, 1)), powers])
+    density = np.exp(calibrated.log_rms_density(np.ones(1), calibrated.red_spectrum(Constants()), pulsars)[:, 0])
     cdf = integrate.cumulative_trapezoid(density, np.log(grid), initial=0)
     assert cdf[-1] == pytest.approx(1, abs=0.04)  # the saddlepoint is not normalised exactly
     # 20,000 draws scatter by up to 0.01. A log-normal misses by 0.024 even in pure red noise.

@@ -26,6 +26,7 @@ from raybrake.physics.brownian import residual_power
 from raybrake.population.measurements import Measurements
 
 _MODES = 15  # one more group holds all the higher ones
+_TAIL = 25.0  # in ln p
 _CUBIC_ERROR = 120 * math.sqrt(7)  # Δν̈ T³ √N / (ν σ) for many even epochs
 
 
@@ -86,31 +87,34 @@ def log_square_density(square: float, scales: Floats, dof: Floats, shift: float,
 
 
 @vector_kernel
-def _log_rms_density(
-    power: Floats, spectrum: Floats, white: float, toas: float, dof_share: float, secular: float, blur: float
-) -> Floats:
-    """ln p(ln S) at each A in `power`. All powers are in units of the measured S²."""
+def log_rms_density(chi2: Floats, spectrum: Floats, pulsars: Floats) -> Floats:
+    """ln p(ln S), shaped (pulsar, χ²).
+
+    A row of `pulsars` holds the number of TOAs, the share that counts, the χ² that would explain n_meas,
+    and then, in units of the measured S²: A/χ², σ², the secular residual's square, and its variance.
+    """
+    out = np.full((len(pulsars), chi2.size), -np.inf)
     dof, scales = np.empty(_MODES + 1), np.empty(_MODES + 1)
-    for j in range(_MODES):
-        dof[j] = 1.0 if j < toas - 5 else 0.0
-    higher = max(toas - 4 - _MODES, 1.0)
-    dof[-1] = max(higher * dof_share, 1.0)
-    out = np.empty(power.size)
-    gap, known = 1.0, 0.0
-    for k in range(power.size):
-        # Far below the floor nothing changes, and far into either tail nothing matters.
-        if k and (power[k] < 1e-4 * white / toas or 1e-12 * power[k] > 1):
-            out[k] = known if power[k] < 1e12 else -np.inf
-            continue
-        if k and power[k] < 1e-5 and known < -1e4:
-            out[k] = -np.inf
-            continue
+    for m in range(len(pulsars)):
+        toas, dof_share, needed, per_chi2, white, secular, blur = pulsars[m]
         for j in range(_MODES):
-            scales[j] = power[k] * spectrum[j] + white / toas
-        scales[0] += blur
-        scales[-1] = (power[k] * spectrum[-1] + white * higher / toas) / dof[-1]
-        known, gap = log_square_density(1.0, scales, dof, secular, gap)
-        out[k] = known + math.log(2.0)
+            dof[j] = 1.0 if j < toas - 5 else 0.0
+        higher = max(toas - 4 - _MODES, 1.0)
+        dof[-1] = max(higher * dof_share, 1.0)
+        gap, known, best = 1.0, 0.0, -np.inf
+        for k in range(chi2.size):
+            power = chi2[k] * per_chi2
+            if power > 1 and known < best - _TAIL and chi2[k] > needed:
+                break
+            # Far below the floor nothing changes, and far below an S well above it nothing matters.
+            if k == 0 or (power > 1e-3 * white / toas and (power > 1e-4 or known > -1e4)):
+                for j in range(_MODES):
+                    scales[j] = power * spectrum[j] + white / toas
+                scales[0] += blur
+                scales[-1] = (power * spectrum[-1] + white * higher / toas) / dof[-1]
+                known, gap = log_square_density(1.0, scales, dof, secular, gap)
+                best = max(best, known)
+            out[m, k] = known + math.log(2.0)
     return out
 
 
@@ -131,15 +135,18 @@ def white_floor(table: Measurements) -> tuple[Floats, Floats, Floats]:
 def tabulate(table: Measurements, priors: Priors, constants: Constants) -> ChiTable:
     ln_chi, step, log_prior = priors.ln_chi_cells(LN_CHI_STEP)
     chi2, rms = np.exp(2 * ln_chi), table["s_meas_s"]
-    power = residual_power(1.0, table.span, table["nu_hz"]) / rms**2
     error, toas, dof_share = white_floor(table)
     secular, secular_error, bias, bias_error = secular_terms(table, priors)
-    white = np.maximum((error / rms) ** 2, 1e-8)  # a lower floor would only cost precision
-    pulsars = np.column_stack([white, toas, dof_share, (secular / rms) ** 2, (secular_error / rms) ** 2])
-    spectrum = red_spectrum(constants)
-    log_weight = np.array(
-        [_log_rms_density(chi2 * own, spectrum, *rest) for own, rest in zip(power, pulsars.tolist(), strict=True)]
+    outside = np.maximum(np.maximum(priors.mu_min - table["n_meas"], table["n_meas"] - priors.mu_max), 0)
+    powers = (
+        residual_power(1.0, table.span, table["nu_hz"]) / rms**2,
+        np.maximum((error / rms) ** 2, 1e-8),  # a lower floor would only cost precision
+        (secular / rms) ** 2,
+        (secular_error / rms) ** 2,
     )
+    pulsars = np.column_stack([toas, dof_share, 100 * (outside / table.index_scale) ** 2, *powers])
+    log_weight = log_rms_density(chi2, red_spectrum(constants), pulsars)
+    log_weight += log_prior
     variance = np.outer(constants.n_variance_factor * table.index_scale**2, chi2)
     variance += (table["n_meas_err"] ** 2 + bias_error**2)[:, None]
-    return ChiTable.rectangular(step, ln_chi, log_weight + log_prior, (table["n_meas"] - bias)[:, None], variance)
+    return ChiTable.rectangular(step, ln_chi, log_weight, (table["n_meas"] - bias)[:, None], variance)

@@ -38,5 +38,6 @@ class ChiTable(NamedTuple):
     def rectangular(cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats) -> "ChiTable":
         """From arrays that broadcast to (pulsar, node)."""
         pulsars, nodes = log_weight.shape
-        flat = (np.broadcast_to(part, log_weight.shape).flatten() for part in (ln_chi, log_weight, mean, variance))
+        parts = (ln_chi, log_weight, mean, variance)
+        flat = ((part if part.size == log_weight.size else np.full((pulsars, nodes), part)).ravel() for part in parts)
         return cls(np.arange(pulsars + 1) * nodes, np.full(pulsars, step), *flat)

@@ -27,18 +27,20 @@ class Axis(NamedTuple):
     centre: Floats
     scale: Floats
     cells: int
+    first: Floats
+    length: Floats
 
     @classmethod
     def spanning(cls, low: float, high: float, centre: Floats, scale: Floats, step: float) -> "Axis":
-        length = np.arcsinh((high - centre) / scale) - np.arcsinh((low - centre) / scale)
-        return cls(low, high, centre[:, None], scale[:, None], math.ceil(max(length.max(), 3.0) / step))
+        centre, scale = centre[:, None], scale[:, None]
+        first = np.arcsinh((low - centre) / scale)
+        length = np.arcsinh((high - centre) / scale) - first
+        return cls(low, high, centre, scale, math.ceil(max(length.max(), 3.0) / step), first, length)
 
     def at(self, fraction: Floats) -> tuple[Floats, Floats]:
         """x, and dx per cell, at fractions of the way along."""
-        first = np.arcsinh((self.low - self.centre) / self.scale)
-        length = np.arcsinh((self.high - self.centre) / self.scale) - first
-        t = first + length * fraction
-        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * length / self.cells
+        t = self.first + self.length * fraction
+        return self.centre + self.scale * np.sinh(t), self.scale * np.cosh(t) * self.length / self.cells
 
     def nodes(self) -> tuple[Floats, Floats]:
         return self.at((np.arange(self.cells) + 0.5) / self.cells)

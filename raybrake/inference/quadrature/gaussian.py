@@ -19,6 +19,7 @@ from raybrake.inference.quadrature.axes import Axis, sharpest_part
 PRIOR_REACH = 7.0  # standard deviations of ln σ
 _STEPS = (0.6, 0.4, 0.28, 0.19, 0.13, 0.09, 0.06)
 _TOLERANCE = 0.01
+_UNRESOLVED = 0.55  # of the mass in one row
 _SPIKES = 12
 _BLOCK = 128  # pulsars at a time, to stay in the cache
 
@@ -81,7 +82,7 @@ class Grid:
         """μ, σ and mass of the cells that matter. σ is at least half a cell, to keep n_pl's density smooth."""
         mu, width = self.mu_axis.nodes()
         sigma = np.maximum(np.exp(self.sigma_axis.nodes()[0].T), width / 2)
-        kept = self.mass > 2e-3 / self.mass.size
+        kept = self.mass > 5e-3 / self.mass.size
         return mu[kept], sigma[kept], self.mass[kept] / self.mass[kept].sum()
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Floats]:
@@ -123,7 +124,7 @@ def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) 
     low, high = priors.mu_min, priors.mu_max
     sigmas = np.exp(ln_sigma[:, 0])
     centre, width = _conditional_modes(parts, sigmas, low, high)
-    if not priors.truncate or step < _STEPS[1]:  # otherwise spikes are rare, and the search is not worth its cost
+    if not priors.truncate or step < _STEPS[2]:  # otherwise spikes are rare, and the search is not worth its cost
         centre, width = _narrowest_peaks(parts, priors, sigmas, centre, width)
     finest = 1e-9 * max(abs(low), abs(high), high - low)
     for _ in range(6):
@@ -143,27 +144,37 @@ def _evaluate(parts: Components, priors: Priors, sigma_axis: Axis, step: float) 
     return Grid(sigma_axis, axis, mass / mass.sum(), top.max() + math.log(mass.sum()) + parts.log_scale.sum())
 
 
-def _sharpest_part(grid: Grid) -> tuple[Floats, Floats]:
-    nodes, widths = grid.sigma_axis.nodes()
-    centre, scale = sharpest_part(nodes[0], grid.mass.sum(axis=1) / widths[0])
-    return np.array([centre]), np.array([scale])
+def _next_axis(grid: Grid, step: float) -> Axis:
+    """An axis for ln σ that is centred on the posterior, and stops one row past the last that matters."""
+    (nodes,), (widths,) = grid.sigma_axis.nodes()
+    mass = grid.mass.sum(axis=1)
+    centre, scale = sharpest_part(nodes, mass / widths)
+    peak = mass.argmax()
+    if mass[peak] > _UNRESOLVED and 0 < peak < mass.size - 1:
+        # A parabola through three rows goes straight to a peak that halving would take several passes to reach.
+        near = slice(peak - 1, peak + 2)
+        bend, slope, _ = np.polyfit(nodes[near] - nodes[peak], np.log(mass[near] / widths[near] + 1e-300), 2)
+        if bend < 0:
+            centre, scale = nodes[peak] - slope / (2 * bend), max((-bend) ** -0.5, scale / 6)
+    rows, ends = np.flatnonzero(mass > 1e-6), np.r_[grid.sigma_axis.low, nodes, grid.sigma_axis.high]
+    low, high = ends[rows[0]], ends[rows[-1] + 2]
+    return Axis.spanning(low, high, np.clip([centre], low, high), np.array([scale]), step)
 
 
 def integrate_gaussian(parts: Components, priors: Priors) -> Grid:
     low, high = (priors.ln_sigma_mean + sign * PRIOR_REACH * priors.ln_sigma_sd for sign in (-1, 1))
     centre, scale = np.array([priors.ln_sigma_mean]), np.array([min(priors.ln_sigma_sd, 3.0)])
+    grid = _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, _STEPS[0]), _STEPS[0])
     for _ in range(12):
-        grid = _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, _STEPS[0]), _STEPS[0])
-        centre, scale = _sharpest_part(grid)
-        if grid.mass.sum(axis=1).max() < 0.55:
+        if grid.mass.sum(axis=1).max() < _UNRESOLVED:
             break
+        grid = _evaluate(parts, priors, _next_axis(grid, _STEPS[0]), _STEPS[0])
     for step in _STEPS[1:]:
-        before, grid = grid, _evaluate(parts, priors, Axis.spanning(low, high, centre, scale, step), step)
+        before, grid = grid, _evaluate(parts, priors, _next_axis(grid, step), step)
         grid.error = abs(grid.log_evidence - before.log_evidence)
         grid.rank_error = max(grid.mu.distance(before.mu), grid.ln_sigma.distance(before.ln_sigma))
         # Where σ is below the spacing of μ, the pulsars' posteriors need a finer grid than the evidence does.
         blurred = grid.mass[grid.mu_axis.nodes()[1] > 2 * np.exp(grid.sigma_axis.nodes()[0].T)].sum()
         if max(grid.error, grid.rank_error, blurred * step**2) < _TOLERANCE:
             break
-        centre, scale = _sharpest_part(grid)
     return grid

@@ -55,7 +55,7 @@ def _mixture(
             two += mass[g] * ((centre[g] - pivot) ** 2 + 1 / sharp[g] ** 2)
         moments[c, 0], moments[c, 1], moments[c, 2] = (weight, pivot + one / weight, two / weight - (one / weight) ** 2)
         for g in range(points):
-            if mass[g] * count * points > 2e-3:
+            if mass[g] * count * points > 1e-2:
                 terms[0, kept], terms[1, kept], terms[2, kept] = (side * integral[g], centre[g], side * sharp[g])
                 kept, base, total = kept + 1, base - side * integral[g] * floor[g], total + mass[g]
     packed = np.empty((3, kept))
