@@ -12,6 +12,12 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return statistics.median(once(work) for _ in range(repeats))
 
 
+def in_turns(*works: Callable[[], object], repeats: int = 9) -> list[float]:
+    """The median time of each. They alternate, so that a machine whose speed drifts slows them alike."""
+    turns = [[once(work) for work in works] for _ in range(repeats + 1)][1:]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
 def once(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()

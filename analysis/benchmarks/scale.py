@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import resource
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -27,7 +26,8 @@ def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """From Linux's own count: getrusage would report the parent's peak if that were higher."""
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def _drive(run: Callable[..., Any], out: Path, each: int) -> tuple[float, float]:

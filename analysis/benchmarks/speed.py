@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import duration, megabytes, once, peak_bytes, row, seconds
+from measuring import duration, in_turns, megabytes, once, peak_bytes, row, seconds
 
 import raybrake
 from raybrake.inference.likelihoods import toa
@@ -28,9 +28,10 @@ def realizer(catalogue: str, **settings: Any) -> Realizer:
     return StudyPlan({"catalogue": catalogue, **settings}, "benchmark", read_constants).setups[()]
 
 
-def normal_time() -> float:
-    rng, out = np.random.default_rng(0), np.empty(750)
-    return seconds(lambda: [rng.standard_normal(out=out) for _ in range(5000)]) / 5000 / out.size
+def draw_normals(count: int, times: int) -> None:
+    rng, out = np.random.default_rng(0), np.empty(count)
+    for _ in range(times):
+        rng.standard_normal(out=out)
 
 
 def scripted_realization(cell: CalibrationCell) -> float:
@@ -66,8 +67,13 @@ def scripted_realization(cell: CalibrationCell) -> float:
 def calibration(catalogue: str) -> Iterator[str]:
     cell, count = CalibrationCell(), 50_000
     # A new calibrator each time, so that its set-up is counted too.
-    ours = seconds(lambda: Calibrator.plan(cell, 0, read_measurements)(range(count))) / count
-    normals, script = 750 * normal_time(), seconds(partial(scripted_realization, cell), 3)
+    ours, normals, script = in_turns(
+        lambda: Calibrator.plan(cell, 0, read_measurements)(range(count)),
+        partial(draw_normals, 750, count),
+        partial(scripted_realization, cell),
+        repeats=5,
+    )
+    ours, normals = ours / count, normals / count
     work = "One calibration realization"
     yield row(work, duration(ours), f"750 normals: {duration(normals)}", ours / normals, "≤", 1)
     yield row(work, duration(ours), f"sdeint and PINT: {duration(script)}", script / ours, "≥", 1e5)
@@ -76,7 +82,8 @@ def calibration(catalogue: str) -> Iterator[str]:
 def population(catalogue: str) -> Iterator[str]:
     for epochs in ("even", "random"):
         simulate = partial(realizer(catalogue, epochs=epochs, pulsars=1000).simulate, 0)
-        ours, normals = seconds(simulate) / 1000, 5 * simulate()[1]["n_toa"].mean() * normal_time()
+        baseline_work = partial(draw_normals, round(5 * simulate()[1]["n_toa"].mean()), 10_000)
+        ours, normals = np.divide(in_turns(simulate, baseline_work), (1000, 10_000))
         baseline = f"5 normals a TOA: {duration(normals)}"
         yield row(f"One pulsar of a population, {epochs} epochs", duration(ours), baseline, ours / normals, "≤", 15)
 
@@ -116,13 +123,18 @@ def fits(catalogue: str) -> Iterator[str]:
 
 
 def two_workers(catalogue: str) -> Iterator[str]:
-    count, own = 160, realizer(catalogue)
+    count, own = 130, realizer(catalogue)
     own(range(1))
-    loop = once(lambda: [own(range(index, index + 1)) for index in range(count)])
+
+    def half_loop(first: int) -> float:
+        return once(lambda: [own(range(index, index + 1)) for index in range(first, count, 2)])
+
+    loop = half_loop(0)  # the other half comes after the study, in case the machine's speed drifts
     with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
         study = partial(raybrake.study, catalogue=catalogue, progress=False)
         study(out=Path(folder, "warm.zarr"), realizations=6)
         ours = once(partial(study, out=Path(folder, "study.zarr"), realizations=count))
+    loop += half_loop(1)
     yield row(
         f"{count} Stan fits on two workers, stored",
         duration(ours),
@@ -144,23 +156,23 @@ def growth(catalogue: str) -> Iterator[str]:
         return partial(toa.tabulate, table, own.model.priors, own.model.constants)
 
     for make, work, unit in ((quadrature, "Quadrature fit", "pulsars"), (toa_likelihood, "`toa` likelihood", "TOAs")):
-        for quantity, measure, show in (
-            ("time", partial(seconds, repeats=3), duration),
-            ("memory", peak_bytes, megabytes),
+        works = make(1000), make(10_000)
+        for quantity, (small, large), show in (
+            ("time", in_turns(*works), duration),
+            ("memory", map(peak_bytes, works), megabytes),
         ):
-            small, large = measure(make(1000)), measure(make(10_000))
             yield row(
                 f"{work}, 10,000 {unit}: {quantity}", show(large), f"1,000: {show(small)}", large / small, "≤", 12
             )
 
 
 def start_up(catalogue: str) -> Iterator[str]:
-    def command(*words: str) -> float:
-        return seconds(partial(subprocess.run, words, capture_output=True), 15)
+    def command(*words: str) -> Any:
+        return partial(subprocess.run, words, capture_output=True)
 
-    numpy, program = command(sys.executable, "-c", "import numpy"), str(Path(sys.executable).with_name("raybrake"))
+    program = str(Path(sys.executable).with_name("raybrake"))
     for words in (["--help"], ["fit", "t.csv", "--engine", "wrong"]):
-        ours = command(program, *words)
+        ours, numpy = in_turns(command(program, *words), command(sys.executable, "-c", "import numpy"))
         yield row(
             f"`raybrake {' '.join(words)}`", duration(ours), f"importing NumPy: {duration(numpy)}", ours / numpy, "≤", 2
         )
