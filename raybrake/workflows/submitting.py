@@ -10,14 +10,20 @@ from typing import Any
 
 from raybrake.errors import InputError, Interrupted
 from raybrake.files.settings import plain_key, read_toml, toml_text
+from raybrake.inference.priors import PRESETS as PRIORS
+from raybrake.population.catalogue import STAND_IN
 from raybrake.population.measurements import residuals_path
 from raybrake.runtime.jobs import job_status, start_job
+from raybrake.studies import presets
 
 MAX_UPLOAD_BYTES = 400 * 2**20  # Ray refuses 500 MiB
 _OUTPUTS = ("--out", "--toas")
 _FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table")
 _FILE_OPTIONS = ("--clock-dir", "--ephemeris", *(f"--{key}" for key in _FILE_SETTINGS))
 _SWITCHES = ("--json", "--quiet", "--quick", "--dry-run", "--retry-failed", "--download", "--help")
+# These mean what they say, even if a local file or folder has the same name.
+_NAMED = (*PRIORS, STAND_IN, "atnf", "even", "random")
+_PRESETS = {"study": presets.STUDIES, "calibrate": presets.CALIBRATIONS}
 _READS_A_STORE = ("status", "report", "replay")
 log = logging.getLogger(__name__)
 
@@ -60,10 +66,11 @@ class _Parcel:
     def setting(self, key: str, value: Any) -> Any:
         if isinstance(value, list):
             return [self.setting(key, item) for item in value]
-        return self.pack(value) if key in _FILE_SETTINGS and isinstance(value, str) else value
+        return self.pack(value) if key in _FILE_SETTINGS and isinstance(value, str) and value not in _NAMED else value
 
     def pack_list(self, text: str) -> str:
-        return self.pack(text) if Path(text).exists() else ",".join(map(self.pack, text.split(",")))
+        words = [text] if Path(text).exists() else text.split(",")
+        return ",".join(word if word in _NAMED else self.pack(word) for word in words)
 
 
 def _rewrite(command: Sequence[str], parcel: _Parcel) -> tuple[list[str], list[str]]:
@@ -82,10 +89,9 @@ def _rewrite(command: Sequence[str], parcel: _Parcel) -> tuple[list[str], list[s
             word = parcel.pack_list(word)
         elif option == "--set" and plain_key(word.partition("=")[0]) in _FILE_SETTINGS:
             word = f"{word.partition('=')[0]}={parcel.pack_list(word.partition('=')[2])}"
-        elif (
-            option is None and not word.startswith("--") and not (command[0] in _READS_A_STORE and word.startswith("/"))
-        ):
-            word = parcel.pack(word)
+        elif option is None and not word.startswith("--"):
+            on_the_head = command[0] in _READS_A_STORE and word.startswith("/")
+            word = word if on_the_head or word in _PRESETS.get(command[0], ()) else parcel.pack(word)
         option = word if option is None and word.startswith("--") and word not in _SWITCHES else None
         arguments.append(word)
     return arguments, outputs

@@ -142,7 +142,7 @@ def _tabulate_one(
     by_r = _lagrange(positions, coarse.size) @ filtered.transpose(1, 0, 2).reshape(coarse.size, -1)
     lattice = _gamma_interpolation(max(math.ceil(width / (2 * step)), 1)) @ by_r.reshape(-1, _GAMMAS, 4)
     nodes = _gather(lattice, first, ln_chi.size, step, dof, priors.ln_white_sd, priors.mu_min, priors.mu_max)
-    nodes[0] += log_prior - math.log(slope**-1) - np.log(left.error).sum() - dof / 2 * math.log(2 * math.pi)
+    nodes[0] += log_prior + math.log(slope) - np.log(left.error).sum() - dof / 2 * math.log(2 * math.pi)
     return step, np.vstack([ln_chi, nodes])
 
 
