@@ -73,7 +73,8 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
             "Only pulsars whose n scatters by less than σ_pl say anything of μ_pl. Of 100 pulsars drawn by the paper's "
             f"recipe, then with |ν̇| > 1e-14 and 1e-13 Hz/s, the equivalent of {each_cut('informative')} do. The 90% "
             f"interval on μ_pl is then {each_cut('width/mu_pl')} wide. The paper's 0.47 needs ten or more, so its one "
-            "sample was richer in young, quiet pulsars than its recipe usually gives."
+            "sample was probably richer in young, quiet pulsars than its recipe usually gives. That would explain "
+            "why its intervals are narrower than ours at every M."
         ),
         "The coverage of χ": (
             f"The paper's likelihood holds the true χ {paper.coverage('chi'):.0%} of the time, where 90% is claimed. "
@@ -83,6 +84,12 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
             f"and the TOA likelihood {toa.coverage('chi'):.0%}. The median ERR(χ) falls "
             f"from {paper.quantile('err/chi', 0.5):.2f} to {calibrated.quantile('err/chi', 0.5):.2f} and "
             f"{toa.quantile('err/chi', 0.5):.2f}."
+        ),
+        "Categories I and II": (
+            "With its own likelihood, the paper misses χ more often than we do (30% of pulsars against "
+            f"{1 - paper.coverage('chi'):.0%}), and nearly all its misses are in category I. Of ours, "
+            f"{paper.mean('category_I'):.0f} in 100 are in category I and {paper.mean('category_II'):.0f} in "
+            "category II. We have not traced this difference."
         ),
         "PP curves off the diagonal": (
             "With the truth fixed, as in the paper, even an exact posterior need not give a diagonal. "

@@ -55,8 +55,8 @@ class StoredFit:
         self.summary: dict[str, Any] = self.header["summary"]
         self.truth: dict[str, float] = self.summary.get("truth", {})
         self.priors = Priors(**self.header["inputs"]["priors"])
-        # A posterior that spans decades is only legible in log σ.
-        self.log_sigma = self.summary["sigma_pl"]["q95"] > 30 * self.summary["sigma_pl"]["q05"]
+        # A posterior that spans over a decade is only legible in log σ.
+        self.log_sigma = self.summary["sigma_pl"]["q95"] > 12 * self.summary["sigma_pl"]["q05"]
 
     def draws(self, name: str) -> Floats:
         return self.tree.children["posterior"].dataset[name].values.ravel()
