@@ -123,7 +123,7 @@ def fits(catalogue: str) -> Iterator[str]:
 
 
 def two_workers(catalogue: str) -> Iterator[str]:
-    count, own = 130, realizer(catalogue)
+    count, own = 110, realizer(catalogue)
     own(range(1))
 
     def half_loop(first: int) -> float:
