@@ -101,7 +101,9 @@ class StoredFit:
         """μ, σ, their smoothed density shaped (σ, μ), and its values on the credible contours."""
         mu, sigma = self.marginal("mu_pl"), self.marginal("sigma_pl")
         points = self.plotted("sigma_pl", self.draws("sigma_pl")), self.draws("mu_pl")
-        density = ndimage.gaussian_filter(np.histogram2d(*points, (sigma.edges, mu.edges))[0], 2.0)
+        # Smooth by two cells, or by less where a marginal has a sharper peak than that.
+        blur = [min(2.0, 0.15 * curve.posterior.sum() / curve.posterior.max()) for curve in (sigma, mu)]
+        density = ndimage.gaussian_filter(np.histogram2d(*points, (sigma.edges, mu.edges))[0], blur)
         # Levels are set by the share of the draws above them, so smoothing does not widen the regions.
         cells = [(x - curve.middles[0]) / np.diff(curve.edges)[0] for x, curve in zip(points, (sigma, mu), strict=True)]
         at_draws = ndimage.map_coordinates(density, cells, order=1)
