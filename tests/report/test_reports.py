@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from matplotlib.path import Path
 from scipy import stats
 
 import raybrake
@@ -62,8 +63,8 @@ def test_corner_contours_hold_their_share_of_the_draws(stores):
     draws = raybrake.open_store(stores / "fit.zarr")["posterior"]
     points = np.column_stack([draws["mu_pl"].values.ravel(), draws["sigma_pl"].values.ravel()])
     top, _, joint, _ = raybrake.figure(stores / "fit.zarr", "corner").axes
-    from matplotlib.path import Path
-
+    if "log" in joint.get_ylabel():
+        points[:, 1] = np.log10(points[:, 1])
     bands = [
         sum(Path(ring).contains_points(points).astype(int) for ring in path.to_polygons()) % 2
         for path in joint.collections[0].get_paths()

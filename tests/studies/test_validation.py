@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.stats import ks_2samp
 
 import raybrake
 from raybrake.studies import calibration
@@ -70,8 +71,6 @@ def test_appendix_b_constants(stores):
 
 @pytest.mark.parametrize("dense_up_to", [0, 1000])
 def test_calibration_batches_match_pulsars_simulated_one_by_one(monkeypatch, dense_up_to):
-    from scipy.stats import ks_2samp
-
     monkeypatch.setattr(calibration, "_DENSE_TOAS", dense_up_to)
     own = Calibrator.plan(CalibrationCell(chi2=1e-43, epochs="random", nudot_hz_s=-4e-12), 0, None)
     batch, rng = own(range(3000)), np.random.default_rng(0)
