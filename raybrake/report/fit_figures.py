@@ -31,7 +31,7 @@ def _draw_marginal(axis: Axes, fit: StoredFit, name: str, *, upright: bool = Tru
         mark(fit.plotted(name, fit.summary[name][key]), color=GREY, linestyle=":", label=label)
     if fit.truth.get(name):
         mark(fit.plotted(name, fit.truth[name]), label="injected", **TRUTH)
-    axis.set_title(_title(fit, name), fontsize=11)
+    axis.set_title(_title(fit, name), fontsize=11 if upright or not fit.log_sigma else 9)
 
 
 def _draw_joint(axis: Axes, fit: StoredFit) -> None:
