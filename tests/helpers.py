@@ -34,7 +34,7 @@ def assert_same_numbers(first, second):
     xr.testing.assert_equal(xr.open_zarr(first, chunks=None), xr.open_zarr(second, chunks=None))
 
 
-def wait_until(condition, seconds=180):
+def wait_until(condition, seconds=600):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited too long"

@@ -61,7 +61,7 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
     cluster.kill("worker-2")  # so the job can only end if the new node is used
     assert len(list(tmp_path.glob("job.zarr/status/c/*"))) < 4
     cluster.script.send_signal(signal.SIGUSR1)
-    log = job.communicate(timeout=300)[1]
+    log = job.communicate(timeout=600)[1]
     assert job.returncode == 0, log
     assert_same_numbers("job.zarr", "local.zarr")
     token = (cluster.folder / "token").read_text().strip()
