@@ -98,16 +98,19 @@ def _start(workers: int | None, folder: str) -> None:
     token.write_text(secrets.token_hex(32), encoding="utf-8")
     private = {"HOME": folder, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
     with _environment(private | _ONE_THREAD), quiet_ray(loopback=True) as ray:
-        ray.init(
-            address="local",
-            num_cpus=workers,
-            num_gpus=0,
-            include_dashboard=False,
-            object_store_memory=2**28,
-            _temp_dir=folder,
-            logging_level=logging.ERROR,
-            log_to_driver=False,
-        )
+        try:
+            ray.init(
+                address="local",
+                num_cpus=workers,
+                num_gpus=0,
+                include_dashboard=False,
+                object_store_memory=2**28,
+                _temp_dir=folder,
+                logging_level=logging.ERROR,
+                log_to_driver=False,
+            )
+        except Exception as error:
+            raise RaybrakeError(f"Ray could not start; is the machine overloaded? {error}") from None
 
 
 def _join(address: str) -> None:

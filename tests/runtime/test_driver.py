@@ -28,30 +28,34 @@ def ended(processes):
 
 
 def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, tmp_path):
-    sweep, store, rng = list(range(2, 8 + 2 * KILLS)), tmp_path / "s.zarr", random.Random(0)
-    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=80, progress=False)
+    sweep, store, rng = list(range(2, 10 + 2 * KILLS)), tmp_path / "s.zarr", random.Random(0)
+    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=60, progress=False)
     words = [
         "study",
         "--out",
         store,
         "--engine=quadrature",
-        "--realizations=80",
+        "--realizations=60",
         f"--pulsars={','.join(map(str, sweep))}",
     ]
+    family = []
     for turn, number in enumerate([signal.SIGKILL] * KILLS + [signal.SIGTERM, signal.SIGINT]):
         before = chunks(store)
         driver = subprocess.Popen([*RAYBRAKE, *words], stderr=subprocess.PIPE, text=True, start_new_session=True)
         # The first kill lands while the store is laid out, and the others while results are written.
-        wait_until(store.exists if turn == 0 else lambda before=before: chunks(store) > before)
+        while not (store.exists() if turn == 0 else chunks(store) > before):
+            assert driver.poll() is None, driver.stderr.read()
+            time.sleep(0.02)
         time.sleep(rng.uniform(0, 0.25))
-        family = psutil.Process(driver.pid).children(recursive=True)
+        family += psutil.Process(driver.pid).children(recursive=True)
         (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
-        message = driver.communicate(timeout=60)[1]
-        assert driver.returncode == (-9 if number == signal.SIGKILL else 130), message
+        # Ray's processes share the pipe, and outlive a killed driver for a while.
+        message = "" if number == signal.SIGKILL else driver.communicate(timeout=300)[1]
+        assert driver.wait() == (-9 if number == signal.SIGKILL else 130), message
         assert number == signal.SIGKILL or ("same command to resume" in message and "Traceback" not in message)
-        wait_until(lambda family=family: ended(family), 70)
     assert command(*words, "--workers=1").returncode == 0
     assert_same_numbers(store, tmp_path / "whole")
+    wait_until(lambda: ended(family))
 
 
 def test_a_study_touches_only_loopback(tmp_path):

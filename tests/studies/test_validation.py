@@ -52,7 +52,7 @@ def test_evolving_torque_is_recovered(run):
 
 
 def test_mixture_is_found_only_where_it_is(run, tmp_path):
-    single, mixture = run("mixture", pulsars=60, realizations=6)
+    single, mixture = run("mixture", realizations=6)
     assert (single["mixture_favoured"], mixture["mixture_favoured"]) == (0, 1)
     store = xr.open_zarr(tmp_path / "s.zarr", chunks=None).sel(injection="mixture")
     for name, truth in (("mu_1", 3), ("mu_2", 5)):

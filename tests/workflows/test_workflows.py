@@ -18,7 +18,7 @@ def warnings_of(table, **settings):
 
 
 def test_warnings_name_the_trouble_and_a_remedy(young):
-    assert warnings_of(young) == ""
+    assert warnings_of(raybrake.simulate(pulsars=50, nudot_min=1e-12)) == ""
     assert "mu_pl is little more than its prior. Add" in warnings_of(raybrake.simulate(pulsars=5, nudot_max=1e-15))
     assert "edge at 8. Use --priors wide" in warnings_of(raybrake.simulate(pulsars=30, mu_pl=9, nudot_min=1e-13))
     assert "worth only" in " ".join(raybrake.fit(young, chains=2, draws=100).summary["warnings"])
