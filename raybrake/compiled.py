@@ -1,6 +1,8 @@
 """Numba kernels that are compiled once for each machine, and the array types they share."""
 
 import contextlib
+import functools
+import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -43,9 +45,21 @@ class _OneCompilerAtATime(event.Listener):
 event.register("numba:compiler_lock", _OneCompilerAtATime())
 
 
+@functools.cache
+def _kernels_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"kernel" in text)).hexdigest()[:8]
+
+
 def _compiler(**options: Any) -> Callable[[Function], Function]:
+    # A kernel that is called rather than inlined has two builds that round differently: the process
+    # that compiles it runs one, and those that load the cache run the other.
+    jit = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, **options)
+
     def decorate(function: Function) -> Function:
-        return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+        # Numba names its cache files after this. By itself it misses a change to a kernel in another file.
+        function.__qualname__ += f"_{_kernels_digest()}"
+        return cast(Function, jit(function))
 
     return decorate
 
@@ -54,4 +68,4 @@ kernel = _compiler()
 # Reordered sums let loops use SIMD. Infinities and NaNs keep their meaning.
 _REORDER = {"contract", "reassoc", "arcp", "nsz"}
 vector_kernel = _compiler(fastmath=_REORDER)
-inlined = _compiler(fastmath={"contract"}, forceinline=True)
+fused_kernel = _compiler(fastmath={"contract"})  # fused multiply-adds, in the order written

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats, Ints, inlined, kernel, vector_kernel
+from raybrake.compiled import Floats, Ints, fused_kernel, kernel, vector_kernel
 from raybrake.errors import InputError
 from raybrake.inference import simd
 from raybrake.inference.likelihoods.interface import ChiTable
@@ -124,7 +124,7 @@ def compress(table: ChiTable, priors: Priors, pulsars: Measurements) -> Componen
     return Components(start, log_scale, *spans.T.copy(), *merged.T.copy())
 
 
-@inlined
+@fused_kernel
 def overlap(log_weight: float, mean: float, variance: float, mu: float, sigma: float) -> tuple[float, float, float]:
     """A component times N(n; μ, σ²) is a Gaussian in n. Return its integral, centre and inverse width."""
     inverse = 1 / math.sqrt(variance + sigma * sigma)

@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from raybrake.compiled import inlined
+from raybrake.compiled import fused_kernel
 
 ROOT_2PI = math.sqrt(2 * math.pi)
 _LN2 = math.log(2)
@@ -30,7 +30,7 @@ def _low_bits_as_exponent(context: Any, value: Any) -> Any:
     return value(value), generate
 
 
-@inlined
+@fused_kernel
 def exp(x: float) -> float:
     """Good to a relative 1e-10 between −700 and 700, and constant beyond."""
     x = x if x > -700.0 else -700.0
@@ -42,7 +42,7 @@ def exp(x: float) -> float:
     return total * _low_bits_as_exponent(doublings + _ROUNDER)  # type: ignore[call-arg]
 
 
-@inlined
+@fused_kernel
 def normal_cdf(z: float) -> float:
     """Φ(z), good to a relative 1e-8 in the lower tail too."""
     t, total = 4 / (4 + abs(z)), 0.0

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import threadpoolctl
 import xarray as xr
 from pydantic import Field
 
@@ -154,8 +155,9 @@ def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | 
     attributes = header("fit", spec | realizer.model.method.model_dump(), inputs, plan.stan)
 
     def compute() -> Fit:
-        truth, table, _ = realizer.simulate(realization)
-        posterior = realizer.fit(realization, table, keep_draws=True)
+        with threadpoolctl.threadpool_limits(1):  # as on a worker, so that long sums round alike
+            truth, table, _ = realizer.simulate(realization)
+            posterior = realizer.fit(realization, table, keep_draws=True)
         return _assemble(table, posterior, realizer.model, attributes, truth=truth, left_out={})
 
     return _stored(out, attributes, compute)

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from raybrake.compiled import Floats, inlined, kernel
+from raybrake.compiled import Floats, fused_kernel, kernel
 from raybrake.physics.brownian import transitions
 
 # Noise strengths are filtered side by side. Constant offsets into one array let the compiler use SIMD.
@@ -23,13 +23,13 @@ _P, _GAIN, _STATE, _INNOVATION, _NORMAL, _WEIGHT, _PRODUCT, _STRENGTH, _SIZE = (
 )
 
 
-@inlined
+@fused_kernel
 def _advance(phi: tuple[float, ...], a: float, b: float, c: float, d: float) -> tuple[float, float, float, float]:
     h, half, d0, d1, d2, d3 = phi
     return a + h * b + half * c + d0 * d, b + h * c + d1 * d, c + d2 * d, d3 * d
 
 
-@inlined
+@fused_kernel
 def _step_covariance(w: Floats, phi: tuple[float, ...], q: tuple[float, ...], white: float) -> None:
     """Predict P, which is stored as its upper triangle, and update it with one TOA."""
     for i in range(LANES):
@@ -57,7 +57,7 @@ def _step_covariance(w: Floats, phi: tuple[float, ...], q: tuple[float, ...], wh
         w[_PRODUCT + i] *= (p00 + white) / white
 
 
-@inlined
+@fused_kernel
 def _step_columns(w: Floats, phi: tuple[float, ...], observed: tuple[float, ...]) -> None:
     """Filter the five columns, and add their whitened innovations to the normal equations."""
     for column in range(5):

@@ -1,0 +1,32 @@
+import os
+import shutil
+import subprocess
+import sys
+
+from tests.helpers import ROOT
+
+FITS = """
+import raybrake
+
+table = raybrake.simulate(pulsars=10, epochs="random", seed=7)
+for likelihood in ("calibrated", "toa"):
+    print(raybrake.fit(table, likelihood=likelihood, engine="quadrature", population="mixture").summary)
+"""
+
+
+def output(code, folder, **variables):
+    return subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=os.environ | variables, text=True)
+
+
+def test_the_process_that_compiles_gets_the_numbers_of_those_that_load_its_cache(tmp_path):
+    compiling, loading = (output(FITS, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert any(tmp_path.rglob("*.nbc"))
+    assert compiling == loading != ""
+
+
+def test_a_change_to_an_inlined_kernel_reaches_its_cached_callers(tmp_path):
+    shutil.copytree(ROOT / "raybrake", tmp_path / "raybrake", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from raybrake.inference.components import overlap; print(overlap(0.0, 0.0, 1.0, 0.0, 1.0)[0])"
+    before, file = float(output(code, tmp_path)), tmp_path / "raybrake" / "inference" / "simd.py"
+    file.write_text(file.read_text().replace("return total * ", "return 2 * total * "))
+    assert float(output(code, tmp_path)) == 2 * before
