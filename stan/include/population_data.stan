@@ -11,3 +11,4 @@ real<lower=0> ln_sigma_slope;
 real mu_centre;
 real<lower=0> mu_floor;
 real<lower=0> mu_growth;
+real<lower=0> mu_tail;

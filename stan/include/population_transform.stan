@@ -10,16 +10,18 @@ real log_prior;  // with the Jacobians of both maps
               + log(ln_sigma_slope + dot_product(bend, inv_logit(past)));
 
   // The quantile function of a logistic distribution cut to the prior's range. Its scale shrinks with
-  // sigma, as the posterior of mu does, which straightens the funnel.
+  // sigma, as the posterior of mu does, which straightens the funnel. A sinh beyond mu_tail scales
+  // reaches the long tails that an uncertain chi gives.
   real scale = inv_sqrt(inv(square(mu_floor) + square(mu_growth) * exp(2 * ln_sigma))
                         + inv_square(mu_max - mu_min));
-  real from = (mu_min - mu_centre) / scale;
-  real to = (mu_max - mu_centre) / scale;
+  real from = mu_tail * asinh((mu_min - mu_centre) / scale / mu_tail);
+  real to = mu_tail * asinh((mu_max - mu_centre) / scale / mu_tail);
   vector[J] below = inv_logit(from) * inv_logit(-z_mu) + inv_logit(to) * inv_logit(z_mu);
   vector[J] above = inv_logit(-from) * inv_logit(-z_mu) + inv_logit(-to) * inv_logit(z_mu);
-  mu = mu_centre + scale * (log(below) - log(above));
+  vector[J] reach = (log(below) - log(above)) / mu_tail;
+  mu = mu_centre + scale * mu_tail * sinh(reach);
   log_prior += J * log(scale * (inv_logit(to) - inv_logit(from)))
-               + sum(log_inv_logit(z_mu) + log_inv_logit(-z_mu) - log(below) - log(above));
+               + sum(log_inv_logit(z_mu) + log_inv_logit(-z_mu) - log(below) - log(above) + log(cosh(reach)));
   if (J == 2) {
     log_prior += beta_lpdf(weight[1] | weight_beta, weight_beta);
   }

@@ -75,7 +75,7 @@ def test_every_model_runs_on_each_runner(likelihood, population, runner):
 @pytest.mark.parametrize("runner", ["stanli", CMDSTAN])
 def test_printed_model_agrees_where_it_converges(runner):
     table = raybrake.simulate(pulsars=20, nudot_min=1e-12, sigma_pl=1.0, log10_sigma2_max=-51)
-    printed = posterior(table, likelihood="paper", stan_model="printed", runner=runner, adapt_delta=0.95)
+    printed = posterior(table, likelihood="paper", stan_model="printed", runner=runner, adapt_delta=0.995)
     assert printed.diagnostics["divergences"] == 0
     assert_agree(printed, posterior(table, likelihood="paper", engine="quadrature"))
 

@@ -15,6 +15,19 @@ from raybrake.inference.priors import Priors, gaussians
 
 _KNOTS = np.arange(-3, 3.01, 0.25)
 _SHARPNESS = 6.0
+_TAILS = np.geomspace(100, 1.5, 50)
+_FARTHEST = 6.0  # the tail is chosen to bring nearly all draws within this, as a logistic variate is
+
+
+def _funnel(mu: Floats, sigma: Floats) -> tuple[float, float, float]:
+    """The centre of μ, and its spread as √(floor² + growth² σ²), from the narrowest σ and from the usual ones."""
+    lowest, first, last = np.quantile(sigma, (0.03, 0.3, 0.7))
+    narrow, usual = sigma <= lowest, (first <= sigma) & (sigma <= last)
+    centre = float(np.median(mu[:, narrow]))
+    spreads = [float(np.median(abs(mu[:, group] - centre))) ** 2 for group in (narrow, usual)]
+    growth = min(max(spreads[1] - spreads[0], 0.0) ** 0.5 / float(np.median(sigma[usual])), 1.0)
+    floor = max(spreads[0] - (growth * float(np.median(sigma[narrow]))) ** 2, spreads[0] / 10, 1e-24) ** 0.5
+    return centre, floor, growth
 
 
 def fit_coordinates(
@@ -28,17 +41,12 @@ def fit_coordinates(
     curve = offset + slopes[0] * z + np.logaddexp(0, _SHARPNESS * (z[:, None] - _KNOTS[1:-1])) @ bend / _SHARPNESS
 
     mu, width = np.array([centre for _, centre in gaussians(pilot)]), pilot["sigma_pl"]
-    # The spread of μ is modelled as √(floor² + growth² σ²), from the narrowest σ and from the usual ones.
-    lowest, first, last = np.quantile(width, (0.03, 0.3, 0.7))
-    narrow, usual = width <= lowest, (first <= width) & (width <= last)
-    centre = float(np.median(mu[:, narrow]))
-    spreads = [float(np.median(abs(mu[:, group] - centre))) ** 2 for group in (narrow, usual)]
-    growth = (max(spreads[1] - spreads[0], 0.0) ** 0.5) / float(np.median(width[usual]))
-    growth = min(max(growth, 0.0), 1.0)
-    floor = max(spreads[0] - (growth * float(np.median(width[narrow]))) ** 2, spreads[0] / 10, 1e-24) ** 0.5
-
+    centre, floor, growth = _funnel(mu, width)
     scale = (1 / (floor**2 + (growth * width) ** 2) + (priors.mu_max - priors.mu_min) ** -2.0) ** -0.5
-    low, high, at = (special.expit((x - centre) / scale) for x in (priors.mu_min, priors.mu_max, mu))
+    tail = np.interp(np.quantile(abs(mu - centre) / scale, 0.998), _TAILS * np.sinh(_FARTHEST / _TAILS), _TAILS)
+    low, high, at = (
+        special.expit(tail * np.arcsinh((x - centre) / scale / tail)) for x in (priors.mu_min, priors.mu_max, mu)
+    )
     z_mu = special.logit(np.clip((at - low) / (high - low), 1e-3, 1 - 1e-3))
     inits = [
         {
@@ -59,6 +67,7 @@ def fit_coordinates(
         "mu_centre": centre,
         "mu_floor": floor,
         "mu_growth": growth,
+        "mu_tail": tail,
         "weight_beta": priors.weight_beta,
     }
     return constants, inits
