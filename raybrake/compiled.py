@@ -31,6 +31,11 @@ class _OneCompilerAtATime(event.Listener):
 
     def __init__(self) -> None:
         self.lock: FileLock | None = None
+        os.register_at_fork(after_in_child=self.forget)
+
+    def forget(self) -> None:
+        """A forked process may not use its parent's lock."""
+        self.lock = None
 
     def on_start(self, event: event.Event) -> None:
         with contextlib.suppress(OSError):  # a read-only home only costs a repeated compilation

@@ -19,7 +19,8 @@ def output(code, folder, **variables):
 
 
 def test_the_process_that_compiles_gets_the_numbers_of_those_that_load_its_cache(tmp_path):
-    compiling, loading = (output(FITS, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    caches = dict.fromkeys(("NUMBA_CACHE_DIR", "RAYBRAKE_CACHE"), str(tmp_path))
+    compiling, loading = (output(FITS, tmp_path, **caches) for _ in range(2))
     assert any(tmp_path.rglob("*.nbc"))
     assert compiling == loading != ""
 
@@ -30,3 +31,14 @@ def test_a_change_to_an_inlined_kernel_reaches_its_cached_callers(tmp_path):
     before, file = float(output(code, tmp_path)), tmp_path / "raybrake" / "inference" / "simd.py"
     file.write_text(file.read_text().replace("return total * ", "return 2 * total * "))
     assert float(output(code, tmp_path)) == 2 * before
+
+
+def test_a_forked_process_can_load_kernels(tmp_path):
+    code = """
+import multiprocessing, numba, raybrake.compiled
+
+numba.njit(lambda: 1)()
+child = multiprocessing.get_context("fork").Process(target=lambda: print(numba.njit(lambda: 2)()))
+child.start()
+"""
+    assert output(code, tmp_path) == "2\n"
