@@ -135,6 +135,9 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
         except InputError:
             raise
         except Exception as error:
+            # PINT would keep a chain of clock files that it read only in part, and apply it to the next pulsar.
+            for code in () if corrected else {arrival.site for arrival in arrivals}:
+                pint.observatory.get_observatory(code)._clock = None
             raise InputError(f"{par.path}: PINT cannot use it ({type(error).__name__}: {error}).") from None
 
 

@@ -25,11 +25,11 @@ class Pair:
         self.folder, self.truth = folder, raybrake.fit_cubic(toas)[0]
         self.par, self.toas = (folder / "psr.par").read_text(), (folder / "psr.tim").read_text().splitlines()[1:]
 
-    def measure(self, par=None, toas=None, clock_dir=None):
+    def measure(self, par=None, toas=None, clock_dir=None, download=False):
         (self.folder / "psr.par").write_text(par or self.par)
         (self.folder / "psr.tim").write_text("\n".join(["FORMAT 1", *(toas or self.toas)]))
         return measure_pulsar(
-            Preparer(clock_dir, None, False).prepare(self.folder / "psr.par", self.folder / "psr.tim")
+            Preparer(clock_dir, None, download).prepare(self.folder / "psr.par", self.folder / "psr.tim")
         )
 
     def assert_clean(self, par=None, toas=None, **options):
@@ -191,6 +191,26 @@ def test_clock_files(pair):
         clock.write_text(text)
         with pytest.raises(InputError, match=message):
             pair.measure(toas=toas, clock_dir=pair.folder)
+
+
+def test_download_takes_clocks_from_pints_repository_and_tries_again_after_a_failure(pair, monkeypatch):
+    from pint.observatory import global_clock_corrections
+
+    toas, served = [line.replace("bat", "pks") for line in pair.toas], pair.folder / "served"
+    served.mkdir()
+    (served / "index.txt").write_text("clock/pks2gps.clk 7 ---\nclock/gps2utc.clk 7 ---\n")
+    (served / "gps2utc.clk").write_text("# UTC(GPS) UTC\n50000 0\n60000 0\n")
+
+    def download_file(url, **_):
+        file = served / url.rpartition("/")[2]
+        return str(file.resolve(strict=True))
+
+    monkeypatch.setattr(global_clock_corrections, "download_file", download_file)
+    with pytest.raises(InputError, match="PINT cannot use it"):
+        pair.measure(toas=toas, download=True)
+    (served / "pks2gps.clk").write_text("# UTC(pks) UTC(GPS)\n50000 0\n55000 0\n55000.001 0.01\n60000 0.01\n")
+    fetched, local = pair.measure(toas=toas, download=True), pair.measure(toas=toas, clock_dir=served)
+    np.testing.assert_allclose(fetched.residuals.residual, local.residuals.residual, atol=1e-8)
 
 
 def odd(folder, clock="clock"):
