@@ -1,5 +1,6 @@
 """The commands. Each is a few lines over a function that raybrake exports."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -10,11 +11,27 @@ import click
 
 import raybrake
 from raybrake.cli import options
-from raybrake.cli.output import emit
+from raybrake.cli.output import Summary, emit
 from raybrake.errors import InputError, RaybrakeError
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Command(click.Command):
+    """Its function returns a summary, perhaps with an exit status. Only the summary goes to stdout."""
+
+    def invoke(self, ctx: click.Context) -> None:
+        as_json = ctx.params.pop("as_json")
+        with contextlib.redirect_stdout(sys.stderr):  # Ray prints its news of lost workers
+            found = super().invoke(ctx)
+        summary, status = found if isinstance(found, tuple) else (found, 0)
+        emit(summary, as_json)
+        sys.exit(status)
+
+
+class _Commands(click.Group):
+    command_class = _Command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(raybrake.__version__, prog_name="raybrake")
 def commands() -> None:
     """Infer the distribution of pulsar braking indices from noisy timing data."""
@@ -29,10 +46,10 @@ def commands() -> None:
 @options.population(several=False, help_text="Inject one Gaussian, or two at n = 3 and 5 [gaussian].")
 @click.option("--toas", "toas_dir", metavar="DIR", help="Also write par and tim files here.")
 @options.together(options.seed, options.assignments, options.as_json)
-def simulate(as_json: bool, population: str | None, **given: Any) -> None:
+def simulate(population: str | None, **given: Any) -> Summary:
     """Simulate a population, and write its measurement table."""
     table = raybrake.simulate(**options.given(given | {"injection": population}))
-    emit({"kind": "table", "pulsars": len(table), "out": given["out"]}, as_json)
+    return {"kind": "table", "pulsars": len(table), "out": given["out"]}
 
 
 @commands.command()
@@ -42,11 +59,11 @@ def simulate(as_json: bool, population: str | None, **given: Any) -> None:
 @click.option("--ephemeris", metavar="NAME|FILE", help="Solar-system ephemeris [the packaged DE421].")
 @click.option("--download", is_flag=True, help="Let PINT download ephemerides and clock files.")
 @options.together(options.ray, options.as_json)
-def measure(as_json: bool, **given: Any) -> None:
+def measure(**given: Any) -> tuple[Summary, int]:
     """Measure real pulsars from their par and tim files."""
     found = raybrake.measure(**given)
     summary = {"kind": "table", "pulsars": len(found.table), "out": given["out"], "notes": found.warnings}
-    emit(summary | {"failures": found.failures}, as_json)
+    return summary | {"failures": found.failures}, int(bool(found.failures))
 
 
 @commands.command()
@@ -55,9 +72,9 @@ def measure(as_json: bool, **given: Any) -> None:
 @options.method(several=False)
 @click.option("--exclude-flags", metavar="FLAG,...|all", help="Leave out pulsars with these flags.")
 @options.together(options.cuts(several=False), options.seed, options.assignments, options.as_json)
-def fit(as_json: bool, **given: Any) -> None:
+def fit(**given: Any) -> Summary:
     """Fit a measurement table."""
-    emit(raybrake.fit(**options.given(given)).summary, as_json)
+    return raybrake.fit(**options.given(given)).summary
 
 
 @commands.command()
@@ -66,9 +83,9 @@ def fit(as_json: bool, **given: Any) -> None:
 @click.option("--pulsar", type=options.Choices(several=True), metavar="NAME,...", help="Which pulsar of it.")
 @click.option("--degree", type=click.IntRange(2, 8), help="Degree of the fitted polynomial [3].")
 @options.sweep
-def calibrate(as_json: bool, **given: Any) -> None:
+def calibrate(**given: Any) -> Summary:
     """Calibrate the likelihood's constants. SPEC is a TOML file or a preset."""
-    emit(raybrake.calibrate(**options.given(given, several=True)), as_json)
+    return raybrake.calibrate(**options.given(given, several=True))
 
 
 @commands.command()
@@ -78,17 +95,18 @@ def calibrate(as_json: bool, **given: Any) -> None:
 @click.option("--timeout", type=click.FloatRange(0, 1e6, min_open=True), metavar="S", help="For one fit [3600].")
 @click.option("--retry-failed", is_flag=True, help="Run the store's failed fits again.")
 @options.sweep
-def study(as_json: bool, **given: Any) -> None:
+def study(**given: Any) -> tuple[Summary, int]:
     """Run a PP study. SPEC is a TOML file or a preset."""
-    emit(raybrake.study(**options.given(given, several=True)), as_json)
+    summary = raybrake.study(**options.given(given, several=True))
+    return summary, int(bool(summary.get("failures")))
 
 
 @commands.command()
 @click.argument("store")
 @options.together(options.address, options.as_json)
-def status(store: str, address: str | None, as_json: bool) -> None:
+def status(store: str, address: str | None) -> Summary:
     """Summarise a store, finished or not."""
-    emit(raybrake.status(store, address=address), as_json, failures_fail=False)
+    return raybrake.status(store, address=address)
 
 
 @commands.command()
@@ -98,17 +116,17 @@ def status(store: str, address: str | None, as_json: bool) -> None:
     "--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0]."
 )
 @options.together(options.out("FIT.zarr", required=False), options.as_json)
-def replay(as_json: bool, **given: Any) -> None:
+def replay(**given: Any) -> Summary:
     """Repeat one realization of a study, without Ray."""
-    emit(raybrake.replay(**given).summary, as_json)
+    return raybrake.replay(**given).summary
 
 
 @commands.command()
 @click.argument("store")
 @options.together(options.out("DIR"), options.address, options.as_json)
-def report(as_json: bool, **given: Any) -> None:
+def report(**given: Any) -> Summary:
     """Write a store's page, figures and tables."""
-    emit({"kind": "report", "report": str(raybrake.write_report(**given))}, as_json)
+    return {"kind": "report", "report": str(raybrake.write_report(**given))}
 
 
 @commands.command()
@@ -116,20 +134,19 @@ def report(as_json: bool, **given: Any) -> None:
 @click.option("--quick", is_flag=True, help="A small version.")
 @click.option("--catalogue", metavar="FILE|atnf", help="psrcat.db, a table, or the live catalogue [a stand-in].")
 @options.together(options.seed, options.ray, options.as_json)
-def reproduce(as_json: bool, **given: Any) -> None:
+def reproduce(**given: Any) -> Summary:
     """Reproduce the paper, and compare."""
-    emit(raybrake.reproduce(**options.given(given)), as_json)
+    return raybrake.reproduce(**options.given(given))
 
 
 @commands.command()
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
 @click.option("--detach", is_flag=True, help="Return as soon as the job is submitted.")
 @options.together(options.jobs_api, options.as_json)
-def submit(as_json: bool, **given: Any) -> None:
+def submit(**given: Any) -> tuple[Summary, int]:
     """Run a command on a cluster, as a Ray job."""
     found = raybrake.submit(**given)
-    emit({"kind": "job"} | found, as_json)
-    sys.exit(found["exit_status"] or 0)
+    return {"kind": "job"} | found, found["exit_status"] or 0
 
 
 @commands.command()
@@ -137,11 +154,10 @@ def submit(as_json: bool, **given: Any) -> None:
 @click.option("--follow", is_flag=True, help="Show its log until it ends, and exit with its status.")
 @click.option("--stop", is_flag=True, help="Stop it. Its store can be resumed.")
 @options.together(options.jobs_api, options.as_json)
-def job(as_json: bool, **given: Any) -> None:
+def job(**given: Any) -> tuple[Summary, int]:
     """Show or stop a submitted job."""
     found = raybrake.job(**given)
-    emit({"kind": "job"} | found, as_json)
-    sys.exit(found["exit_status"] if given["follow"] else 0)
+    return {"kind": "job"} | found, found["exit_status"] if given["follow"] else 0
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """A command's summary as text, or as JSON."""
 
 import json
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -92,10 +91,8 @@ _FORMATS = {
 }
 
 
-def emit(summary: Summary, as_json: bool, *, failures_fail: bool = True) -> None:
-    """Warnings go to stderr. The exit status is 1 if part of the work failed."""
+def emit(summary: Summary, as_json: bool) -> None:
+    """Warnings go to stderr."""
     for warning in summary.get("warnings", ()):
         click.echo(f"Warning: {warning}", err=True)
     click.echo(json.dumps(summary) if as_json else "\n".join(_FORMATS[summary["kind"]](summary)))
-    if failures_fail and summary.get("failures"):
-        sys.exit(1)

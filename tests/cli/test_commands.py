@@ -1,4 +1,5 @@
 import json
+import logging
 import re
 import signal
 import subprocess
@@ -20,6 +21,8 @@ def run(monkeypatch, capsys, tmp_path):
     """Run a command in this process, and return its exit status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(signal, "signal", lambda *_: signal.SIG_DFL)
+    for name in ("handlers", "propagate"):  # main() replaces these, and they must come back afterwards
+        monkeypatch.setattr(logger := logging.getLogger("raybrake"), name, getattr(logger, name))
 
     def invoke(line):
         monkeypatch.setattr(sys, "argv", ["raybrake", *line.split()])
@@ -61,6 +64,17 @@ def test_measure_exits_1_if_a_pulsar_fails(ray, run, tmp_path):
     next(tmp_path.glob("toas/*.tim")).write_text("nonsense")
     status, out, err = run("measure toas --out m.csv")
     assert (status, "1 failed" in out, "line 1" in err) == (1, True, True)
+
+
+def test_only_the_summary_reaches_stdout(run, monkeypatch):
+    def study(**_):
+        print("(raylet) A worker died")
+        return {"kind": "study", "failures": [{"cell": 0}]}
+
+    monkeypatch.setattr(raybrake, "study", study, raising=False)
+    status, out, err = run("study --out s.zarr --json")
+    assert (status, json.loads(out)["kind"], "A worker died" in err) == (1, "study", True)
+    assert "--truth" in run("study --help")[1]
 
 
 @pytest.mark.parametrize(
