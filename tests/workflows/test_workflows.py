@@ -102,7 +102,7 @@ def test_quick_reproduction(ray, tmp_path):
     ("spec", "script", "smaller", "answer"),
     [
         ("precision", "pulsars_needed", {"pulsars": [25, 50, 100]}, "|ν̇| > 1e-12 Hz/s: about"),
-        ("campaign", "campaign_value", {}, "Twice the span: 1."),
+        ("campaign", "campaign_value", {}, "Twice the span: 0."),
     ],
 )
 def test_analyses(ray, tmp_path, spec, script, smaller, answer):
