@@ -10,6 +10,7 @@ import xarray as xr
 from raybrake.files.settings import toml_text
 from raybrake.inference.advice import some_names
 from raybrake.inference.model import Method
+from raybrake.population.selection import Selection
 from raybrake.report import fit_figures, pulsar_figures
 from raybrake.report.common import NAMES, measurements_table, provenance, pulsar_plots
 from raybrake.report.page import Plot, Report
@@ -77,14 +78,7 @@ def _fit_command(spec: Mapping[str, Any]) -> str:
         return shlex.join(
             ["raybrake", "replay", spec["study"], f"--cell={spec['cell']}", f"--realization={spec['realization']}"]
         )
-    defaults = Method().model_dump() | {
-        "table": spec["table"],
-        "exclude_flags": "",
-        "nu_min": 0,
-        "nu_max": 1e4,
-        "nudot_min": 0,
-        "nudot_max": 1e-6,
-    }
+    defaults = Method().model_dump() | Selection().model_dump() | {"table": spec["table"]}
     changed = {key: value for key, value in spec.items() if key not in defaults or value != defaults[key]}
     changed |= {"priors": "priors.toml"} if spec["priors"] == "given" else {}
     return shlex.join(["raybrake", "fit", spec["table"], *(f"--set={key}={value}" for key, value in changed.items())])

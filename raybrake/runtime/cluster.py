@@ -62,11 +62,6 @@ def job_address() -> str | None:
     return os.environ.get("RAY_ADDRESS") if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else None
 
 
-def refuse_temporary(output: str) -> None:
-    if "/runtime_resources/working_dir_files/" in output:
-        raise InputError(f"{output}: is in the job's temporary folder, which Ray deletes. Give a full path or a URL.")
-
-
 def check_for_stop() -> None:
     if _stop.is_set():
         raise Interrupted

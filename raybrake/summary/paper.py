@@ -13,61 +13,33 @@ from raybrake.summary.calibration import CalibrationSummary, estimates
 from raybrake.summary.pulsars import realization_statistics, select_cell
 from raybrake.summary.study import StudySummary
 
-_LABELS = {
-    "mu_pl": "median of μ_pl",
-    "mu_pl_up": "μ_pl, 95% point less median",
-    "mu_pl_down": "μ_pl, median less 5% point",
-    "sigma_pl": "median of σ_pl",
-    "sigma_pl_up": "σ_pl, 95% point less median",
-    "sigma_pl_down": "σ_pl, median less 5% point",
-    "mu_pl_err": "ERR(μ_pl)",
-    "sigma_pl_err": "ERR(σ_pl)",
-    "n_pl_covered": "n_pl inside its 90% interval (%)",
-    "chi_covered": "χ inside its 90% interval (%)",
-    "n_pl_err_min": "least ERR(n_pl)",
-    "n_pl_err_max": "greatest ERR(n_pl)",
-    "chi_err_min": "least ERR(χ)",
-    "chi_err_max": "greatest ERR(χ)",
-    "n_pl_err_mean": "mean ERR(n_pl)",
-    "chi_err_mean": "mean ERR(χ)",
-    "chi_overestimated": "pulsars with χ overestimated",
-    "category_I": "category I pulsars",
-    "category_I_quiet": "category I pulsars with χs ≤ 0.5",
-    "category_II": "category II pulsars",
-    "log10_n_meas_max": "log₁₀ of the greatest |n_meas|",
-    "n_pl_min": "least injected index",
-    "n_pl_max": "greatest injected index",
+# What it states for M = 50, 100 and 300, and for K̇ ≠ 0. It gives one χ coverage, 70%, for the sizes together.
+_STATED = {
+    "mu_pl": ("median of μ_pl", 4.25, 3.89, 4.07, 0.8),
+    "mu_pl_up": ("μ_pl, 95% point less median", 0.24, 0.24, 0.16, None),
+    "mu_pl_down": ("μ_pl, median less 5% point", 0.29, 0.23, 0.17, None),
+    "sigma_pl": ("median of σ_pl", 0.23, 0.43, 0.44, 50.66),
+    "sigma_pl_up": ("σ_pl, 95% point less median", 0.39, 0.21, 0.15, None),
+    "sigma_pl_down": ("σ_pl, median less 5% point", 0.13, 0.14, 0.1, None),
+    "mu_pl_err": ("ERR(μ_pl)", 0.063, 0.028, 0.02, 0.58),
+    "sigma_pl_err": ("ERR(σ_pl)", 0.54, 0.14, 0.12, 0.013),
+    "n_pl_covered": ("n_pl inside its 90% interval (%)", 66, 87, 87, 93),
+    "chi_covered": ("χ inside its 90% interval (%)", 70, 69, 70, 78),
+    "n_pl_err_min": ("least ERR(n_pl)", 0.013, 0.0014, 0.00023, None),
+    "n_pl_err_max": ("greatest ERR(n_pl)", 0.82, 0.48, 0.78, None),
+    "chi_err_min": ("least ERR(χ)", 0.078, 0.0042, 0.0088, None),
+    "chi_err_max": ("greatest ERR(χ)", 750, 42, 180, None),
+    "n_pl_err_mean": ("mean ERR(n_pl)", None, 0.096, None, None),
+    "chi_err_mean": ("mean ERR(χ)", None, 1.7, None, None),
+    "chi_overestimated": ("pulsars with χ overestimated", None, 31, None, None),
+    "category_I": ("category I pulsars", None, 29, None, None),
+    "category_I_quiet": ("category I pulsars with χs ≤ 0.5", None, 5, None, None),
+    "category_II": ("category II pulsars", None, 2, None, None),
+    "log10_n_meas_max": ("log₁₀ of the greatest |n_meas|", None, 10, None, None),
+    "n_pl_min": ("least injected index", None, None, None, -128),
+    "n_pl_max": ("greatest injected index", None, None, None, 100),
 }
-# Sections 4 and 5, in the order of the labels. The paper gives one χ coverage, 70%, for the sizes together.
-_SIZES = {
-    50: (4.25, 0.24, 0.29, 0.23, 0.39, 0.13, 0.063, 0.54, 66, 70, 0.013, 0.82, 0.078, 750),
-    100: (
-        3.89,
-        0.24,
-        0.23,
-        0.43,
-        0.21,
-        0.14,
-        0.028,
-        0.14,
-        87,
-        69,
-        1.4e-3,
-        0.48,
-        4.2e-3,
-        42,
-        0.096,
-        1.7,
-        31,
-        29,
-        5,
-        2,
-        10,
-    ),
-    300: (4.07, 0.16, 0.17, 0.44, 0.15, 0.10, 0.020, 0.12, 87, 70, 2.3e-4, 0.78, 8.8e-3, 180),
-}
-_KDOT = {"mu_pl": 0.8, "sigma_pl": 50.66, "mu_pl_err": 0.58, "sigma_pl_err": 0.013}
-_KDOT |= {"n_pl_covered": 93, "chi_covered": 78, "n_pl_min": -128, "n_pl_max": 100}
+_SIZES = (50, 100, 300)
 _PAPER_BATCH = 1000  # realizations in the paper's calibration
 
 
@@ -125,7 +97,9 @@ def compare_study(summary: StudySummary, store: xr.Dataset) -> Iterator[Comparis
     for cell in summary.cells:
         ours, size = realization_statistics(select_cell(store, cell)), cell.settings["pulsars"]
         if cell.settings["torque"] == "evolving":
-            case, stated = f"K̇ ≠ 0, {cell.settings['priors']} priors", _KDOT
+            case, column = f"K̇ ≠ 0, {cell.settings['priors']} priors", len(_SIZES)
         else:
-            case, stated = f"M = {size}", dict(zip(_LABELS, _SIZES[size], strict=False))
-        yield from (Comparison.of(case, _LABELS[key], value, ours[key]) for key, value in stated.items())
+            case, column = f"M = {size}", _SIZES.index(size)
+        for key, (label, *stated) in _STATED.items():
+            if (value := stated[column]) is not None:
+                yield Comparison.of(case, label, value, ours[key])

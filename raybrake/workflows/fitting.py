@@ -2,17 +2,15 @@
 
 import json
 import logging
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import threadpoolctl
 import xarray as xr
 from pydantic import Field
 
-from raybrake.errors import InputError, suggestion
+from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inference.advice import some_names
 from raybrake.inference.infer import infer
@@ -20,8 +18,8 @@ from raybrake.inference.model import Method, Model
 from raybrake.inference.posterior import Posterior
 from raybrake.inference.priors import Priors, load_priors
 from raybrake.inference.stan.runners import choose_runner
-from raybrake.population.measurements import FLAGS, Measurements, read_measurements
-from raybrake.runtime.cluster import refuse_temporary
+from raybrake.population.measurements import Measurements, read_measurements
+from raybrake.population.selection import Selection
 from raybrake.store.claim import Claim
 from raybrake.store.fit import fit_tree, write_fit
 from raybrake.store.format import decode, existing_header, header, locate, open_store, read_header, refuse_differences
@@ -29,20 +27,16 @@ from raybrake.studies.study import StudyPlan
 from raybrake.studies.sweep import plain_setting, random_stream
 from raybrake.summary.calibration import read_constants
 from raybrake.summary.fit import summarise_fit
+from raybrake.workflows.outputs import output_store
 
 MAX_STORED_DRAWS = 2 * 10**8  # pulsars × chains × draws
 log = logging.getLogger(__name__)
 
 
-class FitSettings(Method):
+class FitSettings(Selection, Method):
     """A method, a seed, and the pulsars to leave out."""
 
     seed: int = Field(0, ge=0, lt=2**63)
-    exclude_flags: str = ""
-    nu_min: float = Field(0.0, ge=0)
-    nu_max: float = Field(1e4, gt=0)
-    nudot_min: float = Field(0.0, ge=0)
-    nudot_max: float = Field(1e-6, gt=0)
 
 
 @dataclass(frozen=True)
@@ -51,28 +45,6 @@ class Fit:
 
     summary: dict[str, Any]
     tree: xr.DataTree
-
-
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[^\s,;|+]+", text.lower()))
-
-
-def _select(table: Measurements, settings: FitSettings) -> tuple[Measurements, dict[str, str]]:
-    """The pulsars to fit, and why each of the others is left out."""
-    flags, unwanted = [_words(text) for text in table.get("flags", "")], _words(settings.exclude_flags)
-    known = {"all", *FLAGS}.union(*flags)
-    for word in unwanted - known:
-        raise InputError(f"exclude_flags: no pulsar can be flagged '{word}'.{suggestion(word, known)}")
-    left_out = {}
-    for name, own, nu, nudot in zip(table["name"], flags, table["nu_hz"], table["nudot_hz_s"], strict=True):
-        reasons = sorted(own if "all" in unwanted else own & unwanted)
-        reasons += [] if settings.nu_min <= nu <= settings.nu_max else ["cut on ν"]
-        reasons += [] if settings.nudot_min <= abs(nudot) <= settings.nudot_max else ["cut on ν̇"]
-        if reasons:
-            left_out[name] = ", ".join(reasons)
-    if len(left_out) == len(table):
-        raise InputError("The cuts and flags leave no pulsar to fit. Widen them.")
-    return table.take(np.array([name not in left_out for name in table["name"]])), left_out
 
 
 def _load(table: PathLike | Measurements, needs_residuals: bool) -> Measurements:
@@ -85,8 +57,7 @@ def _stored(out: PathLike | None, attributes: dict[str, Any], compute: Callable[
     """Compute a fit and store it, unless the same one is stored already."""
     if out is None:
         return compute()
-    url = locate(out)
-    refuse_temporary(url)
+    url = output_store(out)
     existing_header(url)
     with Claim(url):
         if found := existing_header(url):
@@ -122,7 +93,7 @@ def fit(
     model = Model(chosen, priors if isinstance(priors, Priors) else load_priors(priors), constants)
     runner, stan = choose_runner(chosen.runner) if chosen.engine == "stan" else (chosen.runner, "none")
     whole = _load(table, chosen.likelihood == "toa")
-    kept, left_out = _select(whole, chosen)
+    kept, left_out = chosen.select(whole)
     if len(kept) * chosen.chains * chosen.draws > MAX_STORED_DRAWS:
         raise InputError(f"pulsars × chains × draws is past the limit of {MAX_STORED_DRAWS:,}. Set fewer draws.")
     if left_out:

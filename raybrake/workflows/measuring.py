@@ -1,6 +1,5 @@
 """Measure folders of real pulsars."""
 
-import contextlib
 import logging
 import os
 from collections.abc import Iterable
@@ -9,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from raybrake.errors import InputError, Interrupted
+from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inference.advice import some_names
 from raybrake.population.measurements import Measurements
-from raybrake.runtime.cluster import ray_session
-from raybrake.runtime.fanout import Work, fan_out
+from raybrake.runtime.fanout import Work
 from raybrake.runtime.worker import Failure
-from raybrake.workflows.simulating import check_outputs
-from raybrake.workflows.sweeps import DEFAULT_TIMEOUT, progress_bar
+from raybrake.workflows.outputs import check_outputs
+from raybrake.workflows.progress import RayRun
 
 log = logging.getLogger(__name__)
 
@@ -90,20 +88,15 @@ def measure(
         except InputError as error:
             failures[str(par)] = str(error)
     if work:
-        try:
-            with (
-                ray_session(workers, address),
-                progress_bar(progress, total=len(work), desc="measure", unit=" pulsars") as bar,
-                contextlib.closing(fan_out(work.values(), timeout=DEFAULT_TIMEOUT, workers=workers)) as results,
-            ):
-                for name, result in results:
-                    if isinstance(result, Failure):
-                        failures[str(work[name].argument.par.path)] = result.reason
-                    else:
-                        measured[name] = result
-                    bar.update()
-        except KeyboardInterrupt:
-            raise Interrupted("Stopped. Nothing was written; run the same command to start again.") from None
+        run, advice = RayRun(workers, address, progress), "Nothing was written; run the same command to start again."
+        labels = {"total": len(work), "desc": "measure", "unit": " pulsars"}
+        with run.results(work.values(), if_stopped=advice, bar=labels) as (results, bar):
+            for name, result in results:
+                if isinstance(result, Failure):
+                    failures[str(work[name].argument.par.path)] = result.reason
+                else:
+                    measured[name] = result
+                bar.update()
 
     reasons = list(dict.fromkeys(failures.values()))
     for reason in reasons[not measured :]:

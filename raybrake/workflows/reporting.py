@@ -14,7 +14,7 @@ from raybrake.store.format import open_store
 from raybrake.summary.calibration import summarise_calibration
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.study import summarise_study
-from raybrake.workflows.simulating import check_outputs
+from raybrake.workflows.outputs import check_outputs
 from raybrake.workflows.sweeps import dask_scheduler
 
 

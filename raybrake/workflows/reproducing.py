@@ -9,7 +9,7 @@ from raybrake.population.catalogue import STAND_IN, load_catalogue
 from raybrake.report.reproduction import example_store, reproduction_report
 from raybrake.runtime.cluster import ray_session
 from raybrake.workflows.fitting import replay
-from raybrake.workflows.simulating import check_outputs
+from raybrake.workflows.outputs import check_outputs
 from raybrake.workflows.sweeps import calibrate, study
 
 

@@ -6,28 +6,20 @@ from typing import Any
 
 from pydantic import Field
 
-from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.population.catalogue import STAND_IN
 from raybrake.population.inject import Survey
 from raybrake.population.measurements import Measurements
 from raybrake.population.recipe import Recipe
-from raybrake.runtime.cluster import refuse_temporary
 from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
 from raybrake.timing.export import file_stems, write_timing_files
+from raybrake.workflows.outputs import check_outputs
 
 log = logging.getLogger(__name__)
 
 
 class _SeededRecipe(Recipe):
     seed: int = Field(0, ge=0, lt=2**63)
-
-
-def check_outputs(*paths: PathLike | None) -> None:
-    for path in filter(None, paths):
-        if "://" in str(path):
-            raise InputError(f"{path}: only stores can be written to a URL. Give a path.")
-        refuse_temporary(str(Path(path).resolve()))
 
 
 def simulate(

@@ -1,20 +1,18 @@
 """Calibrations and PP studies: fan out over Ray, collect in a store, and summarise."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
-from raybrake.errors import Interrupted, RaybrakeError
+from raybrake.errors import RaybrakeError
 from raybrake.files.text import PathLike
-from raybrake.runtime.cluster import ray_session, refuse_temporary
-from raybrake.runtime.fanout import DaskExecutor, Work, fan_out
+from raybrake.runtime.cluster import ray_session
+from raybrake.runtime.fanout import DaskExecutor, Work
 from raybrake.runtime.worker import Failure
-from raybrake.store.format import header, locate, read_header
+from raybrake.store.format import header, read_header
 from raybrake.store.sweep import DONE, FAILED, write_sweep
 from raybrake.studies import presets
 from raybrake.studies.calibration import CalibrationPlan
@@ -22,48 +20,30 @@ from raybrake.studies.study import StudyPlan
 from raybrake.studies.sweep import Spec, gather_settings
 from raybrake.summary.calibration import read_constants, summarise_calibration
 from raybrake.summary.study import summarise_study
+from raybrake.workflows.outputs import output_store
+from raybrake.workflows.progress import DEFAULT_TIMEOUT, RayRun
 
-DEFAULT_TIMEOUT = 3600.0
 _PROBED_CELLS = 8
 
 
-def progress_bar(shown: bool, **options: Any) -> tqdm:
-    """In a log file, a line now and then takes the place of the moving bar."""
-    return tqdm(disable=not shown, file=sys.stderr, mininterval=0.2 if sys.stderr.isatty() else 15, **options)
-
-
-def _run(
-    plan: CalibrationPlan | StudyPlan,
-    out: PathLike,
-    workers: int | None,
-    address: str | None,
-    progress: bool,
-    timeout: float = DEFAULT_TIMEOUT,
-    retry_failed: bool = False,
-) -> None:
-    url = locate(out)
-    refuse_temporary(url)
+def _run(plan: CalibrationPlan | StudyPlan, out: PathLike, run: RayRun, retry_failed: bool = False) -> None:
+    url = output_store(out)
     with write_sweep(url, plan.layout(), header(plan.kind, plan.sweep.spec, plan.inputs, plan.stan)) as writer:
         total, left = len(plan.setups) * writer.realizations, writer.count_missing(retry_failed)
         if not left:
             return
         work = (Work((cell, rows), plan.setups[cell], rows) for cell, rows in writer.missing(retry_failed, plan.batch))
-        try:
-            with (
-                ray_session(workers, address),
-                progress_bar(progress, total=total, initial=total - left, desc=plan.kind, unit=f" {plan.unit}") as bar,
-                contextlib.closing(fan_out(work, timeout=timeout, workers=workers, actors=plan.actors)) as results,
-            ):
-                for (cell, rows), result in results:
-                    if not isinstance(result, Failure):
-                        writer.record(cell, rows, result, DONE)
-                    elif isinstance(plan, StudyPlan):
-                        writer.record(cell, rows, {"failure": result.reason[:1000]}, FAILED)
-                    else:  # every batch of a cell does the same sums, so going on would not help
-                        raise RaybrakeError(f"{url}: a batch failed: {result.reason}")
-                    bar.update(len(rows))
-        except KeyboardInterrupt:
-            raise Interrupted(f"Stopped. Finished work is in {url}; run the same command to resume.") from None
+        advice = f"Finished work is in {url}; run the same command to resume."
+        labels = {"total": total, "initial": total - left, "desc": plan.kind, "unit": f" {plan.unit}"}
+        with run.results(work, if_stopped=advice, bar=labels, actors=plan.actors) as (results, bar):
+            for (cell, rows), result in results:
+                if not isinstance(result, Failure):
+                    writer.record(cell, rows, result, DONE)
+                elif isinstance(plan, StudyPlan):
+                    writer.record(cell, rows, {"failure": result.reason[:1000]}, FAILED)
+                else:  # every batch of a cell does the same sums, so going on would not help
+                    raise RaybrakeError(f"{url}: a batch failed: {result.reason}")
+                bar.update(len(rows))
 
 
 def _estimate(plan: CalibrationPlan | StudyPlan) -> dict[str, Any]:
@@ -98,7 +78,7 @@ def calibrate(
     plan = CalibrationPlan(*gather_settings(spec, presets.CALIBRATIONS, settings))
     if dry_run:
         return _estimate(plan)
-    _run(plan, out, workers, address, progress)
+    _run(plan, out, RayRun(workers, address, progress))
     return status(out)
 
 
@@ -121,7 +101,7 @@ def study(
     plan = StudyPlan(*gather_settings(spec, presets.STUDIES, settings), read_constants)
     if dry_run:
         return _estimate(plan)
-    _run(plan, out, workers, address, progress, timeout, retry_failed)
+    _run(plan, out, RayRun(workers, address, progress, timeout), retry_failed)
     return status(out)
 
 
