@@ -10,6 +10,14 @@ settings.load_profile("quick")
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that use Ray take turns in one process, and the others run beside them."""
+    for item in items:
+        if "ray" in item.fixturenames or item.path.parent.name == "runtime":
+            item.add_marker(pytest.mark.xdist_group("ray"))
+
+
 @pytest.fixture(scope="session")
 def ray():
     with raybrake.ray_session(2):
