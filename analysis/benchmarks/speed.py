@@ -123,26 +123,22 @@ def fits(catalogue: str) -> Iterator[str]:
 
 
 def two_workers(catalogue: str) -> Iterator[str]:
-    count, own = 110, realizer(catalogue)
+    """Quarters of the loop alternate with three whole studies, as this ratio is sensitive to drift."""
+    count, own = 100, realizer(catalogue)
     own(range(1))
 
-    def half_loop(first: int) -> float:
-        return once(lambda: [own(range(index, index + 1)) for index in range(first, count, 2)])
+    def quarter(first: int) -> float:
+        return once(lambda: [own(range(index, index + 1)) for index in range(first, count, 4)])
 
-    loop = half_loop(0)  # the other half comes after the study, in case the machine's speed drifts
-    with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
-        study = partial(raybrake.study, catalogue=catalogue, progress=False)
-        study(out=Path(folder, "warm.zarr"), realizations=6)
-        ours = once(partial(study, out=Path(folder, "study.zarr"), realizations=count))
-    loop += half_loop(1)
-    yield row(
-        f"{count} Stan fits on two workers, stored",
-        duration(ours),
-        f"plain loop: {duration(loop)}",
-        loop / ours,
-        "≥",
-        1.8,
-    )
+    loop, studies = quarter(0), []
+    for turn in (1, 2, 3):
+        with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
+            study = partial(raybrake.study, catalogue=catalogue, progress=False)
+            study(out=Path(folder, "warm.zarr"), realizations=4)
+            studies.append(once(partial(study, out=Path(folder, "study.zarr"), realizations=count)))
+        loop += quarter(turn)
+    ours, work = float(np.mean(studies)), f"{count} Stan fits on two workers, stored"
+    yield row(work, duration(ours), f"plain loop: {duration(loop)}", loop / ours, "≥", 1.8)
 
 
 def growth(catalogue: str) -> Iterator[str]:

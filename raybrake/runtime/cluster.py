@@ -21,6 +21,9 @@ from raybrake.errors import InputError, Interrupted, RaybrakeError
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9"}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A private Ray has no dashboard to read its statistics, and gathering them takes time from the workers.
+_NO_STATISTICS = dict.fromkeys(("RAY_enable_metrics_collection", "RAY_task_events_report_interval_ms"), "0")
+_NO_STATISTICS |= {"REPORTER_UPDATE_INTERVAL_MS": "60000", "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0"}
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add 85 bytes, and may hold 107
 REAL_HOME = "RAYBRAKE_REAL_HOME"
 _stop = threading.Event()
@@ -92,7 +95,7 @@ def _start(workers: int | None, folder: str) -> None:
     token.touch(mode=0o600)
     token.write_text(secrets.token_hex(32), encoding="utf-8")
     private = {"HOME": folder, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
-    with _environment(private | _ONE_THREAD), quiet_ray(loopback=True) as ray:
+    with _environment(private | _ONE_THREAD | _NO_STATISTICS), quiet_ray(loopback=True) as ray:
         try:
             ray.init(
                 address="local",
