@@ -7,6 +7,7 @@ import raybrake
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and would slow the tests beside them
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 

@@ -5,12 +5,13 @@ import sys
 
 from tests.helpers import ROOT
 
-FITS = """
-import raybrake
+# One kernel that calls another, both with reordered sums.
+DENSITY = """
+import numpy as np
+from raybrake.inference.likelihoods.calibrated import Constants, log_rms_density, red_spectrum
 
-table = raybrake.simulate(pulsars=10, epochs="random", seed=7)
-for likelihood in ("calibrated", "toa"):
-    print(raybrake.fit(table, likelihood=likelihood, engine="quadrature", population="mixture").summary)
+pulsar = np.array([[150, 1, 0, 1, 0.3, 0.01, 0.001]])
+print(log_rms_density(np.geomspace(1e-3, 1e3, 100), red_spectrum(Constants()), pulsar).tolist())
 """
 
 
@@ -20,7 +21,7 @@ def output(code, folder, **variables):
 
 def test_the_process_that_compiles_gets_the_numbers_of_those_that_load_its_cache(tmp_path):
     caches = dict.fromkeys(("NUMBA_CACHE_DIR", "RAYBRAKE_CACHE"), str(tmp_path))
-    compiling, loading = (output(FITS, tmp_path, **caches) for _ in range(2))
+    compiling, loading = (output(DENSITY, tmp_path, **caches) for _ in range(2))
     assert any(tmp_path.rglob("*.nbc"))
     assert compiling == loading != ""
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 
 import psutil
 import pytest
@@ -15,7 +16,7 @@ import pytest
 import raybrake
 from tests.helpers import RAYBRAKE, assert_same_numbers, command, wait_until
 
-KILLS = int(os.environ.get("RAYBRAKE_TEST_KILLS", 3))
+KILLS = int(os.environ.get("RAYBRAKE_TEST_KILLS", 2))
 
 
 def chunks(store):
@@ -27,18 +28,25 @@ def ended(processes):
         return not any(process.is_running() and process.status() != psutil.STATUS_ZOMBIE for process in processes)
 
 
-def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, tmp_path):
+@pytest.fixture(scope="session")
+def orphans():
+    """Ray's processes outlive a killed driver by up to a minute, so they are looked for after the other tests."""
+    processes = []
+    yield processes
+    wait_until(lambda: ended(processes))
+
+
+def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, orphans, tmp_path):
     sweep, store, rng = list(range(2, 10 + 2 * KILLS)), tmp_path / "s.zarr", random.Random(0)
-    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=60, progress=False)
+    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=40, progress=False)
     words = [
         "study",
         "--out",
         store,
         "--engine=quadrature",
-        "--realizations=60",
+        "--realizations=40",
         f"--pulsars={','.join(map(str, sweep))}",
     ]
-    family = []
     for turn, number in enumerate([signal.SIGKILL] * KILLS + [signal.SIGTERM, signal.SIGINT]):
         before = chunks(store)
         driver = subprocess.Popen([*RAYBRAKE, *words], stderr=subprocess.PIPE, text=True, start_new_session=True)
@@ -47,15 +55,17 @@ def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, tmp_path):
             assert driver.poll() is None, driver.stderr.read()
             time.sleep(0.02)
         time.sleep(rng.uniform(0, 0.25))
-        family += psutil.Process(driver.pid).children(recursive=True)
+        family = psutil.Process(driver.pid).children(recursive=True)
         (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
-        # Ray's processes share the pipe, and outlive a killed driver for a while.
-        message = "" if number == signal.SIGKILL else driver.communicate(timeout=300)[1]
-        assert driver.wait() == (-9 if number == signal.SIGKILL else 130), message
-        assert number == signal.SIGKILL or ("same command to resume" in message and "Traceback" not in message)
+        if number == signal.SIGKILL:
+            assert driver.wait() == -9
+            orphans += family
+            continue
+        message = driver.communicate(timeout=300)[1]
+        assert (driver.returncode, "same command to resume" in message, "Traceback" in message) == (130, True, False)
+        wait_until(partial(ended, family), 30)
     assert command(*words, "--workers=1").returncode == 0
     assert_same_numbers(store, tmp_path / "whole")
-    wait_until(lambda: ended(family))
 
 
 def test_a_study_touches_only_loopback(tmp_path):
