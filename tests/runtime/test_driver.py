@@ -23,6 +23,10 @@ def chunks(store):
     return sum(path.is_file() for path in store.glob("status/c/**/*"))
 
 
+def wrote_or_exited(driver, store, before):
+    return chunks(store) > before or driver.poll() is not None
+
+
 def ended(processes):
     with contextlib.suppress(psutil.NoSuchProcess):
         return not any(process.is_running() and process.status() != psutil.STATUS_ZOMBIE for process in processes)
@@ -33,7 +37,7 @@ def orphans():
     """Ray's processes outlive a killed driver by up to a minute, so they are looked for after the other tests."""
     processes = []
     yield processes
-    wait_until(lambda: ended(processes))
+    wait_until(partial(ended, processes), 70)
 
 
 def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, orphans, tmp_path):
@@ -51,9 +55,8 @@ def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, orphans, tmp_p
         before = chunks(store)
         driver = subprocess.Popen([*RAYBRAKE, *words], stderr=subprocess.PIPE, text=True, start_new_session=True)
         # The first kill lands while the store is laid out, and the others while results are written.
-        while not (store.exists() if turn == 0 else chunks(store) > before):
-            assert driver.poll() is None, driver.stderr.read()
-            time.sleep(0.02)
+        wait_until(store.exists if turn == 0 else partial(wrote_or_exited, driver, store, before))
+        assert driver.poll() is None, driver.stderr.read()
         time.sleep(rng.uniform(0, 0.25))
         family = psutil.Process(driver.pid).children(recursive=True)
         (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
