@@ -55,10 +55,7 @@ def simulate(population: str | None, **given: Any) -> Summary:
 @commands.command()
 @click.argument("paths", nargs=-1, required=True, metavar="DIR_OR_PAR...")
 @options.out("TABLE.csv")
-@click.option("--clock-dir", metavar="DIR", help="Observatory clock files, in tempo2's format.")
-@click.option("--ephemeris", metavar="NAME|FILE", help="Solar-system ephemeris [the packaged DE421].")
-@click.option("--download", is_flag=True, help="Let PINT download ephemerides and clock files.")
-@options.together(options.ray, options.as_json)
+@options.together(options.timing, options.ray, options.as_json)
 def measure(**given: Any) -> tuple[Summary, int]:
     """Measure real pulsars from their par and tim files."""
     found = raybrake.measure(**given)

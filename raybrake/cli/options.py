@@ -85,6 +85,13 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 assignments = click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Any other setting.")
 address = click.option("--address", metavar="HOST:PORT", help="Join this Ray cluster.")
 jobs_api = click.option("--address", required=True, metavar="URL", help="The Jobs API, such as http://127.0.0.1:8265.")
+timing = together(
+    click.option("--tim", metavar="FILE", help="The tim file of the one par file given."),
+    click.option("--clock-dir", metavar="DIR", help="Observatory clock files, in tempo2's format [$TEMPO2/clock]."),
+    click.option("--allow-clock-gaps", is_flag=True, help="Go on without a clock file or past its end, with a flag."),
+    click.option("--ephemeris", metavar="NAME|FILE", help="Solar-system ephemeris [the packaged DE421]."),
+    click.option("--download", is_flag=True, help="Let PINT download ephemerides and clock files."),
+)
 ray = together(
     click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use [all]."),
     address,

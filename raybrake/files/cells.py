@@ -1,4 +1,4 @@
-"""A file's rows of cells: CSV, TSV, semicolons, aligned columns, ECSV or xlsx."""
+"""A file's rows of cells: CSV, TSV, semicolons, aligned columns, ECSV, xlsx, or a published format."""
 
 import csv
 import io
@@ -10,11 +10,14 @@ from collections.abc import Callable, Iterator, Sequence
 import yaml
 
 from raybrake.errors import InputError
-from raybrake.files.text import MAX_FILE_BYTES, PathLike, decode, read_bytes
+from raybrake.files.published import published_format, read_published
+from raybrake.files.text import MAX_FILE_BYTES, PathLike, read_bytes, split_lines
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 Score = Callable[[Sequence[str]], int]
+MAX_COLUMNS, MAX_CELLS = 1000, 20_000_000
 _HEADER_SEARCH_ROWS = 500
+_LINES_FOR_A_ROW = 3  # comments and empty lines
 _COMMENT = re.compile(r"\s*(//|#(?!N/A|NAME\?|[A-Z/0]+!))")  # a spreadsheet's #DIV/0! is a cell
 _WORD = re.compile(r'"[^"]*"|\S+')
 _HEADER_WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?')
@@ -25,16 +28,44 @@ def read_cells(path: PathLike, score: Score, max_rows: int) -> tuple[list[str], 
     data = read_bytes(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old Excel workbook (.xls). Save it as .xlsx or CSV.")
-    rows = _workbook(data, path, score) if data.startswith(b"PK\3\4") else _text(data, path, score, max_rows)
+    if data.startswith(b"PK\3\4"):
+        rows = _workbook(data, path, score)
+    elif kind := published_format(data, path):
+        rows = _published(read_published(data, path, kind), path, score)
+    else:
+        rows = _text(data, path, score, max_rows)
     try:
-        header = next(rows)[1]
-        body = (row for row in rows if any(row[1]) and row[1] != header and not _is_remark(row[1]))
-        kept = list(itertools.islice(body, max_rows + 1))
+        header, kept, cells = next(rows)[1], [], 0
+        for number, row in rows:
+            cells += len(row)
+            _check_size(path, len(row), cells)
+            if any(row) and row != header and not _is_remark(row):
+                kept.append((number, row))
+            if len(kept) > max_rows:
+                raise _too_long(path, max_rows)
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error}). Check its quotes.") from None
-    if len(kept) > max_rows:
-        raise _too_long(path, max_rows)
     return header, kept
+
+
+def _check_size(path: PathLike, columns: int, cells: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"{path}: a row is wider than the limit of {MAX_COLUMNS:,} columns. Clear the stray cells.")
+    if cells > MAX_CELLS:
+        raise InputError(f"{path}: more than the limit of {MAX_CELLS:,} cells. Leave out columns, or split the table.")
+
+
+def _published(grids: list[list[list[str]]], path: PathLike, score: Score) -> Iterator[Row]:
+    """From the best header of all the file's tables on."""
+    headers = [
+        max(((score(row), -i) for i, row in enumerate(grid[:_HEADER_SEARCH_ROWS])), default=(0, 0)) for grid in grids
+    ]
+    best = max(headers, default=(0, 0))
+    if not best[0]:
+        raise _no_header(path)
+    if sum(points == best[0] for points, _ in headers) > 1:
+        raise InputError(f"{path}: holds several such tables. Keep one.")
+    return itertools.islice(enumerate(grids[headers.index(best)], 1), -best[1], None)
 
 
 def _too_long(path: PathLike, max_rows: int) -> InputError:
@@ -56,9 +87,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _text(data: bytes, path: PathLike, score: Score, max_rows: int) -> Iterator[Row]:
-    if data.count(b"\n") > 3 * max_rows:
-        raise _too_long(path, max_rows)
-    lines = decode(data, path).split("\n")
+    lines = split_lines(data, path, _LINES_FOR_A_ROW * max_rows)
     # Of equally good headers, a commented one loses, and then a later one.
     best, _, start, _, delimiter = max(
         (score(_split(line[:10_000], mark)), not line.startswith("#"), -number, -rank, mark)
@@ -68,7 +97,12 @@ def _text(data: bytes, path: PathLike, score: Score, max_rows: int) -> Iterator[
     if not best:
         raise _no_header(path)
     start = -start
+    if delimiter == " " and _has_row_numbers(lines[start], lines[start + 1 : start + _HEADER_SEARCH_ROWS]):
+        lines[start] = lines[start].replace("#", "№", 1)
     header = _split(lines[start], delimiter)
+    _check_size(path, len(header), len(header) * sum(map(bool, lines)))
+    if delimiter != " ":
+        _check_size(path, len(header), data.count(delimiter.encode()))
     is_ecsv = lines[0].startswith("# %ECSV")
     yield start + 1, _with_ecsv_units(header, lines[1:start], path) if is_ecsv else header
     if delimiter == " ":
@@ -86,11 +120,18 @@ def _text(data: bytes, path: PathLike, score: Score, max_rows: int) -> Iterator[
         yield number, [cell.strip() for cell in cells]
 
 
+def _has_row_numbers(header: str, body: list[str]) -> bool:
+    """psrcat heads its column of row numbers with #, which otherwise marks a commented header."""
+    rows = [words for line in body if (words := line.split()) and words[0][0].isalnum()]
+    numbered = all(words[0].isdecimal() and len(words) > len(_split(header, " ")) for words in rows)
+    return header.split()[0] == "#" and bool(rows) and numbered
+
+
 def _aligned(line: str, header: str, width: int) -> list[str]:
     """Split on blanks, or by position where cells are empty or hold several words."""
     words = list(_WORD.finditer(line))
     plain = [word[0].strip('"') for word in words]
-    if len(words) == width or _COMMENT.match(line):
+    if len(words) == width or len(words) > MAX_COLUMNS or _COMMENT.match(line):
         return plain
     spans = [word.span() for word in _HEADER_WORD.finditer(header.replace("#", " "))]
     cells = [""] * width
@@ -126,6 +167,7 @@ def _workbook(data: bytes, path: PathLike, score: Score) -> Iterator[Row]:
     def rows(title: str) -> Iterator[Row]:
         book[title].reset_dimensions()  # some writers state a wrong size
         for number, values in enumerate(book[title].iter_rows(values_only=True), 1):
+            _check_size(path, len(values), 0)
             yield number, ["" if value is None else str(value).strip() for value in values]
 
     headers = {}

@@ -3,6 +3,9 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal, InvalidOperation
+
+from raybrake.errors import InputError
 
 _NUMBER = re.compile(
     r"(?P<digits>[+-]?(?:\d[\d.,' ]*|[.,]\d+))(?:\((?P<error>\d+\.?\d*)\))?"
@@ -57,3 +60,15 @@ def parse_number(cell: str, marks: set[str]) -> tuple[float, float]:
         places = 0 if "." in error else len(digits.partition(".")[2])
         return value, float(f"{error}e{exponent - places}")
     return value, parse_number(match["plus_minus"], marks)[0] if match["plus_minus"] else math.nan
+
+
+def read_decimal(text: str, place: str) -> Decimal:
+    """A number of a par, tim or clock file, with all its digits."""
+    try:
+        value = Decimal(text.lower().replace("d", "e"))
+        if value.is_finite() and abs(value.adjusted()) < 200:
+            return value
+    except InvalidOperation:
+        pass
+    hint = " Write decimals with a point." if "," in text else ""
+    raise InputError(f"{place}: '{text[:40]}' is not a finite number.{hint}")

@@ -6,7 +6,7 @@ import logging
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -14,29 +14,38 @@ from numpy.typing import NDArray
 
 from raybrake.errors import InputError, suggestion
 from raybrake.files.cells import Row, read_cells
-from raybrake.files.columns import Column, identify
+from raybrake.files.columns import Column, Meaning, identify, is_preferred, is_unit
 from raybrake.files.numbers import decimal_marks, parse_number
 from raybrake.files.text import PathLike, write_text
 
 MAX_ROWS = 100_000
 Columns = dict[str, NDArray[Any]]
-_FORMULA = re.compile(r"'*[=+\-@\t\r#]")
+_FORMULA = re.compile(r"'*([=+\-@\t\r#:]|//)")
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class Table:
-    """Known columns in their own units, the uncertainties written in them, and the rest as text."""
+    """Known columns in their own units, the uncertainties written in them, and the rest as text.
+
+    `faults` holds the first fault of each bad row, so that a caller can leave the row out instead of stopping.
+    """
 
     path: PathLike
     rows: list[int]
     known: Columns
     uncertainties: Columns
     others: Columns
+    headers: dict[str, str] = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)
 
-    def error(self, index: SupportsIndex, column: str, problem: str) -> InputError:
-        return InputError(f"{self.path}, row {self.rows[index]}, column {column}: {problem}.")
+    def fault(self, index: SupportsIndex, column: str, problem: str) -> None:
+        self.faults.setdefault(int(index), f"{self.path}, row {self.rows[index]}, column {column}: {problem}.")
+
+    def refuse_faults(self) -> None:
+        if self.faults:
+            raise InputError(self.faults[min(self.faults)])
 
     def require(self, *names: str) -> None:
         for name in names:
@@ -49,63 +58,114 @@ class Table:
         seen: dict[str, int] = {}
         for index, text in enumerate(self.known[name]):
             if not text:
-                raise self.error(index, name, "the value is missing")
-            if unique and seen.setdefault(text.casefold(), index) != index:
+                self.fault(index, name, "the value is missing")
+            elif unique and seen.setdefault(text.casefold(), index) != index:
                 first = self.rows[seen[text.casefold()]]
-                raise self.error(index, name, f"'{text}' is also in row {first}; keep one")
+                self.fault(index, name, f"'{text}' is also in row {first}; keep one")
 
 
-def read_table(
-    path: PathLike, schema: Sequence[Column], *, max_rows: int = MAX_ROWS, unknown: str | None = None
-) -> Table:
-    """Read a table. A numeric cell that equals `unknown` becomes NaN; any other gap is an error."""
+def read_table(path: PathLike, schema: Sequence[Column], *, max_rows: int = MAX_ROWS) -> Table:
+    """Read a table. A cell that holds no number becomes NaN, and it or an impossible value marks a fault."""
 
     def score(cells: Sequence[str]) -> int:
-        return len({found[0].name for cell in cells[:200] if cell and (found := identify(cell, schema))})
+        return len({meaning.column.name for cell in cells[:200] if cell and (meaning := identify(cell, schema))})
 
     header, rows = read_cells(path, score, max_rows)
-    if rows and _holds_units(rows[0][1]):
-        units = [unit.strip("()[]") for unit in rows.pop(0)[1]] + [""] * len(header)
-        header = [f"{name} [{unit}]" if unit else name for name, unit in zip(header, units, strict=False)]
+    header = _with_units(header, rows, schema)
     if not rows:
         raise InputError(f"{path}: the table has no rows under its header.")
     texts = _transpose(path, header, rows)
-    meanings = [identify(name, schema) for name in header]
-    numeric = [cells for cells, found in zip(texts, meanings, strict=True) if found and found[0].units]
+    meanings = _meanings(path, header, texts, schema)
+    numeric = [cells for cells, meaning in zip(texts, meanings, strict=True) if meaning and meaning.column.units]
     usual_marks = decimal_marks(cell for cells in numeric for cell in cells[:2000]) or {"."}
     table = Table(path, [number for number, _ in rows], {}, {}, {})
-    headers: dict[str, str] = {}
-    for position, (name, cells, found) in enumerate(zip(header, texts, meanings, strict=True)):
-        key = found[0].name if found else name or f"column_{position + 1}"
+    for position, (name, cells, meaning) in enumerate(zip(header, texts, meanings, strict=True)):
+        key = meaning.column.name if meaning else name or f"column_{position + 1}"
         if not any(cells):
-            if found and found[0].units:
-                log.warning("%s: the column '%s' is empty, so it is not used.", path, name)
             continue
-        if key in headers:
-            raise InputError(f"{path}: the columns '{headers[key]}' and '{name}' both give {key}. Keep one.")
-        headers[key] = name
-        if found is None or not found[0].units:
+        if key in table.headers and meaning:
+            raise InputError(f"{path}: the columns '{table.headers[key]}' and '{name}' both give {key}. Keep one.")
+        key = f"{key}_{position + 1}" if key in table.headers else key
+        table.headers[key] = name
+        if meaning is None or not meaning.column.units:
             plain = [cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for cell in cells]
-            (table.known if found else table.others)[key] = np.array(plain, dtype=object)
-            continue
-        column, scale = found
-        if scale is None:
+            (table.known if meaning else table.others)[key] = np.array(plain, dtype=object)
+        elif meaning.scale is None:
             raise InputError(f"{path}, column '{name}': its unit is missing or unclear. Name it {key}.")
-        pairs, marks = np.full((len(cells), 2), math.nan), decimal_marks(cells[:2000]) or usual_marks
-        for index, cell in enumerate(cells):
-            try:
-                if cell != unknown:
-                    pairs[index] = _checked(cell, marks, column, scale)
-            except ValueError as problem:
-                raise table.error(index, name, str(problem)) from None
-        table.known[key], table.uncertainties[key] = pairs.T.copy()
+        else:
+            _read_numbers(table, meaning.column, meaning.scale, cells, decimal_marks(cells[:2000]) or usual_marks)
     return table
 
 
-def _holds_units(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells if cell.strip("-")]
-    bare = {"hz", "hz/s", "s", "ms", "us", "µs", "d", "days", "yr", "deg"}
-    return all(cell[0] in "([" or cell.lower() in bare for cell in filled)
+def _with_units(header: list[str], rows: list[Row], schema: Sequence[Column]) -> list[str]:
+    """Move any rows of units from `rows` into the header, and drop a journal's row of column numbers."""
+    meanings = [identify(name, schema) for name in header]
+    while rows:
+        cells = [cell if cell.strip("-") else "" for cell in rows[0][1]] + [""] * len(header)
+        known = [
+            cell for cell, meaning in zip(cells, meanings, strict=False) if cell and meaning and meaning.column.units
+        ]
+        if not all(re.fullmatch(r"\(\d+\)", cell) for cell in cells if cell):
+            if not (known and all(map(is_unit, known))) or all(map(_PLAIN_NUMBER.fullmatch, known)):
+                break
+            header = [
+                f"{name} [{unit.strip('()[]')}]" if unit else name for name, unit in zip(header, cells, strict=False)
+            ]
+        del rows[0]
+    return header
+
+
+def _meanings(
+    path: PathLike, header: list[str], texts: list[list[str]], schema: Sequence[Column]
+) -> list[Meaning | None]:
+    """What each column holds. Of several that name the pulsar, the fullest wins, and then the J name."""
+    meanings = [identify(name, schema) for name in header]
+    positions: dict[str, list[int]] = {}
+    for position, meaning in enumerate(meanings):
+        if meaning and any(texts[position]):
+            positions.setdefault(meaning.column.name, []).append(position)
+        elif meaning and meaning.column.units:
+            log.warning("%s: the column '%s' is empty, so it is not used.", path, header[position])
+    for column in (column for column in schema if column.name in positions):
+        rivals = positions[column.name]
+        if column.preferred and len(rivals) > 1:
+            best = max(
+                rivals,
+                key=lambda i: (sum(cell.strip("*-") != "" for cell in texts[i]), is_preferred(header[i], column)),
+            )
+            for position in set(rivals) - {best}:
+                meanings[position], header[position] = None, f"other {header[position]}"
+        error, value = meanings[rivals[0]], meanings[positions.get(column.error_of, rivals)[0]]
+        if column.error_of and error and value and value.scale not in (1, None) and not error.states_unit:
+            raise InputError(
+                f"{path}, column '{header[rivals[0]]}': it has no unit, but '{header[positions[column.error_of][0]]}' "
+                "has a scaled one. Give it its unit too."
+            )
+    return meanings
+
+
+def _read_numbers(table: Table, column: Column, scale: float, cells: list[str], marks: set[str]) -> None:
+    pairs, name = np.full((len(cells), 2), math.nan), table.headers[column.name]
+    for index, cell in enumerate(cells):
+        try:
+            pairs[index] = parse_number(cell, marks)
+        except ValueError as problem:
+            table.fault(index, name, str(problem))
+    values, uncertainties = pairs.T.copy() * scale
+    table.known[column.name], table.uncertainties[column.name] = values, uncertainties
+    for index, rule in broken_rules(column, values):
+        table.fault(index, name, f"'{cells[index]}' is impossible, as {column.name} must be {rule}")
+
+
+def broken_rules(column: Column, values: NDArray[Any]) -> list[tuple[int, str]]:
+    """The index of each impossible value, and what it must be."""
+    rules = (
+        (values <= column.above, f"above {column.above:g}"),
+        (values < column.at_least, f"at least {column.at_least:g}"),
+        (values > column.at_most, f"at most {column.at_most:g}"),
+        (column.whole & (values % 1 > 0), "a whole number"),
+    )
+    return [(index, rule) for broken, rule in rules for index in np.flatnonzero(broken).tolist()]
 
 
 def _transpose(path: PathLike, header: list[str], rows: list[Row]) -> list[list[str]]:
@@ -119,20 +179,6 @@ def _transpose(path: PathLike, header: list[str], rows: list[Row]) -> list[list[
                 "Fill the row, quote any cell that holds the separator, or start a remark with #."
             )
     return [[cells[i] if i < len(cells) else "" for _, cells in rows] for i in range(len(header))]
-
-
-def _checked(cell: str, marks: set[str], column: Column, scale: float) -> tuple[float, float]:
-    value, uncertainty = parse_number(cell, marks)
-    value *= scale
-    for fault, rule in (
-        (value <= column.above, f"above {column.above:g}"),
-        (value < column.at_least, f"at least {column.at_least:g}"),
-        (value > column.at_most, f"at most {column.at_most:g}"),
-        (column.whole and value != round(value), "a whole number"),
-    ):
-        if fault:
-            raise ValueError(f"'{cell}' is impossible, as {column.name} must be {rule}")
-    return value, uncertainty * scale
 
 
 def _as_text(value: Any) -> Any:

@@ -10,6 +10,7 @@ from raybrake.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_FILE_BYTES = 256 * 2**20
+MAX_LINE_LENGTH = 100_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ARCHIVES = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"PK\3\4": "zip"}
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
 )
@@ -37,16 +39,18 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB. Is it the right file?")
 
 
-def decode(data: bytes, path: PathLike) -> str:
+def decode(data: bytes, path: PathLike, *, warn: bool = True) -> str:
+    if archive := next((name for mark, name in _ARCHIVES.items() if data.startswith(mark)), None):
+        raise InputError(f"{path}: a {archive} archive, not text. Unpack it first.")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     head = data[:400]
     if encoding == "utf-8" and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
+    try:  # a file's head may end in the middle of a letter
+        text = codecs.getincrementaldecoder(encoding)().decode(data, final=warn)
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
+        if warn and "\0" not in text:
             log.warning("%s is not UTF-8, so it was read as Windows-1252. Check any accented names.", path)
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as plain text in UTF-8.")
@@ -57,14 +61,32 @@ def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
     return decode(read_bytes(path, limit), path)
 
 
+def split_lines(data: bytes, path: PathLike, max_lines: int) -> list[str]:
+    """The limits are checked before the work that they bound."""
+    if max(data.count(b"\n"), data.count(b"\r") // 2 if b"\n" in data else data.count(b"\r")) > max_lines:
+        raise InputError(f"{path}: more than the limit of {max_lines:,} lines. Is it the right file?")
+    lines = decode(data, path).split("\n")
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        raise InputError(f"{path}: a line is longer than the limit of {MAX_LINE_LENGTH:,} characters.")
+    return lines
+
+
+def read_lines(path: PathLike, max_lines: int, limit: int = MAX_FILE_BYTES) -> list[str]:
+    return split_lines(read_bytes(path, limit), path, max_lines)
+
+
 def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
     """Replace a file whole or not at all."""
     file = Path(path)
     draft = file.with_name(f".{file.name}.{os.getpid()}.partial")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_text(text, encoding="utf-8", newline="")
+            draft.write_bytes(data)
             draft.replace(file)
         finally:
             draft.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """Where simulated pulsars get their ν, ν̇ and position."""
 
+import functools
 import hashlib
 import logging
 import math
@@ -16,7 +17,7 @@ from raybrake.errors import InputError, RaybrakeError, missing_extra
 from raybrake.files.columns import Column
 from raybrake.files.numbers import parse_number
 from raybrake.files.table import read_table
-from raybrake.files.text import PathLike, decode, read_bytes
+from raybrake.files.text import PathLike, read_bytes, split_lines
 from raybrake.population.spin import SPIN_COLUMNS, resolve_spin
 
 STAND_IN = "stand-in"
@@ -29,6 +30,8 @@ _MIXTURE = np.array(
         [0.256, 0.577, -13.080, 0.222, 1.099, 0.665],
     ]
 )
+_MAX_LINES = 3_000_000
+_FAULTS_SHOWN = 3
 _STAND_IN_DRAWS = 100_000
 _OBLIQUITY = math.radians(23.4392794)
 _COLUMNS = (*SPIN_COLUMNS, Column("ra", "raj"), Column("dec", "decj"))
@@ -57,15 +60,25 @@ class Catalogue:
         return STAND_IN if self.source == STAND_IN else hashlib.sha256(spins.tobytes()).hexdigest()[:16]
 
 
+def is_live(source: str) -> bool:
+    return re.fullmatch(r"atnf(:[\d.]+)?", source) is not None
+
+
+def _report_faults(source: PathLike, faults: list[str]) -> None:
+    if faults:
+        more = f" There are {len(faults) - _FAULTS_SHOWN} more." * (len(faults) > _FAULTS_SHOWN)
+        log.warning("%s: %d pulsars are left out. %s%s", source, len(faults), " ".join(faults[:_FAULTS_SHOWN]), more)
+
+
 def load_catalogue(source: PathLike = STAND_IN) -> Catalogue:
-    """Read a psrcat.db file or a table; "atnf" downloads the live catalogue, and the default is a stand-in."""
+    """Read a psrcat.db file or a table; "atnf" or "atnf:VERSION" downloads one, and the default is a stand-in."""
     if source == STAND_IN:
         return _stand_in()
-    if source == "atnf":
-        return _live()
+    if is_live(str(source)):
+        return _live(str(source).partition(":")[2])
     data = read_bytes(source)
-    if not data.startswith(b"PK") and re.search(r"^@-", text := decode(data, source), re.MULTILINE):
-        return _from_records(str(source), _psrcat_records(text, source))
+    if not data.startswith((b"PK", b"SIMPLE")) and re.search(rb"[\r\n]\0*\s*@\0*-", data):
+        return _from_records(str(source), _psrcat_records(split_lines(data, source, _MAX_LINES), source))
     return _from_table(source)
 
 
@@ -83,9 +96,10 @@ def _stand_in() -> Catalogue:
     return Catalogue(STAND_IN, names, nu, nudot, ra, dec).take(plausible)
 
 
-def _psrcat_records(text: str, path: PathLike) -> list[dict[str, Any]]:
+def _psrcat_records(lines: list[str], path: PathLike) -> list[dict[str, Any]]:
+    """A pulsar with a value that cannot be read is left out."""
     records: list[dict[str, Any]] = [{}]
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(lines, 1):
         key, value, *_ = [*line.split(), "", ""]
         key = key.upper()
         try:
@@ -98,8 +112,13 @@ def _psrcat_records(text: str, path: PathLike) -> list[dict[str, Any]]:
             elif key in ("F0", "F1", "P0", "P1", "ELONG", "ELAT"):
                 records[-1][key] = parse_number(value, {"."})[0]
         except ValueError as problem:
-            raise InputError(f"{path}, line {number}, {key}: {problem}.") from None
-    return [record for record in records if record]
+            records[-1].setdefault("fault", f"{path}, line {number}, {key}: {problem}.")
+    faults = [record["fault"] for record in records if "fault" in record]
+    sound = [record for record in records if record and "fault" not in record]
+    if faults and not sound:
+        raise InputError(faults[0])
+    _report_faults(path, faults)
+    return sound
 
 
 def _from_records(source: str, records: list[dict[str, Any]]) -> Catalogue:
@@ -134,7 +153,7 @@ def _angle(text: str, *, hours: bool) -> float:
 
 
 def _from_table(path: PathLike) -> Catalogue:
-    table = read_table(path, (*_DEGREES, *_COLUMNS), unknown="*")
+    table = read_table(path, (*_DEGREES, *_COLUMNS))
     table.require_text("name", unique=True)
     resolve_spin(table)
     position = np.zeros((2, len(table.rows)))
@@ -144,26 +163,39 @@ def _from_table(path: PathLike) -> Catalogue:
             try:
                 if column == key and re.search(r"[: ]", text):
                     position[axis, index] = _angle(text, hours=key == "ra")
-                elif text != "*":
+                elif text.strip("*"):
                     position[axis, index] = parse_number(text, {"."})[0]
                 if not low <= position[axis, index] <= high:
                     raise ValueError(f"'{text}' is not a position on the sky")
             except ValueError as problem:
-                raise table.error(index, column, str(problem)) from None
-    nu, nudot = table.known["nu_hz"], table.known["nudot_hz_s"]
-    known = np.isfinite(nu + nudot)
-    if not known.all():
-        log.warning("%s: left out %d pulsars whose spin is marked * (unknown).", path, (~known).sum())
-    return Catalogue(str(path), table.known["name"], nu, nudot, *position).take(known)
+                table.fault(index, column, str(problem))
+    if len(table.faults) == len(table.rows):
+        table.refuse_faults()
+    _report_faults(path, [table.faults[index] for index in sorted(table.faults)])
+    whole = Catalogue(str(path), table.known["name"], table.known["nu_hz"], table.known["nudot_hz_s"], *position)
+    return whole.take(~np.isin(np.arange(len(table.rows)), list(table.faults)))
 
 
-def _live() -> Catalogue:
+def _live(version: str) -> Catalogue:
+    """The latest version replaces a cached copy that is stale or broken. Offline, the cached copy serves."""
     try:
         import psrqpy
     except ImportError:
         raise missing_extra("atnf", "The live ATNF catalogue") from None
-    try:
-        frame = psrqpy.QueryATNF(params=["PSRJ", "F0", "F1", "RAJD", "DECJD"]).pandas
-    except Exception as error:
-        raise RaybrakeError(f"The ATNF catalogue could not be fetched ({error}). Give a psrcat.db.") from None
-    return _from_records("atnf", [row.dropna().to_dict() for _, row in frame.iterrows()])
+    query = functools.partial(psrqpy.QueryATNF, params=["PSRJ", "F0", "F1", "RAJD", "DECJD"])
+    attempts: list[dict[str, Any]] = [{"checkupdate": True}, {}, {"cache": False}]
+    if version:
+        attempts = [{"version": version}, {"version": version, "cache": False}]
+    errors: list[Exception] = []
+    for options in attempts:
+        try:
+            answer = query(**options)
+            break
+        except Exception as error:
+            errors.append(error)
+    else:
+        raise RaybrakeError(f"The ATNF catalogue could not be fetched ({errors[-1]}). Give a psrcat.db.")
+    log.warning("Using version %s of the ATNF catalogue. To keep to it, give atnf:%s.", *[answer.get_version] * 2)
+    if errors and not options and not isinstance(errors[0], FileNotFoundError):  # that one means an empty cache
+        log.warning("It is a cached copy, which could not be checked for updates (%s).", errors[0])
+    return _from_records("atnf", [row.dropna().to_dict() for _, row in answer.pandas.iterrows()])

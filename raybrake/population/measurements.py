@@ -1,6 +1,5 @@
 """The measurement table, and the residuals that lie beside it."""
 
-import contextlib
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,32 +11,45 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column
-from raybrake.files.table import Columns, Table, read_table, write_csv
+from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
+from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
 from raybrake.files.text import PathLike
+from raybrake.population.model_file import glitch_rows, models_path, read_models, write_models
 from raybrake.population.spin import NAME, SPIN_COLUMNS, resolve_spin
 from raybrake.timing.fit import Measurement, Residuals
+from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_RESIDUAL_ROWS = 3_000_000
-FLAGS = ("glitch", "binary", "recycled", "spin_up", "over_half_turn", "jumps")
+FLAGS = ("glitch", "binary", "recycled", "spin_up", "over_half_turn", "jumps", "tres_excess", "clock_gap")
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
+_MAX_NUDDOT = 1e-12  # Hz/s², far above any pulsar's: a larger value has lost its power of ten
+_LEAST_NUDOT = 1e-30
+_INDEX_ROUNDING = 0.1  # the share by which n and ν ν̈/ν̇² may differ when each is printed with two digits
 _COLUMNS = (
     *SPIN_COLUMNS,
     Column("t_obs_days", "tobs t span tspan timespan", DAYS, at_least=0.01, at_most=1e5),
     Column("n_meas", "n brakingindex", DIMENSIONLESS, at_least=-1e30, at_most=1e30),
-    Column("n_meas_err", "nerr dn deltan dnmeas deltanmeas", DIMENSIONLESS, at_least=0, at_most=1e30),
+    Column("n_meas_err", error_aliases("n", "nmeas"), DIMENSIONLESS, at_least=0, at_most=1e30, error_of="n_meas"),
     Column("s_meas_s", "smeas s rms", SECONDS, at_least=1e-12, at_most=1e7),
-    Column("s_meas_err_s", "smeaserr serr ds deltas dsmeas deltasmeas rmserr", SECONDS, at_least=0),
+    Column("s_meas_err_s", error_aliases("s", "smeas", "rms"), SECONDS, at_least=0),
     Column("n_toa", "ntoas toas", DIMENSIONLESS, at_least=MIN_TOAS, at_most=1e9, whole=True),
     Column("toa_err_s", "toaerr toaerror deltatoa", SECONDS, above=0, at_most=1e4),
-    Column("nuddot_hz_s2", "nuddot f2", HERTZ_PER_S2),
-    Column("nuddot_err_hz_s2", "nuddoterr f2err df2 deltaf2", HERTZ_PER_S2, at_least=0),
+    Column("nuddot_hz_s2", "nuddot f2 fddot", HERTZ_PER_S2, at_least=-_MAX_NUDDOT, at_most=_MAX_NUDDOT),
+    Column(
+        "nuddot_err_hz_s2",
+        error_aliases("nuddot", "f2", "fddot"),
+        HERTZ_PER_S2,
+        at_least=0,
+        at_most=_MAX_NUDDOT,
+        error_of="nuddot_hz_s2",
+    ),
     Column("quartic_rms", "", DIMENSIONLESS, at_least=0),
     Column("quartic_leak", "", DIMENSIONLESS),
+    Column("mid_mjd", "", DIMENSIONLESS),
     Column("flags", "flag"),
     Column("n_pl_true", "", DIMENSIONLESS),
     Column("chi_true", "", DIMENSIONLESS, at_least=0),
@@ -48,10 +60,14 @@ _RESIDUAL_COLUMNS = (NAME, Column("t_s", "t", SECONDS), Column("residual_s", "re
 
 @dataclass(frozen=True)
 class Measurements:
-    """One row for each pulsar; `table["n_meas"]` is a column. `residuals` has one entry a row, if known."""
+    """One row for each pulsar; `table["n_meas"]` is a column. `residuals` has one entry a row, if known.
+
+    So has `models`, with what each pulsar's timing model leaves free.
+    """
 
     columns: Columns
     residuals: Sequence[Residuals] | None = None
+    models: Sequence[TimingModel] | None = None
 
     @classmethod
     def from_fits(
@@ -84,7 +100,8 @@ class Measurements:
         """The pulsars picked by a mask or by row numbers."""
         picked = np.arange(len(self))[rows]
         residuals = None if self.residuals is None else [self.residuals[row] for row in picked]
-        return Measurements({key: values[picked] for key, values in self.columns.items()}, residuals)
+        models = None if self.models is None else [self.models[row] for row in picked]
+        return Measurements({key: values[picked] for key, values in self.columns.items()}, residuals, models)
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -94,12 +111,18 @@ class Measurements:
     def digest(self) -> str:
         content = hashlib.sha256("\0".join([*self["name"], *self.get("flags", "")]).encode())
         numbers = [self[key] for key in Measurement._fields if key in self.columns]
-        for values in [*numbers, *(part for left in self.residuals or () for part in left)]:
+        numbers += [part for residuals in self.residuals or () for part in residuals]
+        numbers += [part for model in self.models or () for part in (model.design, glitch_rows(model))]
+        for values in numbers:
             content.update(np.asarray(values, "<f8").tobytes())
         return content.hexdigest()[:16]
 
     def write(self, path: PathLike) -> None:
-        """Write the table as CSV, and its residuals to NAME.residuals.csv beside it."""
+        """Write the table as CSV, and NAME.residuals.csv and NAME.model.npz beside it."""
+        if self.models is not None and self.residuals is not None:
+            write_models(path, self["name"], self.residuals, self.models)
+        elif self.residuals is not None:
+            models_path(path).unlink(missing_ok=True)  # it would belong to the residuals that are replaced
         if self.residuals is not None:
             t, residual, error = (np.concatenate(part).tolist() for part in zip(*self.residuals, strict=True))
             names = np.repeat(self["name"], [left.t.size for left in self.residuals])
@@ -112,37 +135,80 @@ def residuals_path(table: PathLike) -> Path:
     return Path(table).with_suffix(".residuals.csv")
 
 
-def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] = False) -> Measurements:
-    """Read and check a measurement table, with the residuals beside it if asked."""
+def read_rows(path: PathLike) -> tuple[Measurements, dict[int, str]]:
+    """Every row of a measurement table, and the fault of each that cannot be fitted."""
     table = read_table(path, _COLUMNS)
     table.require_text("name", unique=True)
     resolve_spin(table)
-    for index in (abs(table.known["nudot_hz_s"]) < 1e-30).nonzero()[0]:
-        raise table.error(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
-    _resolve_index(table)
+    for index in (abs(table.known["nudot_hz_s"]) < _LEAST_NUDOT).nonzero()[0]:
+        table.fault(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
+    _refuse_a_count_as_index(table)
+    with np.errstate(all="ignore"):  # in rows that are faulty already
+        _resolve_index(table)
     table.require(*REQUIRED)
     if "flags" in table.known:
         table.known["flags"][[flag.lower() in ("-", "--", "none", "nan") for flag in table.known["flags"]]] = ""
     if "n_toa" in table.known:
-        table.known["n_toa"] = table.known["n_toa"].astype(int)
-    measurements = Measurements(table.others | table.known)
-    if residuals:
-        with contextlib.suppress(*([InputError] if residuals == "if usable" else [])):
-            return Measurements(measurements.columns, _read_residuals(path, measurements))
-    return measurements
+        table.known["n_toa"] = np.nan_to_num(table.known["n_toa"]).clip(0, 2**62).astype(int)
+    return Measurements(table.others | table.known), table.faults
+
+
+def with_residuals(measurements: Measurements, path: PathLike) -> Measurements:
+    """Add the residuals, and any timing models, that lie beside the table at `path`."""
+    residuals = _read_residuals(path, measurements)
+    return Measurements(measurements.columns, residuals, read_models(path, measurements["name"], residuals))
+
+
+def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] = False) -> Measurements:
+    """Read and check a measurement table, with the residuals beside it if asked."""
+    measurements, faults = read_rows(path)
+    if faults:
+        raise InputError(faults[min(faults)])
+    try:
+        return with_residuals(measurements, path) if residuals else measurements
+    except InputError:
+        if residuals == "if usable":
+            return measurements
+        raise
+
+
+def row_fault(row: Measurement) -> str | None:
+    """Why a table that held this row could not be read."""
+    values = row._asdict()
+    if not np.isfinite(row).all() or abs(row.nudot_hz_s) < _LEAST_NUDOT:
+        return "the fit gives no finite braking index"
+    for column in (column for column in _COLUMNS if column.name in values):
+        if broken := broken_rules(column, np.array([values[column.name]])):
+            return f"the fit gives {column.name} = {values[column.name]:.3g}, which must be {broken[0][1]}"
+    return None
+
+
+def _refuse_a_count_as_index(table: Table) -> None:
+    if table.headers.get("n_meas") == "N" and np.isnan(table.uncertainties["n_meas"]).all():
+        values = table.known["n_meas"][np.isfinite(table.known["n_meas"])]
+        if ((values % 1 == 0) & (values >= MIN_TOAS)).all():
+            raise InputError(
+                f"{table.path}, column 'N': the number of TOAs, or the braking index? Name it n_toa or n_meas."
+            )
 
 
 def _resolve_index(table: Table) -> None:
-    """Take n from ν̈, and an error from the digits in brackets, where they have no column."""
+    """Take n from ν̈, and an error from the digits in brackets, where they have no column. n and ν̈ must agree."""
     known = table.known
     for value, error in (("n_meas", "n_meas_err"), ("nuddot_hz_s2", "nuddot_err_hz_s2")):
         if value in known and error not in known and np.isfinite(table.uncertainties[value]).any():
             for index in np.isnan(table.uncertainties[value]).nonzero()[0]:
-                raise table.error(index, value, "the uncertainty is missing; write it as in 1.234(5)")
+                table.fault(index, value, "the uncertainty is missing; write it as in 1.234(5)")
             known[error] = table.uncertainties[value]
     for column, source in (("n_meas", "nuddot_hz_s2"), ("n_meas_err", "nuddot_err_hz_s2")):
         if source in known:
             known.setdefault(column, known[source] * known["nu_hz"] / known["nudot_hz_s"] ** 2)
+    if "n_meas" in table.headers and "nuddot_hz_s2" in known:
+        implied = known["nuddot_hz_s2"] * known["nu_hz"] / known["nudot_hz_s"] ** 2
+        allowed = _INDEX_ROUNDING * abs(implied) + known.get("n_meas_err", 0.0)
+        for index in (abs(known["n_meas"] - implied) > allowed).nonzero()[0]:
+            problem = f"{known['n_meas'][index]:.4g} is not the {implied[index]:.4g} that ν̈ gives; rename or mend one"
+            table.fault(index, table.headers["n_meas"], problem)
 
 
 def _read_residuals(path: PathLike, measurements: Measurements) -> list[Residuals]:
@@ -151,6 +217,9 @@ def _read_residuals(path: PathLike, measurements: Measurements) -> list[Residual
         raise InputError(f"{file}: not found. 'simulate' and 'measure' write these residuals beside a table.")
     table = read_table(file, _RESIDUAL_COLUMNS, max_rows=MAX_RESIDUAL_ROWS)
     table.require("name", "t_s", "residual_s", "toa_err_s")
+    names = set(measurements["name"])
+    table.faults = {row: fault for row, fault in table.faults.items() if table.known["name"][row] in names}
+    table.refuse_faults()
     rows: dict[str, list[int]] = {}
     for row in np.argsort(table.known["t_s"], kind="stable"):
         rows.setdefault(table.known["name"][row], []).append(row)
@@ -170,6 +239,7 @@ def read_epochs(path: PathLike) -> tuple[Floats, Floats | None]:
     """Read a column of MJDs, and TOA errors if there are any. Both come back in seconds, in time order."""
     table = read_table(path, (Column("mjd", "epoch", {"": 1.0, **DAYS}), _ERROR), max_rows=MAX_TOAS)
     table.require("mjd")
+    table.refuse_faults()
     mjd, errors = table.known["mjd"], table.known.get("toa_err_s")
     if np.unique(mjd).size < MIN_TOAS:
         raise InputError(f"{path}: at least {MIN_TOAS} distinct epochs are needed.")

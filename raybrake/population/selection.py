@@ -1,6 +1,7 @@
 """Leave pulsars out of a fit by their flags, ν and ν̇."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 from pydantic import Field
@@ -23,19 +24,29 @@ class Selection(Settings):
     nudot_min: float = Field(0.0, ge=0)
     nudot_max: float = Field(1e-6, gt=0)
 
-    def select(self, table: Measurements) -> tuple[Measurements, dict[str, str]]:
-        """The pulsars to fit, and why each of the others is left out."""
+    def _is_cut(self, quantity: str, value: float) -> bool:
+        """A default cuts nothing: past it a value is impossible, which is a fault."""
+        low, high = getattr(self, f"{quantity}_min"), getattr(self, f"{quantity}_max")
+        return 0 <= value < low or (value > high and high != Selection.model_fields[f"{quantity}_max"].default)
+
+    def select(self, table: Measurements, faults: Mapping[int, str]) -> tuple[Measurements, dict[str, str]]:
+        """The pulsars to fit, and why each of the others is left out. Only the fault of a kept row is an error."""
         flags, unwanted = [_words(text) for text in table.get("flags", "")], _words(self.exclude_flags)
         known = {"all", *FLAGS}.union(*flags)
-        for word in unwanted - known:
-            raise InputError(f"exclude_flags: no pulsar can be flagged '{word}'.{suggestion(word, known)}")
-        left_out = {}
-        for name, own, nu, nudot in zip(table["name"], flags, table["nu_hz"], table["nudot_hz_s"], strict=True):
-            reasons = sorted(own if "all" in unwanted else own & unwanted)
-            reasons += [] if self.nu_min <= nu <= self.nu_max else ["cut on ν"]
-            reasons += [] if self.nudot_min <= abs(nudot) <= self.nudot_max else ["cut on ν̇"]
+        if unknown := sorted(unwanted - known):
+            raise InputError(f"exclude_flags: no pulsar can be flagged '{unknown[0]}'.{suggestion(unknown[0], known)}")
+        left_out, kept = {}, []
+        for row, (name, nu, nudot) in enumerate(zip(table["name"], table["nu_hz"], table["nudot_hz_s"], strict=True)):
+            reasons = sorted(flags[row] if "all" in unwanted else flags[row] & unwanted)
+            reasons += ["cut on ν"] * bool(self._is_cut("nu", nu)) + ["cut on ν̇"] * bool(
+                self._is_cut("nudot", abs(nudot))
+            )
             if reasons:
                 left_out[name] = ", ".join(reasons)
-        if len(left_out) == len(table):
+            elif row in faults:
+                raise InputError(faults[row])
+            else:
+                kept.append(row)
+        if not kept:
             raise InputError("The cuts and flags leave no pulsar to fit. Widen them.")
-        return table.take(np.array([name not in left_out for name in table["name"]])), left_out
+        return table.take(np.array(kept)), left_out

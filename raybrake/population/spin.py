@@ -1,9 +1,14 @@
 """The columns that catalogues and measurement tables share: a name, and the spin or the period."""
 
+import numpy as np
+
 from raybrake.files.columns import DIMENSIONLESS, HERTZ, HERTZ_PER_S, SECONDS, Column
 from raybrake.files.table import Table
 
-NAME = Column("name", "psr psrj psrjname psrname jname pulsar pulsarname source")
+_ROUNDING = 0.5  # a value that is printed with one digit can be off by this share
+NAME = Column(
+    "name", "psr psrj psrjname psrname jname pulsar pulsarname source psrb bname", preferred="psrj psrjname jname"
+)
 SPIN_COLUMNS = (
     NAME,
     Column("nu_hz", "nu f0 spinfrequency", HERTZ, at_least=1e-6, at_most=1e4),
@@ -17,10 +22,14 @@ def resolve_spin(table: Table) -> None:
     """Leave ν and ν̇ in the table, from P and Ṗ where it gives only those."""
     known = table.known
     if "period_s" in known:
-        nu = known.setdefault("nu_hz", 1 / known["period_s"])
+        with np.errstate(divide="ignore"):
+            nu = known.setdefault("nu_hz", 1 / known["period_s"])
         for index in (abs(nu * known.pop("period_s") - 1) > 0.01).nonzero()[0]:
-            raise table.error(index, "nu_hz", "the frequency contradicts the period; keep one")
+            table.fault(index, "nu_hz", "the frequency contradicts the period; keep one")
     table.require("nu_hz")
     if "period_dot" in known:
-        known.setdefault("nudot_hz_s", -known.pop("period_dot") * known["nu_hz"] ** 2)
+        implied = -known.pop("period_dot") * known["nu_hz"] ** 2
+        nudot = known.setdefault("nudot_hz_s", implied)
+        for index in (abs(nudot - implied) > _ROUNDING * abs(nudot)).nonzero()[0]:
+            table.fault(index, "nudot_hz_s", "ν̇ contradicts Ṗ; keep one")
     table.require("nudot_hz_s")

@@ -27,6 +27,16 @@ class Failure(NamedTuple):
     fatal: bool = False
 
 
+def attempt(work: Callable[[], Any], caught: type[BaseException] = Exception) -> Any:
+    """The result, or a Failure."""
+    try:
+        return work()
+    except RaybrakeError as error:
+        return Failure(str(error))
+    except caught as error:
+        return Failure(f"{type(error).__name__}: {error}")
+
+
 @functools.cache
 def _prepare_process() -> None:
     os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
@@ -54,16 +64,7 @@ def _end_process() -> None:
 def _within(seconds: float, work: Callable[[], Any]) -> Any:
     """Compiled code cannot be interrupted. So a hung worker reports it, then ends, and Ray starts another."""
     outcome: list[Any] = []
-
-    def attempt() -> None:
-        try:
-            outcome.append(work())
-        except RaybrakeError as error:
-            outcome.append(Failure(str(error)))
-        except BaseException as error:
-            outcome.append(Failure(f"{type(error).__name__}: {error}"))
-
-    thread = threading.Thread(target=attempt, daemon=True)
+    thread = threading.Thread(target=lambda: outcome.append(attempt(work, BaseException)), daemon=True)
     # For a hang that holds the interpreter's lock too.
     faulthandler.dump_traceback_later(2 * seconds + 30, exit=True)
     thread.start()

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from decimal import Decimal
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +15,10 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, missing_extra
+from raybrake.timing import par_keys
+from raybrake.timing.arrival import Arrival
+from raybrake.timing.model import POSITION
 from raybrake.timing.parfile import ParFile
-from raybrake.timing.timfile import Arrival
 
 try:
     import astropy.coordinates
@@ -32,32 +35,40 @@ except ImportError:
     raise missing_extra("timing", "Reading par and tim files") from None
 
 PACKAGED_EPHEMERIS = "DE421"
-_PINTS_OWN = ("-error", "-freq", "-scale", "-MJD", "-flags", "-obs", "-name", "-format", "-jump")
+BARYCENTRE = "barycenter"
+# TCB runs faster than TDB by this factor, and the two agree at this MJD.
+TCB_RATE, _TCB_ORIGIN = 1 + Decimal("1.55051979176e-8"), Decimal("43144.0003725")
+_TEMPO2_SOLAR_WIND = "4"  # cm⁻³ at 1 au, where the par file names none
+_TEMPO2_CLOCK_FILES = {"arecibo": "ao2gps.clk", "meerkat": "mk2utc.clk", "gb140": "gb1402nist.clk"}
+_TEMPO2_CLOCK_FILES |= {"gb853": "gb8532nist.clk"}
 
 
 class Site(NamedTuple):
-    """`chains` are alternative lists of clock files that take its time to UTC(GPS)."""
+    """`codes` are what clock files may call it. `clock_files` are those that it is known to need."""
 
     name: str
     on_earth: bool
-    chains: list[list[str]]
+    codes: list[str]
+    clock_files: list[str]
 
 
 class Phases(NamedTuple):
-    """Each TOA in the pulsar's frame, in TDB seconds from PEPOCH, and the par file's phase there.
+    """Each TOA in the pulsar's frame, in TDB seconds from PEPOCH, and the phase that PINT gives there.
 
-    `turns` and `fraction` come from the whole model. `whitening` is the part of that phase from terms
-    beyond ν̈ that absorb timing noise.
+    `whitening` is the part of that phase from terms beyond ν̈ that absorb timing noise. `design` holds the
+    derivatives of the delay with respect to the position and the free parameters.
     """
 
     t: Floats
+    frequency: Floats
+    dm: Floats
     turns: Floats
     fraction: Floats
     whitening: Floats
-    errors: Floats
     spin: tuple[float, float, float]
-    free_jumps: list[Floats]
-    ignored: list[str]
+    pepoch: float
+    design: dict[str, Floats]
+    warnings: list[str]
 
 
 @functools.cache
@@ -68,10 +79,16 @@ def find_site(code: str) -> Site | None:
         if code.lower() in (name, *map(str.lower, aliases)):
             site = pint.observatory.get_observatory(name)
             files = [file["name"] if isinstance(file, dict) else file for file in getattr(site, "clock_files", [])]
-            own = [files] if all(file.endswith(".clk") for file in files) else []
-            others = [[f"{alias.lower()}2gps.clk"] for alias in (name, *aliases) if len(alias) > 1]
-            return Site(name, hasattr(site, "clock_files"), own + others if files else [])
+            if name in _TEMPO2_CLOCK_FILES or not all(file.endswith(".clk") for file in files):
+                files = [_TEMPO2_CLOCK_FILES.get(name, f"{name}2gps.clk")]
+            codes = list(dict.fromkeys(alias.lower() for alias in (name, *aliases) if len(alias) > 1))
+            return Site(name, hasattr(site, "clock_files"), codes, files)
     return None
+
+
+def site_name(code: str) -> str:
+    site = find_site(code)
+    return code.lower() if site is None else site.name
 
 
 @contextlib.contextmanager
@@ -105,33 +122,31 @@ def _use_ephemeris(ephemeris: str) -> str:
     return name
 
 
-def _load_toas(arrivals: list[Arrival], ephemeris: str, planets: bool, corrected: bool) -> Any:
-    lines = ["FORMAT 1"]
+def _load_toas(par: ParFile, arrivals: list[Arrival], ephemeris: str, planets: bool, corrected: bool) -> Any:
+    lines, flag = ["FORMAT 1"], "-clkcorr 0" if corrected else ""  # the flag tells PINT to add none
     for arrival in arrivals:
-        flags = arrival.flags | ({"-clkcorr": "0"} if corrected else {})  # the flag tells PINT to add none
-        usable = (
-            f"{key} {value}"
-            for key, value in flags.items()
-            if re.fullmatch(r"-[A-Za-z]\w*", key) and key not in _PINTS_OWN
-        )
-        lines.append(
-            f"toa {arrival.frequency!r} {arrival.mjd:.20f} {arrival.error_us!r} {arrival.site} {' '.join(usable)}"
-        )
+        site, mjd, frequency = site_name(arrival.site), arrival.mjd, arrival.frequency
+        if site == BARYCENTRE:
+            # Such a TOA is in the par file's time scale, and tempo2 takes it as free of dispersion.
+            mjd = _TCB_ORIGIN + (mjd - _TCB_ORIGIN) / TCB_RATE if par.is_tcb else mjd
+            frequency = frequency if par.written_by_pint else 0.0
+        lines.append(f"toa {frequency!r} {mjd:.20f} 1 {site} {flag}")
     text = io.StringIO("\n".join(lines) + "\n")
     return pint.toa.get_TOAs(text, ephem=ephemeris, include_bipm=False, planets=planets, limits="error")
 
 
 def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, corrected: bool, download: bool) -> Phases:
     """`corrected` says that the arrivals already have their clock corrections."""
+    topocentric = any(site_name(arrival.site) != BARYCENTRE for arrival in arrivals)
+    if topocentric and "DM" in par.single and not par.written_by_pint:
+        par.single.setdefault("NE_SW", [_TEMPO2_SOLAR_WIND])
     with _contained(download) as caught:
         try:
-            model, plain = (
-                pint.models.get_model(io.StringIO(par.text(whitening=whitening)), allow_tcb=True, allow_T2=True)
-                if whitening or par.is_whitened
-                else None
-                for whitening in (True, False)
-            )
-            return _phases(model, plain, arrivals, _use_ephemeris(ephemeris), corrected, caught)
+            model = _model(par, whitening=True)
+            planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
+            notes = _unknown_keys(par, caught)
+            toas = _load_toas(par, arrivals, _use_ephemeris(ephemeris), planets, corrected)
+            phases = _phases(model, _model(par, whitening=False) if par.is_whitened else None, toas)
         except InputError:
             raise
         except Exception as error:
@@ -139,36 +154,68 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
             for code in () if corrected else {arrival.site for arrival in arrivals}:
                 pint.observatory.get_observatory(code)._clock = None
             raise InputError(f"{par.path}: PINT cannot use it ({type(error).__name__}: {error}).") from None
+    if topocentric and any(
+        re.search("IERS|polar motion|dubious year|leap.second", str(each.message)) for each in caught
+    ):
+        notes.append(
+            "some TOAs lie outside astropy's tables of the Earth's rotation and leap seconds, which costs microseconds "
+            "or a missed leap second. Upgrade astropy-iers-data"
+        )
+    return phases._replace(warnings=phases.warnings + notes)
 
 
-def _phases(
-    model: Any,
-    plain: Any,
-    arrivals: list[Arrival],
-    ephemeris: str,
-    corrected: bool,
-    caught: list[warnings.WarningMessage],
-) -> Phases:
-    planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
-    toas = _load_toas(arrivals, ephemeris, planets, corrected)
-    phase = model.phase(toas, abs_phase=False)
-    whitening = np.zeros(len(arrivals))
+def _model(par: ParFile, *, whitening: bool) -> Any:
+    return pint.models.get_model(io.StringIO(par.text_for_pint(whitening=whitening)), allow_tcb=True, allow_T2=True)
+
+
+def _unknown_keys(par: ParFile, caught: list[warnings.WarningMessage]) -> list[str]:
+    """Refuse a key that tempo2 would turn into phase and PINT passes over. Return a warning for each other one."""
+    messages = " ".join(str(each.message) for each in caught)
+    unknown = sorted({key.upper() for key in re.findall(r"Unrecognized parfile line '(\S+?)[ ']", messages)})
+    if needed := [key for key in unknown if par.changes_phase(key)]:
+        raise InputError(
+            f"{par.path}: {', '.join(needed[:5])} changes the phase, but cannot be modelled here. "
+            "Fit the pulsar again without it."
+        )
+    return [f"PINT does not know {key}, so it is not used" for key in unknown]
+
+
+def _design(model: Any, toas: Any) -> tuple[dict[str, Floats], list[str]]:
+    """The derivatives of the delay, and warnings about free parameters that have none."""
+    design, notes = {}, []
+    for name in dict.fromkeys([*(name for name in POSITION if name in model.params), *model.free_params]):
+        if re.fullmatch(r"F\d+", name) or par_keys.WHITENING.fullmatch(name):
+            continue
+        try:
+            derivative = np.asarray(model.d_delay_d_param(toas, name).value, float)
+        except (AttributeError, ValueError, KeyError, NotImplementedError):
+            derivative = np.array(np.nan)
+        if not np.isfinite(derivative).all():
+            notes.append(f"PINT has no derivative for {name}, so it is held although marked free")
+        elif derivative.any():
+            design[name] = derivative
+    return design, notes
+
+
+def _phases(model: Any, plain: Any, toas: Any) -> Phases:
+    phase, whitening = model.phase(toas, abs_phase=False), np.zeros(len(toas))
     if plain is not None:
         difference = phase - plain.phase(toas, abs_phase=False)
         whitening = (difference.int + difference.frac).value.astype(float)
-    days = toas.table["tdbld"].value - model.PEPOCH.quantity.tdb.mjd_long
-    t = days * 86400 - model.delay(toas).to_value("s")
-    jumps = [getattr(model, name) for name in model.params if re.fullmatch(r"JUMP\d+", name)]
-    free = [np.isin(np.arange(t.size), jump.select_toa_mask(toas)) for jump in jumps if not jump.frozen]
-    ignored = re.findall(r"Unrecognized parfile line '(\S+?)[ ']", " ".join(str(each.message) for each in caught))
+    pepoch = model.PEPOCH.quantity.tdb.mjd_long
+    t = (toas.table["tdbld"].value - pepoch) * 86400 - model.delay(toas).to_value("s")
     spin = [float(getattr(model, name).value or 0) if name in model.params else 0.0 for name in ("F0", "F1", "F2")]
+    has_position = any(name in model.params for name in POSITION)
+    frequency = model.barycentric_radio_freq(toas) if has_position else toas.get_freqs()
+    dispersion = model.components.get("DispersionDM")
     return Phases(
         t.astype(float),
+        frequency.to_value("MHz").astype(float),
+        np.zeros(len(toas)) if dispersion is None else dispersion.base_dm(toas).value.astype(float),
         phase.int.value.astype(float),
         phase.frac.value.astype(float),
         whitening,
-        model.scaled_toa_uncertainty(toas).to_value("s").astype(float),
         (spin[0], spin[1], spin[2]),
-        [mask.astype(float) for mask in free],
-        sorted(set(ignored)),
+        float(pepoch),
+        *_design(model, toas),
     )

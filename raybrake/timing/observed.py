@@ -1,150 +1,154 @@
-"""From one real pulsar's par and tim files to its row of the measurement table."""
+"""From one real pulsar's prepared files to its row of the measurement table."""
 
-import re
-from dataclasses import dataclass, field
 from decimal import Decimal
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.timing.barycentre import PACKAGED_EPHEMERIS, Phases, Site, barycentre, find_site
-from raybrake.timing.clock import Clock, read_clock
+from raybrake.files.columns import DAY
+from raybrake.physics.glitch import Glitch
+from raybrake.timing import phase_terms
+from raybrake.timing.barycentre import TCB_RATE, Phases, barycentre
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic
-from raybrake.timing.parfile import ParFile, read_par
-from raybrake.timing.timfile import Arrival, read_tim
-from raybrake.timing.toas import TOAs
+from raybrake.timing.model import TimingModel
+from raybrake.timing.parfile import ParFile
+from raybrake.timing.prepare import Prepared
+from raybrake.timing.selectors import inside_cuts
+from raybrake.timing.toas import MIN_TOAS, TOAs
 
 _RECYCLED_FIELD = 1e10  # gauss, from 3.2e19 √(P Ṗ)
-
-
-class Prepared(NamedTuple):
-    """Everything that a worker needs, so that it reads no file of the user's."""
-
-    par: ParFile
-    arrivals: list[Arrival]
-    ephemeris: str
-    corrected: bool
-    download: bool
+_TRES_EXCESS = 3.0  # other weights, another ephemeris or a few more TOAs raise the rms by less than this factor
+_BY_PULSE_NUMBER = -2  # the value of TRACK
 
 
 class Measured(NamedTuple):
     row: Measurement
     residuals: Residuals
+    model: TimingModel
+    mid_mjd: float
     flags: str
     warnings: list[str]
 
 
-@dataclass
-class Preparer:
-    """Reads pulsars' files, and applies the clock corrections."""
+class _OwnTerms(NamedTuple):
+    """The turns that PINT's phase lacks, and the design rows of free jumps and of other free terms."""
 
-    clock_dir: Path | None
-    ephemeris: str | None
-    download: bool
-    clocks: dict[Path, Clock] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.clock_dir is not None and not self.clock_dir.is_dir():
-            raise InputError(f"{self.clock_dir}: no such folder of clock files.")
-        if self.ephemeris is None:
-            return
-        if Path(self.ephemeris).is_file():
-            self.ephemeris = str(Path(self.ephemeris).resolve())
-        elif not re.fullmatch(r"DE\d+\w?", self.ephemeris.upper()):
-            raise InputError(f"{self.ephemeris}: neither an ephemeris file nor a name such as DE440.")
-        elif self.download or self.ephemeris.upper() == PACKAGED_EPHEMERIS:
-            self.ephemeris = self.ephemeris.upper()
-        else:
-            raise InputError(
-                f"Only {PACKAGED_EPHEMERIS} is packaged. For {self.ephemeris}, give its file or --download."
-            )
-
-    def _chain(self, site: Site) -> list[Clock] | None:
-        for names in site.chains if self.clock_dir else ():
-            paths = [Path(self.clock_dir or "", name) for name in names]
-            if all(path.is_file() for path in paths):
-                self.clocks |= {path: read_clock(path) for path in paths if path not in self.clocks}
-                return [self.clocks[path] for path in paths]
-        return None if site.chains else []
-
-    def prepare(self, par_path: Path, tim_path: Path) -> Prepared:
-        par, tim = read_par(par_path), read_tim(tim_path)
-        par.lines += tim.par_lines
-        par.warnings += tim.warnings
-        corrections, corrected, topocentric = [], True, False
-        for code in dict.fromkeys(arrival.site for arrival in tim.arrivals):
-            own = [arrival for arrival in tim.arrivals if arrival.site == code]
-            if (site := find_site(code)) is None:
-                raise InputError(f"{own[0].place}: the site '{code}' is unknown. Use a code that PINT lists.")
-            if (chain := self._chain(site)) is None and not self.download:
-                raise InputError(
-                    f"{own[0].place}: the site '{code}' needs the clock file {' and '.join(site.chains[0])}. "
-                    "Give its folder with --clock-dir, or allow --download."
-                )
-            if site.on_earth and not site.chains:
-                par.warnings.append(f"no clock file is known for {site.name}, so its times are taken as UTC")
-            corrected, topocentric = corrected and chain is not None, topocentric or site.name != "barycenter"
-            corrections += [(own, clock.corrections(own)) for clock in chain or ()]
-        for own, seconds in corrections if corrected else ():
-            for arrival, offset in zip(own, seconds, strict=True):
-                arrival.mjd += Decimal(offset) / 86400
-        ephemeris = self.ephemeris or (par.ephemeris if self.download else "") or PACKAGED_EPHEMERIS
-        if topocentric and par.ephemeris and Path(ephemeris).stem.upper() != par.ephemeris:
-            par.warnings.append(f"the ephemeris {par.ephemeris} is replaced by {Path(ephemeris).name}")
-        return Prepared(par, tim.arrivals, ephemeris, corrected, self.download)
+    turns: Floats
+    offsets: dict[str, Floats]
+    design: dict[str, Floats]
 
 
-def _phase_residuals(par: ParFile, arrivals: list[Arrival], phases: Phases) -> Floats:
-    """In turns, from the first TOA: to the nearest pulse, or under TRACK -2 to the numbered one."""
-    fraction = phases.fraction + [arrival.phase_offset + arrival.time_offset * phases.spin[0] for arrival in arrivals]
-    fraction = fraction - fraction[0]
+def _own_terms(prepared: Prepared, phases: Phases, glitches: list[Glitch]) -> _OwnTerms:
+    par, arrivals = prepared.par, prepared.arrivals
+    frame = phase_terms.Frame(phases.t * (float(TCB_RATE) if par.is_tcb else 1), phases.frequency, phases.dm)
+    seconds, offsets, design = phase_terms.flagged_seconds(arrivals, frame), {}, {}
+    for number, jump in enumerate(prepared.jumps, 1):
+        shape = phase_terms.jump_shape(par, jump, frame)
+        if jump.key != "SATJUMP":  # that one has moved the TOAs already
+            seconds += jump.value * shape
+        if jump.is_free and shape.any():
+            (design if jump.key.startswith("FD") else offsets)[f"{jump.label} ({number})"] = shape
+    for key, shape in phase_terms.events(par, frame):
+        seconds += float(par.number(key)) * shape
+        if par.fit_flag(key) == "1":
+            design[key] = shape
+    turns = seconds * phases.spin[0] + [float(arrival.total("-padd")) for arrival in arrivals]
+    return _OwnTerms(turns + sum(glitch.phase(frame.t) for glitch in glitches), offsets, design)
+
+
+def _count_pulses(prepared: Prepared, phases: Phases, own_turns: Floats) -> tuple[Floats, bool]:
+    """Residuals in turns from the first TOA, and whether every TOA carries its pulse number.
+
+    Each goes to its nearest pulse or, under TRACK -2, to the numbered one.
+    """
+    par, arrivals, track = prepared.par, prepared.arrivals, prepared.par.number("TRACK")
+    fraction = phases.fraction + own_turns
+    fraction -= fraction[0]
     pulses, residuals = phases.turns + np.rint(fraction), fraction - np.rint(fraction)
     numbered = [row for row, arrival in enumerate(arrivals) if arrival.pulse_number is not None]
-    if par.use_pulse_numbers and numbered:
+    if track == _BY_PULSE_NUMBER and numbered:
         slips = pulses[numbered] - np.array([arrivals[row].pulse_number for row in numbered], float)
         residuals[numbered] += slips - slips[0]
-    return residuals + [arrival.extra_turns for arrival in arrivals] - phases.whitening
+    elif track not in (0, _BY_PULSE_NUMBER) and abs(np.diff(residuals[np.argsort(phases.t)])).max() > 0.5:
+        raise InputError(
+            f"{par.path}: TRACK {track} would follow the residuals across a turn, which cannot be modelled. "
+            "Give the TOAs pulse numbers, with TRACK -2."
+        )
+    counted = track == _BY_PULSE_NUMBER and len(numbered) == len(arrivals)
+    return residuals + phase_terms.whole_turns(par, arrivals), counted
 
 
-def _independent(jumps: list[Floats], count: int) -> Floats | None:
+def _independent(jumps: list[Floats], count: int) -> list[Floats]:
     """Leave out jumps that hold no TOA, or that the phase and the other jumps already cover."""
     kept = [np.ones(count)]
     for jump in jumps:
         if np.linalg.matrix_rank([*kept, jump]) > len(kept):
             kept.append(jump)
-    return np.array(kept[1:]) if kept[1:] else None
+    return kept[1:]
+
+
+def _tres_excess(par: ParFile, residuals: Floats, errors: Floats, offsets: list[Floats]) -> str | None:
+    """A warning if the residuals (s), less their mean and free jumps, are far above what the par file's author saw."""
+    try:
+        stated = 1e-6 * float(par.number("TRES"))
+    except InputError:  # a fit that failed writes "nan" there
+        return None
+    design = np.array([np.ones(errors.size), *offsets]) / errors
+    whitened = residuals / errors - np.linalg.lstsq(design.T, residuals / errors)[0] @ design
+    rms = float(np.sqrt(whitened @ whitened / np.sum(errors**-2.0)))
+    if not 0 < _TRES_EXCESS * stated < rms:
+        return None
+    return (
+        f"the weighted rms before the fit is {rms * 1e6:.4g} µs, but TRES is {stated * 1e6:.4g} µs. A jump, a clock "
+        "correction or another term may be missing, or the par file may belong to other TOAs"
+    )
 
 
 def measure_pulsar(prepared: Prepared) -> Measured:
-    par, arrivals = prepared.par, prepared.arrivals
-    phases = barycentre(par, arrivals, prepared.ephemeris, corrected=prepared.corrected, download=prepared.download)
-    residuals = _phase_residuals(par, arrivals, phases)
+    par, glitches = prepared.par, phase_terms.listed_glitches(prepared.par)
+    phases = barycentre(
+        par, prepared.arrivals, prepared.ephemeris, corrected=prepared.corrected, download=prepared.download
+    )
+    own = _own_terms(prepared, phases, glitches)
+    residuals, counted = _count_pulses(prepared, phases, own.turns)
     if not np.isfinite(residuals).all():
         raise InputError(f"{par.path}: its timing model gives phases that are not finite. Check the orbit.")
-    order = np.argsort(phases.t, kind="stable")
-    middle = (phases.t.min() + phases.t.max()) / 2
-    t, (nu, nudot, nuddot) = phases.t[order] - middle, phases.spin
-    errors = np.hypot(par.efac * phases.errors, par.equad)[order]
+    inside = inside_cuts(par, [par.number("PEPOCH") + Decimal(t / DAY) for t in phases.t.tolist()], "2")
+    order = np.flatnonzero(inside)[np.argsort(phases.t[inside], kind="stable")]
+    if order.size < MIN_TOAS or not np.ptp(phases.t[order]) > 0:
+        raise InputError(f"{par.path}: the TOAs do not determine a cubic. More distinct epochs are needed.")
+
+    middle = (phases.t[order[0]] + phases.t[order[-1]]) / 2
+    t, errors, (nu, nudot, nuddot) = phases.t[order] - middle, prepared.errors[order], phases.spin
     nu, nudot = nu + nudot * middle + nuddot * middle**2 / 2, nudot + nuddot * middle
-    labels = np.array([arrival.jump for arrival in arrivals])
-    jumps = [*phases.free_jumps, *((labels == label).astype(float) for label in np.unique(labels[labels > 0]))]
-    offsets = _independent([jump[order] for jump in jumps], t.size)
+    offsets = _independent([jump[order] for jump in own.offsets.values()], t.size)
+    toas = TOAs(t, nuddot * t**3 / 6 - (residuals - phases.whitening)[order], errors, nu, nudot)
     try:
-        row, left = fit_cubic(TOAs(t, nuddot * t**3 / 6 - residuals[order], errors, nu, nudot), offsets)
+        row, post_fit = fit_cubic(toas, np.array(offsets) if offsets else None)
     except InputError as error:
         raise InputError(f"{par.path}: {error}") from None
+
+    excess = _tres_excess(par, residuals[order] / nu, errors, offsets)
+    notes = [*par.warnings, *phases.warnings, *filter(None, [excess])]
+    if np.ptp(residuals[order]) > 0.9 and not counted:
+        notes.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
     flags = {
-        "glitch": par.has(r"GLEP_\d+"),
-        "binary": par.has("BINARY"),
+        "glitch": bool(glitches),
+        "binary": "BINARY" in par.single,
         "recycled": row.nu_hz > 10 and 3.2e19 * (abs(row.nudot_hz_s) / row.nu_hz**3) ** 0.5 < _RECYCLED_FIELD,
         "spin_up": row.nudot_hz_s > 0,
-        "over_half_turn": abs(left.residual).max() * row.nu_hz > 0.5,
-        "jumps": offsets is not None,
+        "over_half_turn": abs(post_fit.residual).max() * row.nu_hz > 0.5 and not counted,
+        "jumps": bool(offsets),
+        "tres_excess": excess is not None,
+        "clock_gap": prepared.clock_gap,
     }
-    notes = [f"PINT does not know {key}, so it is not honoured" for key in phases.ignored]
-    if np.ptp(residuals + phases.whitening) > 0.9 and not par.use_pulse_numbers:
-        notes.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
-    return Measured(row, left, " ".join(name for name, is_set in flags.items() if is_set), par.warnings + notes)
+    design, rate = phases.design | own.offsets | own.design, float(TCB_RATE) if par.is_tcb else 1.0
+    model = TimingModel(
+        tuple(design),
+        np.array([values[order] for values in design.values()]).reshape(len(design), t.size),
+        tuple(glitch._replace(epoch=glitch.epoch / rate - middle) for glitch in glitches),
+    )
+    flagged = " ".join(name for name, is_set in flags.items() if is_set)
+    return Measured(row, post_fit, model, phases.pepoch + middle / DAY, flagged, list(dict.fromkeys(notes)))

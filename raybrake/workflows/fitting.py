@@ -18,7 +18,7 @@ from raybrake.inference.model import Method, Model
 from raybrake.inference.posterior import Posterior
 from raybrake.inference.priors import Priors, load_priors
 from raybrake.inference.stan.runners import choose_runner
-from raybrake.population.measurements import Measurements, read_measurements
+from raybrake.population.measurements import Measurements, read_rows, with_residuals
 from raybrake.population.selection import Selection
 from raybrake.store.claim import Claim
 from raybrake.store.fit import fit_tree, write_fit
@@ -47,10 +47,19 @@ class Fit:
     tree: xr.DataTree
 
 
-def _load(table: PathLike | Measurements, needs_residuals: bool) -> Measurements:
-    if isinstance(table, Measurements):
-        return table
-    return read_measurements(table, residuals=True if needs_residuals else "if usable")
+def _load(table: PathLike | Measurements, chosen: FitSettings) -> tuple[Measurements, dict[str, str], str]:
+    """The pulsars to fit, why each other one is left out, and a digest of all that the likelihood could use."""
+    whole, faults = (table, {}) if isinstance(table, Measurements) else read_rows(table)
+    kept, left_out = chosen.select(whole, faults)
+    needs_residuals = chosen.likelihood == "toa"
+    if not isinstance(table, Measurements):
+        try:
+            whole = with_residuals(whole, table)
+            kept = chosen.select(whole, faults)[0]
+        except InputError:  # the fault may lie with a pulsar that is left out
+            if needs_residuals:
+                whole = kept = with_residuals(kept, table)
+    return kept, left_out, Measurements(whole.columns, whole.residuals if needs_residuals else None).digest()
 
 
 def _stored(out: PathLike | None, attributes: dict[str, Any], compute: Callable[[], Fit]) -> Fit:
@@ -92,17 +101,15 @@ def fit(
     constants = read_constants(chosen.calibration) if chosen.calibration else None
     model = Model(chosen, priors if isinstance(priors, Priors) else load_priors(priors), constants)
     runner, stan = choose_runner(chosen.runner) if chosen.engine == "stan" else (chosen.runner, "none")
-    whole = _load(table, chosen.likelihood == "toa")
-    kept, left_out = chosen.select(whole)
+    kept, left_out, digest = _load(table, chosen)
     if len(kept) * chosen.chains * chosen.draws > MAX_STORED_DRAWS:
         raise InputError(f"pulsars × chains × draws is past the limit of {MAX_STORED_DRAWS:,}. Set fewer draws.")
     if left_out:
         named = some_names(f"{name} ({reason})" for name, reason in left_out.items())
-        log.warning("Left out %d of %d pulsars: %s.", len(left_out), len(whole), named)
+        log.warning("Left out %d of %d pulsars: %s.", len(left_out), len(kept) + len(left_out), named)
 
     spec = {"table": "given" if isinstance(table, Measurements) else str(table)} | chosen.model_dump()
-    content = whole if chosen.likelihood == "toa" else Measurements(whole.columns)
-    attributes = header("fit", spec, {"table": content.digest(), "runner": runner} | model.inputs(), stan)
+    attributes = header("fit", spec, {"table": digest, "runner": runner} | model.inputs(), stan)
 
     def compute() -> Fit:
         posterior = infer(kept, model, random_stream(chosen.seed), keep_draws=True)

@@ -1,22 +1,29 @@
 """Measure folders of real pulsars."""
 
+import dataclasses
 import logging
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inference.advice import some_names
-from raybrake.population.measurements import Measurements
-from raybrake.runtime.fanout import Work
+from raybrake.population.measurements import MAX_RESIDUAL_ROWS, Measurements, row_fault
 from raybrake.runtime.worker import Failure
+from raybrake.timing.layout import find_pars, find_tim
 from raybrake.workflows.outputs import check_outputs
 from raybrake.workflows.progress import RayRun
 
+if TYPE_CHECKING:  # these need PINT
+    from raybrake.timing.observed import Measured
+    from raybrake.timing.prepare import Prepared, Preparer
+
+_WITHOUT_RAY = 24  # this many pulsars take about as long as Ray and its workers take to start
 log = logging.getLogger(__name__)
 
 
@@ -29,35 +36,54 @@ class MeasuredPulsars:
     warnings: dict[str, list[str]]
 
 
-def _with_suffix(folder: Path, suffix: str) -> list[Path]:
-    return sorted(file for file in folder.iterdir() if file.suffix.lower() == suffix and not file.name.startswith("."))
+class TimingOptions(NamedTuple):
+    """How par and tim files are read."""
+
+    clock_dir: PathLike | None = None
+    ephemeris: PathLike | None = None
+    download: bool = False
+    tim: PathLike | None = None
+    allow_clock_gaps: bool = False
+
+    def preparer(self) -> "Preparer":
+        from raybrake.timing.prepare import Preparer
+
+        folder, ephemeris = self.clock_dir and Path(self.clock_dir), self.ephemeris and str(self.ephemeris)
+        return Preparer(folder or None, ephemeris or None, self.download, self.allow_clock_gaps)
 
 
-def find_pars(paths: Iterable[PathLike]) -> list[Path]:
-    """Par files, and those in folders and in their immediate subfolders."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, paths):
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder.")
-        pars = [path]
-        if path.is_dir():
-            pars = [
-                par
-                for folder in (path, *sorted(filter(Path.is_dir, path.iterdir())))
-                for par in _with_suffix(folder, ".par")
-            ]
-        if not pars:
-            raise InputError(f"{path}: holds no .par file, nor do its subfolders.")
-        found |= {par.resolve(): par for par in pars}
-    return list(found.values())
+def _prepare(preparer: "Preparer", pars: list[Path], tim: PathLike | None) -> tuple[list["Prepared"], dict[str, str]]:
+    """The pulsars whose files can be read, and the reason for each of the others."""
+    prepared: dict[str, Prepared] = {}
+    failures = {}
+    for par in pars:
+        try:
+            pulsar = preparer.prepare(par, Path(tim) if tim else find_tim(par))
+            if (first := prepared.setdefault(pulsar.par.name.casefold(), pulsar)) is not pulsar:
+                raise InputError(f"{par}: {pulsar.par.name} is also in {first.par.path}. Keep one.")
+        except InputError as error:
+            failures[str(par)] = str(error)
+    return list(prepared.values()), failures
 
 
-def _find_tim(par: Path) -> Path:
-    tims = _with_suffix(par.parent, ".tim")
-    namesakes = [tim for tim in tims if tim.stem == par.stem]
-    if not namesakes and not len(tims) == len(_with_suffix(par.parent, ".par")) == 1:
-        raise InputError(f"{par}: no {par.stem}.tim is beside it. Give the pair the same name.")
-    return (namesakes or tims)[0]
+def _measure_checked(prepared: "Prepared") -> "Measured":
+    from raybrake.timing.observed import measure_pulsar
+
+    measured = measure_pulsar(prepared)
+    if fault := row_fault(measured.row):
+        raise InputError(f"{prepared.par.path}: {fault}. Check that the TOAs are this pulsar's.")
+    return measured
+
+
+def _table(measured: dict[str, "Measured"]) -> Measurements:
+    pulsars = list(measured.values())
+    table = Measurements.from_fits(
+        list(measured),
+        [(pulsar.row, pulsar.residuals) for pulsar in pulsars],
+        mid_mjd=np.array([pulsar.mid_mjd for pulsar in pulsars]),
+        flags=np.array([pulsar.flags for pulsar in pulsars], dtype=object),
+    )
+    return dataclasses.replace(table, models=[pulsar.model for pulsar in pulsars])
 
 
 def measure(
@@ -67,51 +93,48 @@ def measure(
     clock_dir: PathLike | None = None,
     ephemeris: PathLike | None = None,
     download: bool = False,
+    tim: PathLike | None = None,
+    allow_clock_gaps: bool = False,
     workers: int | None = None,
     address: str | None = None,
     progress: bool = True,
 ) -> MeasuredPulsars:
     """Barycentre and fit each par/tim pair. A pulsar that fails is reported, and does not stop the rest."""
+    options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps)
+    return measure_files(paths, out, options, RayRun(workers, address, progress))
+
+
+def measure_files(
+    paths: PathLike | Iterable[PathLike], out: PathLike | None, options: TimingOptions, run: RayRun
+) -> MeasuredPulsars:
     check_outputs(out)
     pars = find_pars([paths] if isinstance(paths, str | os.PathLike) else paths)
-    from raybrake.timing.observed import Preparer, measure_pulsar  # needs PINT
-
-    preparer = Preparer(Path(clock_dir) if clock_dir else None, str(ephemeris) if ephemeris else None, download)
-    work: dict[str, Work] = {}
-    failures, measured = {}, {}
-    for par in pars:
-        try:
-            prepared = preparer.prepare(par, _find_tim(par))
-            if (name := prepared.par.name) in work:
-                raise InputError(f"{par}: {name} is also in {work[name].argument.par.path}. Keep one.")
-            work[name] = Work(name, measure_pulsar, prepared)
-        except InputError as error:
-            failures[str(par)] = str(error)
-    if work:
-        run, advice = RayRun(workers, address, progress), "Nothing was written; run the same command to start again."
-        labels = {"total": len(work), "desc": "measure", "unit": " pulsars"}
-        with run.results(work.values(), if_stopped=advice, bar=labels) as (results, bar):
-            for name, result in results:
-                if isinstance(result, Failure):
-                    failures[str(work[name].argument.par.path)] = result.reason
-                else:
-                    measured[name] = result
-                bar.update()
+    if options.tim is not None and len(pars) > 1:
+        raise InputError(f"--tim names the TOAs of one pulsar, but {len(pars)} par files were given.")
+    prepared, failures = _prepare(options.preparer(), pars, options.tim)
+    results = run.each_pulsar(_measure_checked, prepared, name="measure", local_up_to=_WITHOUT_RAY)
+    measured, toas = {}, 0
+    for pulsar, result in zip(prepared, results, strict=True):
+        if isinstance(result, Failure):
+            failures[str(pulsar.par.path)] = result.reason
+        elif toas + result.row.n_toa > MAX_RESIDUAL_ROWS:
+            limit = f"past the limit of {MAX_RESIDUAL_ROWS:,} TOAs in a table. Average them, or make several tables"
+            failures[str(pulsar.par.path)] = f"{pulsar.par.path}: {limit}."
+        else:
+            measured[pulsar.par.name], toas = result, toas + result.row.n_toa
 
     reasons = list(dict.fromkeys(failures.values()))
     for reason in reasons[not measured :]:
         log.warning("Not measured: %s", reason)
     if not measured:
         raise InputError(reasons[0] if reasons else "No par file was given.")
-    names = [name for name in work if name in measured]
     warnings: dict[str, list[str]] = {}
-    for name in names:
-        for warning in measured[name].warnings:
+    for name, result in measured.items():
+        for warning in result.warnings:
             warnings.setdefault(warning, []).append(name)
     for warning, concerned in warnings.items():
         log.warning("%s: %s.", some_names(concerned, 3), warning)
-    flags = np.array([measured[name].flags for name in names], dtype=object)
-    table = Measurements.from_fits(names, [measured[name][:2] for name in names], flags=flags)
+    table = _table(measured)
     if out is not None:
         table.write(out)
     return MeasuredPulsars(table, failures, warnings)

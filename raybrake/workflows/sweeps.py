@@ -21,7 +21,7 @@ from raybrake.studies.sweep import Spec, gather_settings
 from raybrake.summary.calibration import read_constants, summarise_calibration
 from raybrake.summary.study import summarise_study
 from raybrake.workflows.outputs import output_store
-from raybrake.workflows.progress import DEFAULT_TIMEOUT, RayRun
+from raybrake.workflows.progress import DEFAULT_TIMEOUT, Bar, RayRun
 
 _PROBED_CELLS = 8
 
@@ -34,8 +34,10 @@ def _run(plan: CalibrationPlan | StudyPlan, out: PathLike, run: RayRun, retry_fa
             return
         work = (Work((cell, rows), plan.setups[cell], rows) for cell, rows in writer.missing(retry_failed, plan.batch))
         advice = f"Finished work is in {url}; run the same command to resume."
-        labels = {"total": total, "initial": total - left, "desc": plan.kind, "unit": f" {plan.unit}"}
-        with run.results(work, if_stopped=advice, bar=labels, actors=plan.actors) as (results, bar):
+        with (
+            run.showing(Bar(plan.kind, plan.unit, total, total - left), advice) as bar,
+            run.results(work, actors=plan.actors) as results,
+        ):
             for (cell, rows), result in results:
                 if not isinstance(result, Failure):
                     writer.record(cell, rows, result, DONE)

@@ -1,0 +1,144 @@
+"""Tables as journals and VizieR publish them: LaTeX, MRT, VOTable and FITS. astropy does the parsing."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from raybrake.errors import InputError, missing_extra
+from raybrake.files.text import PathLike, decode
+
+Grid = list[list[str]]  # rows of cells, from the header on
+MAX_PUBLISHED_BYTES = 32 * 2**20  # astropy needs many times a file's size in memory
+_MARKS = {
+    "a VOTable": r"<(\w+:)?VOTABLE",
+    "a machine-readable table": r"(?m)^Byte-by-byte Description",
+    "LaTeX": r"\\begin\{(tabular|longtable|deluxetable|splitdeluxetable)|\\startdata|(?m:^.*&.*&.*\\\\\s*$)",
+}
+_GROUP = r"\{((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*)\}"
+_ENVIRONMENT = r"(?:tabular[x*]?|longtable)"
+_NOT_CONTENT = (
+    r"\\(?:hline|toprule|midrule|bottomrule|tableline|end(?:first)?head|end(?:last)?foot|addlinespace|ph[ndsm]\b)"
+    rf"|\\(?:cline|cmidrule(?:\(\w+\))?|noalign|[hv]space\*?|[hv]?phantom|tablenotemark|tablefootmark|tnote|footnote"
+    rf"|textsuperscript|label|caption|cutinhead|sidehead)\s*{_GROUP}|\\footnotemark(?:\[\w+\])?"
+)
+_SYMBOLS = {
+    "nu": "ν", "mu": "µ", "upmu": "µ", "micro": "µ", "Delta": "Δ", "delta": "δ", "sigma": "σ", "chi": "χ", "pm": "±",
+    "times": "×", "cdot": "×", "textminus": "-", "nodata": "", "ldots": "", "dots": "", "cdots": "",
+}  # fmt: skip
+_FONTS = r"\\(?:math(?:rm|it|bf|sf)|text(?:rm|it|bf|sf|tt|sc)?|rm|it|bf|emph|colhead|mbox|ensuremath|left|right)\b"
+
+
+def _plain_cell(cell: str) -> str:
+    """A LaTeX cell as it is printed. An unknown command stays, so that the cell is refused rather than misread."""
+    text = re.sub(_FONTS, "", cell)
+    text = re.sub(
+        r"\\(d?)dot\s*\{?\s*(\\?[A-Za-z]+)\s*\}?", lambda dot: dot[2] + ("{}\u0308" if dot[1] else "{}\u0307"), text
+    )
+    text = re.sub(r"\\([A-Za-z]+)", lambda command: _SYMBOLS.get(command[1], command[0]), text)
+    text = re.sub(
+        r"\^\s*\{?\s*([a-z*](,[a-z])*|\\(d?dagger|ast|star))\s*\}?(?![A-Za-z])", "", text
+    )  # a footnote's mark
+    text = re.sub(r"\\[,;:! ]|~", " ", text).replace("--", "-")
+    return " ".join(re.sub(r"[${}]|\\(?=[&%_#])", "", text).split())
+
+
+def _latex_rows(text: str) -> list[str]:
+    """The rows of every table in the text, one to a line, without rules, notes or comments."""
+    text = re.sub(r"(?<!\\)%.*", "", text)
+    bodies = re.findall(
+        rf"\\begin\{{{_ENVIRONMENT}\}}(?:\s*(?:\[\w\]|{_GROUP}))+(.*?)\\end\{{{_ENVIRONMENT}\}}", text, re.DOTALL
+    )
+    deluxe = re.findall(rf"\\tablehead\s*{_GROUP}.*?\\startdata(.*?)\\enddata", text, re.DOTALL)
+    body = r" \\ ".join([*(body for _, body in bodies), *(part for parts in deluxe for part in parts)]) or text
+    body = re.sub(_NOT_CONTENT, "", body)
+    body = re.sub(rf"\\multirow\s*{_GROUP}\s*{_GROUP}", "", body)
+    body = re.sub(
+        rf"\\multicolumn\s*\{{(\d\d?)\}}\s*{_GROUP}\s*{_GROUP}", lambda m: m[3] + " & " * (int(m[1]) - 1), body
+    )
+    rows = (" ".join(row.split()) for row in re.split(r"\\\\(?:\s*\[[^\]&]*\])?|\\tabularnewline", body))
+    return [row.replace(r"\&", "and") for row in rows if "&" in row]
+
+
+def _latex(data: bytes, path: PathLike) -> list[Grid]:
+    from astropy.io.ascii import latex
+
+    rows = latex.LatexSplitter()([row + r" \\" for row in _latex_rows(decode(data, path))])
+    return [[[_plain_cell(cell) for cell in row] for row in rows]]
+
+
+def _grid(table: Any) -> Grid:
+    """An astropy table as text. Each unit follows its column's name, and a masked cell is empty."""
+    header, columns = [], []
+    for column in table.itercols():
+        if column.ndim > 1:
+            continue
+        unit = "" if column.unit is None else re.sub(r"^1(e[+-]\d+) /", r"1\1 1/", str(column.unit))
+        header.append(f"{column.name} [{unit}]" if unit.strip("- ") else column.name)
+        values = zip(np.asarray(column), np.ma.getmaskarray(column), strict=True)
+        columns.append(
+            ["" if masked else (x.decode() if isinstance(x, bytes) else str(x)).strip() for x, masked in values]
+        )
+    return [header, *map(list, zip(*columns, strict=True))]
+
+
+def _machine_readable(data: bytes, path: PathLike) -> list[Grid]:
+    from astropy.io import ascii
+
+    return [_grid(ascii.read(decode(data, path).split("\n"), format="mrt", guess=False))]
+
+
+def _votable(data: bytes, path: PathLike) -> list[Grid]:
+    from astropy.io import votable
+
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, path))  # the declared encoding no longer holds
+    if re.search(r"<(\w+:)?STREAM[^>]*href", text):
+        raise ValueError("its data are kept elsewhere; save them inside it")
+    document = votable.parse(io.BytesIO(b'<?xml version="1.0"?>' + text.encode()), verify="ignore")
+    return [_grid(table.to_table(use_names_over_ids=True)) for table in document.iter_tables()]
+
+
+def _fits(data: bytes, path: PathLike) -> list[Grid]:
+    from astropy.io import fits
+    from astropy.table import Table
+
+    with fits.open(io.BytesIO(data)) as parts:
+        tables = [part for part in parts if isinstance(part, fits.TableHDU | fits.BinTableHDU)]
+        return [_grid(Table.read(table, unit_parse_strict="silent")) for table in tables]
+
+
+_READERS: dict[str, Callable[[bytes, PathLike], list[Grid]]] = {
+    "FITS": _fits,
+    "a VOTable": _votable,
+    "a machine-readable table": _machine_readable,
+    "LaTeX": _latex,
+}
+
+
+def published_format(data: bytes, path: PathLike) -> str | None:
+    if data.startswith(b"SIMPLE  ="):
+        return "FITS"
+    head = "\n".join(line[:1000] for line in decode(data[:40_000], path, warn=False).split("\n"))
+    found = next((name for name, mark in _MARKS.items() if re.search(mark, head)), None)
+    return found or ("LaTeX" if Path(path).suffix.lower() == ".tex" else None)
+
+
+def read_published(data: bytes, path: PathLike, kind: str) -> list[Grid]:
+    """Every table of the file."""
+    if len(data) > MAX_PUBLISHED_BYTES:
+        raise InputError(f"{path}: larger than the limit of 32 MiB for {kind}. Save it as CSV.")
+    try:
+        import astropy  # noqa: F401
+    except ImportError:
+        raise missing_extra("tables", f"{path} is {kind}, and reading that") from None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _READERS[kind](data, path)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path}: looks like {kind}, but cannot be read as that ({error}).") from None

@@ -1,0 +1,35 @@
+"""A glitch: steps in phase, ν, ν̇ and ν̈, and parts of the step in ν that decay. With Δt the time since it,
+
+Δφ(Δt) = Δφ + Δν Δt + Δν̇ Δt²/2 + Δν̈ Δt³/6 + Σ Δν_d τ_d (1 − exp(−Δt/τ_d)).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats
+
+
+class Recovery(NamedTuple):
+    """A step in ν (Hz) that decays over a timescale (s)."""
+
+    nu_step: float
+    timescale: float
+
+
+class Glitch(NamedTuple):
+    """In SI units and turns. `epoch` is on the same axis as the times that it is compared with."""
+
+    epoch: float
+    phase_step: float = 0.0
+    nu_step: float = 0.0
+    nudot_step: float = 0.0
+    nuddot_step: float = 0.0
+    recoveries: tuple[Recovery, ...] = ()
+
+    def phase(self, t: Floats) -> Floats:
+        since = np.maximum(t - self.epoch, 0.0)
+        turns = self.phase_step + since * (self.nu_step + since * (self.nudot_step / 2 + since * self.nuddot_step / 6))
+        for nu_step, timescale in self.recoveries:
+            turns = turns - nu_step * timescale * np.expm1(-since / timescale)
+        return np.where(t >= self.epoch, turns, 0.0)

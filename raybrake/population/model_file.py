@@ -1,0 +1,79 @@
+"""NAME.model.npz, beside a table: each pulsar's design matrix and listed glitches."""
+
+import io
+import json
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.files.text import PathLike, read_bytes, write_bytes
+from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.timing.fit import Residuals
+from raybrake.timing.model import TimingModel
+
+_MAX_BYTES = 2**31
+_SAME_EPOCH = 1e-3  # of the span, which allows for times that a spreadsheet has rounded
+
+
+def models_path(table: PathLike) -> Path:
+    return Path(table).with_suffix(".model.npz")
+
+
+def glitch_rows(model: TimingModel) -> Floats:
+    """Every number of the model's glitches, in one row."""
+    return np.array([number for each in model.glitches for number in (*each[:-1], *np.ravel(each.recoveries))], float)
+
+
+def write_models(
+    table: PathLike, names: NDArray[Any], residuals: Sequence[Residuals], models: Sequence[TimingModel]
+) -> None:
+    index, arrays = {}, {}
+    for row, (name, own, model) in enumerate(zip(names, residuals, models, strict=True)):
+        index[name] = {"row": row, "parameters": model.parameters, "glitches": model.glitches}
+        arrays |= {f"t_{row}": own.t, f"design_{row}": model.design}
+    stream = io.BytesIO()
+    np.savez_compressed(stream, index=np.array(json.dumps(index)), **arrays)  # type: ignore[arg-type]
+    write_bytes(models_path(table), stream.getvalue())
+
+
+def _model(archive: Any, entry: dict[str, Any], t: Floats) -> TimingModel | None:
+    """For the TOAs at `t`, or None if some are not among those that were measured."""
+    stored, design = archive[f"t_{entry['row']}"], archive[f"design_{entry['row']}"]
+    columns = np.arange(t.size) if t.size == stored.size else np.searchsorted(stored, t - 1e-6).clip(0, stored.size - 1)
+    if abs(stored[columns] - t).max() > (_SAME_EPOCH * np.ptp(t) if t.size == stored.size else 1.0):
+        return None
+    glitches = (
+        Glitch(*steps, tuple(Recovery(*each) for each in recoveries)) for *steps, recoveries in entry["glitches"]
+    )  # type: ignore
+    return TimingModel(tuple(entry["parameters"]), design[:, columns], tuple(glitches))
+
+
+def read_models(table: PathLike, names: NDArray[Any], residuals: Sequence[Residuals]) -> list[TimingModel] | None:
+    """None if there is no such file. A pulsar that it does not hold has no free parameters."""
+    path = models_path(table)
+    if not path.exists():
+        return None
+    try:
+        with np.load(io.BytesIO(read_bytes(path, _MAX_BYTES)), allow_pickle=False) as archive:
+            if sum(part.file_size for part in archive.zip.infolist()) > _MAX_BYTES:
+                raise ValueError("it unpacks to more than the limit of 2 GiB")
+            index = json.loads(str(archive["index"]))
+            models = {
+                name: _model(archive, index[name], own.t)
+                if name in index
+                else TimingModel((), np.empty((0, own.t.size)))
+                for name, own in zip(names, residuals, strict=True)
+            }
+    except (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: damaged ({error}). Measure again, or delete it to hold the timing models.") from None
+    if stale := [name for name, model in models.items() if model is None]:
+        raise InputError(
+            f"{path}: is for other TOAs of {stale[0]} than the residuals are. Measure again, or delete it."
+        )
+    return [model for model in models.values() if model is not None]

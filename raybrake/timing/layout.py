@@ -1,0 +1,65 @@
+"""Find par files, and the tim file of each, in the layouts that data releases have."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from raybrake.errors import InputError
+from raybrake.files.text import PathLike
+
+_PULSAR_NAME = re.compile(r"[JB]?\d{4}[+-]\d{2,4}[A-Za-z]{0,2}(?![A-Za-z0-9])")
+
+
+def _with_suffix(folder: Path, suffix: str) -> list[Path]:
+    return sorted(file for file in folder.iterdir() if file.suffix.lower() == suffix and not file.name.startswith("."))
+
+
+def find_pars(paths: Iterable[PathLike]) -> list[Path]:
+    """Par files, and those in folders and in their immediate subfolders."""
+    found: dict[Path, Path] = {}
+    for path in map(Path, paths):
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder.")
+        pars = [path]
+        if path.is_dir():
+            folders = (path, *sorted(filter(Path.is_dir, path.iterdir())))
+            pars = [par for folder in folders for par in _with_suffix(folder, ".par")]
+        if not pars:
+            raise InputError(f"{path}: holds no .par file, nor do its subfolders.")
+        found |= {par.resolve(): par for par in pars}
+    return list(found.values())
+
+
+def _tim_folders(folder: Path) -> list[Path]:
+    """The par file's own folder, and any called tim or the like beside it (for par/) or inside it."""
+    is_par_folder = folder.resolve().name.lower().startswith("par")
+    near = [*(sorted(folder.resolve().parent.iterdir()) if is_par_folder else ()), *sorted(folder.iterdir())]
+    return [
+        folder,
+        *(path for path in near if re.fullmatch(r"tims?(_?files)?|toas?", path.name.lower()) and path.is_dir()),
+    ]
+
+
+def _pulsar(path: Path) -> str | None:
+    named = _PULSAR_NAME.match(path.name)
+    return named[0].lstrip("JB") if named else None
+
+
+def find_tim(par: Path) -> Path:
+    """The namesake (X.gls.par has X.tim), or else the only one that is named after the pulsar, or the only one."""
+    folders = [_with_suffix(folder, ".tim") for folder in _tim_folders(par.parent)]
+    stems = [par.name[: dot.start()] for dot in re.finditer(r"\.", par.name)][::-1]
+    for stem in stems:
+        for tims in folders:
+            if namesakes := [tim for tim in tims if tim.stem == stem]:
+                return namesakes[0]
+    tims = next(filter(None, folders), [])
+    candidates = [tim for tim in tims if _pulsar(par) and _pulsar(tim) == _pulsar(par)]
+    if not candidates and len(_with_suffix(par.parent, ".par")) == 1:
+        candidates = [tim for tim in tims if not (_pulsar(tim) and _pulsar(par))]
+    if len(candidates) != 1:
+        choices = f" It could be {' or '.join(tim.name for tim in candidates[:4])}." if candidates else ""
+        raise InputError(
+            f"{par}: no {par.stem}.tim is beside it or in a folder tim.{choices} Give the pair one name, or use --tim."
+        )
+    return candidates[0]

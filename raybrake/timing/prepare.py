@@ -1,0 +1,133 @@
+"""Read one pulsar's files, resolve what picks TOAs out, and correct the clocks."""
+
+import functools
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.timing.arrival import Arrival
+from raybrake.timing.barycentre import BARYCENTRE, PACKAGED_EPHEMERIS, Site, find_site, site_name
+from raybrake.timing.clock import Clocks, clock_folders
+from raybrake.timing.parfile import ParFile, read_par
+from raybrake.timing.selectors import Selected, Selector, inside_cuts
+from raybrake.timing.timfile import read_tim
+from raybrake.timing.toas import MIN_TOAS
+
+
+class Prepared(NamedTuple):
+    """Everything that a worker needs, so that it reads no file of the user's.
+
+    `corrected` says that the arrivals have their clock corrections, and `clock_gap` that some were missing.
+    """
+
+    par: ParFile
+    arrivals: list[Arrival]
+    errors: Floats
+    jumps: list[Selected]
+    ephemeris: str
+    corrected: bool
+    clock_gap: bool
+    download: bool
+
+
+@dataclass
+class Preparer:
+    clock_dir: Path | None
+    ephemeris: str | None
+    download: bool
+    allow_clock_gaps: bool = False
+
+    def __post_init__(self) -> None:
+        self.folders = clock_folders(self.clock_dir)
+        if self.ephemeris is None:
+            return
+        if Path(self.ephemeris).is_file():
+            self.ephemeris = str(Path(self.ephemeris).resolve())
+        elif not re.fullmatch(r"DE\d+\w?", self.ephemeris.upper()):
+            raise InputError(f"{self.ephemeris}: neither an ephemeris file nor a name such as DE440.")
+        elif self.download or self.ephemeris.upper() == PACKAGED_EPHEMERIS:
+            self.ephemeris = self.ephemeris.upper()
+        else:
+            raise InputError(
+                f"Only {PACKAGED_EPHEMERIS} is packaged. For {self.ephemeris}, give its file or --download."
+            )
+
+    @functools.cached_property
+    def clocks(self) -> Clocks:
+        return Clocks(self.folders)
+
+    def _missing_clock(self, site: Site, arrival: Arrival) -> InputError:
+        needed = f"the clock file {' and '.join(site.clock_files)}"
+        if link := self.clocks.dead_end(site.codes):
+            needed = f"a clock file from {link.end} to UTC(GPS), to follow {link.path.name}"
+        return InputError(
+            f"{arrival.place}: the site '{arrival.site}' needs {needed}. Give its folder with --clock-dir or $TEMPO2, "
+            "allow --download, or go on without it with --allow-clock-gaps."
+        )
+
+    def _correct_clocks(self, par: ParFile, arrivals: list[Arrival]) -> tuple[bool, bool]:
+        """Return whether the arrivals are corrected, which is otherwise left to PINT, and whether with a gap."""
+        corrections, gap = [], False
+        for code in dict.fromkeys(arrival.site for arrival in arrivals):
+            from_site = [arrival for arrival in arrivals if arrival.site == code]
+            if (site := find_site(code)) is None:
+                raise InputError(f"{from_site[0].place}: the site '{code}' is unknown. Use a code that PINT lists.")
+            if chains := self.clocks.chains(site.codes) if site.on_earth else []:
+                seconds, outside = self.clocks.corrections(chains, from_site, allow_gaps=self.allow_clock_gaps)
+                corrections += zip(from_site, seconds.tolist(), strict=True)
+                if outside:
+                    gap = True
+                    par.warnings.append(
+                        f"TOAs past the ends of the clock files of {site.name} keep the last correction"
+                    )
+            elif site.clock_files and self.download:
+                return False, False
+            elif site.clock_files or self.clocks.dead_end(site.codes):
+                if not self.allow_clock_gaps:
+                    raise self._missing_clock(site, from_site[0])
+                gap = True
+                par.warnings.append(f"{site.name} has no clock file here, so its times are taken as UTC")
+            elif site.on_earth:
+                par.warnings.append(f"no clock file is known for {site.name}, so its times are taken as UTC")
+        for arrival, offset in corrections:
+            arrival.delay(offset)
+        return True, gap
+
+    def _choose_ephemeris(self, par: ParFile, arrivals: list[Arrival]) -> str:
+        stated = par.word("EPHEM")
+        ephemeris = self.ephemeris or (stated if self.download else "") or PACKAGED_EPHEMERIS
+        topocentric = any(site_name(arrival.site) != BARYCENTRE for arrival in arrivals)
+        if topocentric and stated and Path(ephemeris).stem.upper() != stated:
+            par.warnings.append(f"the ephemeris {stated} is replaced by {Path(ephemeris).name}")
+        return ephemeris
+
+    def prepare(self, par_path: Path, tim_path: Path) -> Prepared:
+        tim = read_tim(tim_path)
+        par, arrivals = read_par(par_path, tim.par_lines), tim.arrivals
+        par.warnings += tim.warnings
+        # The order is tempo2's: jumps pick their TOAs before -to moves them, and START and FINISH after.
+        selector, period = Selector(par, arrivals, site_name), 1 / par.number("F0")
+        for arrival, seconds in zip(arrivals, selector.site_offsets().tolist(), strict=True):
+            arrival.delay(seconds)
+            arrival.delay(arrival.total("-parkes_phase") * period)
+        errors, jumps = selector.errors(), selector.jumps()
+        for arrival in arrivals:
+            arrival.delay(arrival.total("-to"))
+        inside = inside_cuts(par, [arrival.mjd for arrival in arrivals], "1")
+        if inside.sum() < MIN_TOAS:
+            raise InputError(
+                f"{par_path}: START and FINISH leave {inside.sum()} TOAs, and a cubic fit needs {MIN_TOAS}."
+            )
+        arrivals = [arrivals[row] for row in np.flatnonzero(inside)]
+        jumps = [jump._replace(mask=jump.mask[inside]) for jump in jumps]
+        for jump in jumps:
+            for row in np.flatnonzero(jump.mask) if jump.key == "SATJUMP" else ():
+                arrivals[row].delay(jump.value)
+        corrected, gap = self._correct_clocks(par, arrivals)
+        ephemeris = self._choose_ephemeris(par, arrivals)
+        return Prepared(par, arrivals, errors[inside], jumps, ephemeris, corrected, gap, self.download)
