@@ -91,6 +91,8 @@ def calibrate(**given: Any) -> Summary:
 @click.option("--truth", type=options.Choices("fixed", "prior", several=True), help="[fixed]")
 @click.option("--timeout", type=click.FloatRange(0, 1e6, min_open=True), metavar="S", help="For one fit [3600].")
 @click.option("--retry-failed", is_flag=True, help="Run the store's failed fits again.")
+@click.option("--keep", type=options.Choices("pulsars", "population"), help="What the store holds [pulsars].")
+@click.option("--writers", type=click.Choice(["auto", "driver", "workers"]), help="Who writes the store [auto].")
 @options.sweep
 def study(**given: Any) -> tuple[Summary, int]:
     """Run a PP study. SPEC is a TOML file or a preset."""
@@ -162,7 +164,9 @@ def main() -> None:
     logger = logging.getLogger("raybrake")
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Stan watches only for Ctrl-C, so SIGTERM becomes that. A shell makes its background jobs ignore Ctrl-C.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         commands.main(prog_name="raybrake", standalone_mode=False)
     except click.ClickException as error:

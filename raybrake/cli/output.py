@@ -86,7 +86,7 @@ _FORMATS = {
     "estimate": lambda summary: [
         f"{summary['cell_count']:,} cells, {summary.get('fits') or summary['realizations']:,} "
         f"{'fits' if 'fits' in summary else 'realizations'}: about {summary['cpu_seconds'] / 3600:.2g} CPU hours "
-        f"and {summary['storage_bytes'] / 1e6:,.1f} MB"
+        f"and {summary['storage_bytes'] / 1e6:,.1f} MB in {summary['storage_files']:,} files"
     ],
 }
 

@@ -39,6 +39,10 @@ class Settings(BaseModel):
             message = first["msg"].removeprefix("Value error, ")
             raise InputError(f"{source}: {place}{message[0].lower()}{message[1:]}.") from None
 
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return {key: field.default for key, field in cls.model_fields.items()}
+
     def check_order(self, *pairs: tuple[str, str], strict: bool = False) -> None:
         for low, high in pairs:
             a, b = getattr(self, low), getattr(self, high)

@@ -31,10 +31,22 @@ class Priors(Settings):
     ln_white_sd: float = Field(0.5, ge=0.1, le=3)
     weight_beta: float = Field(2.0, ge=1, le=100)
 
+    slope_min: float = Field(1.0, ge=0, le=10)
+    slope_max: float = Field(9.0, ge=0, le=10)
+    slope_mean: float = 5.0
+    slope_sd: float = Field(3.0, ge=0.3)
+    corner_min: float = Field(0.03, ge=0.003, le=10)
+    corner_max: float = Field(0.5, ge=0.003, le=10)
+    ln_equad_sd: float = Field(2.0, ge=0, le=5)
+    outlier_share: float = Field(0.02, ge=0, le=0.2)
+    glitch_rate: float = Field(0.05, ge=0, le=10)
+    log10_glitch_min: float = Field(-11.0, ge=-14, le=-3)
+    log10_glitch_max: float = Field(-5.0, ge=-14, le=-3)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.check_order(("mu_min", "mu_max"), ("chi_min", "chi_max"), strict=True)
-        self.check_order(("log10_gamma_min", "log10_gamma_max"))
+        self.check_order(("mu_min", "mu_max"), ("chi_min", "chi_max"), ("slope_min", "slope_max"), strict=True)
+        self.check_order(*((f"{name}_min", f"{name}_max") for name in ("log10_gamma", "corner", "log10_glitch")))
         return self
 
     @property
@@ -52,6 +64,13 @@ class Priors(Settings):
         natural = natural if self.log_chi_base == "auto" else self.log_chi_base == "e"
         unit = 1.0 if natural else math.log(10)
         return self.log_chi_mean * unit, self.log_chi_sd * unit
+
+    def log_chi_density(self, ln_chi: Floats) -> Floats:
+        """The log of the fixed prior's density in ln χ."""
+        return log_truncated_density(ln_chi, *self.ln_chi_normal(), (math.log(self.chi_min), math.log(self.chi_max)))
+
+    def log_slope_density(self, slope: Floats) -> Floats:
+        return log_truncated_density(slope, self.slope_mean, self.slope_sd, (self.slope_min, self.slope_max))
 
     def ln_chi_cells(self, widest: float) -> tuple[Floats, float, Floats]:
         """Equal cells from chi_min to chi_max: their centres in ln χ, their width, and ln(prior mass)."""
@@ -94,6 +113,12 @@ def standardised_bounds(
     """Φ at the two bounds, mirrored by `side` so that both lie in the accurate lower tail."""
     side = np.where(mean - support[0] < support[1] - mean, -1.0, 1.0)
     return special.ndtr(side * (support[0] - mean) / sd), special.ndtr(side * (support[1] - mean) / sd), side
+
+
+def log_truncated_density(x: Floats, mean: Floats | float, sd: Floats | float, support: tuple[float, float]) -> Floats:
+    """Of a Gaussian that is cut to `support`, at points inside it."""
+    first, last, _ = standardised_bounds(mean, sd, support)
+    return log_normal_density(x, mean, sd) - np.log(abs(last - first) + 1e-300)
 
 
 def draw_truncated(mean: Floats, sd: Floats | float, support: tuple[float, float], rng: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-"""exp and Φ as branch-free polynomials. Numba's own are library calls, which keep a loop from using SIMD."""
+"""exp, ln and Φ as branch-free polynomials. Numba's own are library calls, which keep a loop from using SIMD."""
 
 import math
 from typing import Any
@@ -16,6 +16,7 @@ _ROUNDER = 1.5 * 2.0**52 + 1023  # adding it leaves a biased exponent in the low
 _EXP = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
 # exp(z²/2) Φ(−z) / t is smooth in t = 4/(4 + z) all the way to infinite z.
 _scaled_tail = Chebyshev.interpolate(lambda t: special.erfcx((4 / t - 4) / math.sqrt(2)) / 2 / t, 12, [0, 1])
+_ATANH = tuple(2 / k for k in range(15, 0, -2))
 _TAIL: tuple[Any, ...] = tuple(np.flip(_scaled_tail.convert(kind=Polynomial).coef).tolist())
 
 
@@ -28,6 +29,28 @@ def _low_bits_as_exponent(context: Any, value: Any) -> Any:
         return builder.bitcast(builder.shl(bits, ir.Constant(ir.IntType(64), 52)), ir.DoubleType())
 
     return value(value), generate
+
+
+@intrinsic
+def _biased_exponent(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from llvmlite import ir
+
+        bits = builder.lshr(builder.bitcast(arguments[0], ir.IntType(64)), ir.Constant(ir.IntType(64), 52))
+        return builder.sitofp(builder.trunc(bits, ir.IntType(32)), ir.DoubleType())
+
+    return value(value), generate
+
+
+@fused_kernel
+def log(x: float) -> float:
+    """Good to 1e-13 between 1e-300 and 1e300."""
+    doublings = _biased_exponent(x * math.sqrt(2)) - 1023  # type: ignore[call-arg]
+    near_one = x * _low_bits_as_exponent(_ROUNDER - doublings)  # type: ignore[call-arg]
+    z, total = (near_one - 1) / (near_one + 1), 0.0
+    for coefficient in _ATANH:
+        total = total * z * z + coefficient
+    return doublings * _LN2 + total * z
 
 
 @fused_kernel

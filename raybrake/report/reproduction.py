@@ -52,11 +52,9 @@ def _table(name: str, caption: str, rows: list[Comparison]) -> Table:
 
 
 def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], CellSummary]) -> dict[str, str]:
-    def each_cut(value: str) -> str:
-        shown = [cell for (_, likelihood), cell in cells.items() if likelihood == "paper"]
-        numbers = (cell.mean(value) if value == "informative" else cell.quantile(value, 0.5) for cell in shown)
-        return ", ".join(f"{number:.2g}" for number in numbers)
-
+    cuts = [cell for (_, likelihood), cell in cells.items() if likelihood == "paper"]
+    informative = ", ".join(f"{cell.informative_pulsars:.2g}" for cell in cuts)
+    widths = ", ".join(f"{cell.width('mu_pl'):.2g}" for cell in cuts)
     paper, calibrated, toa = (cells[0, name] for name in ("paper", "calibrated", "toa"))
     return {
         "C₁ and C₀": (
@@ -71,8 +69,8 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
         ),
         "The number of informative pulsars": (
             "Only pulsars whose n scatters by less than σ_pl say anything of μ_pl. Of 100 pulsars drawn by the paper's "
-            f"recipe, then with |ν̇| > 1e-14 and 1e-13 Hz/s, the equivalent of {each_cut('informative')} do. The 90% "
-            f"interval on μ_pl is then {each_cut('width/mu_pl')} wide. The paper's 0.47 needs ten or more, so its one "
+            f"recipe, then with |ν̇| > 1e-14 and 1e-13 Hz/s, the equivalent of {informative} do. The 90% "
+            f"interval on μ_pl is then {widths} wide. The paper's 0.47 needs ten or more, so its one "
             "sample was probably richer in young, quiet pulsars than its recipe usually gives. That would explain "
             "why its intervals are narrower than ours at every M."
         ),
@@ -82,8 +80,8 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
             f"centred far above the injected range. All three push χ up. "
             f"On the same data the calibrated likelihood gives {calibrated.coverage('chi'):.0%}, "
             f"and the TOA likelihood {toa.coverage('chi'):.0%}. The median ERR(χ) falls "
-            f"from {paper.quantile('err/chi', 0.5):.2f} to {calibrated.quantile('err/chi', 0.5):.2f} and "
-            f"{toa.quantile('err/chi', 0.5):.2f}."
+            f"from {paper.median_error('chi'):.2f} to {calibrated.median_error('chi'):.2f} and "
+            f"{toa.median_error('chi'):.2f}."
         ),
         "Categories I and II": (
             "With its own likelihood, the paper misses χ more often than we do (30% of pulsars against "

@@ -21,8 +21,8 @@ def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
         cell.swept
         | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
         | {f"{NAMES[key]} (%)": 100 * cell.coverage(key) for key in dict.fromkeys((*PARAMETERS, *cell.parameters))}
-        | {"Informative pulsars": cell.mean("informative"), "90% width of μ_pl": cell.quantile("width/mu_pl", 0.5)}
-        | {"Median ERR(χ)": cell.quantile("err/chi", 0.5)}
+        | {"Informative pulsars": cell.informative_pulsars, "90% width of μ_pl": cell.width("mu_pl")}
+        | {"Median ERR(χ)": cell.median_error("chi")}
         | ({"Mixture favoured (%)": 100 * cell.mean("favoured")} if "favoured" in cell.tally else {})
         for cell in cells
     )
@@ -92,18 +92,14 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
         report.answer.append(
             "With a fixed truth, even an exact posterior need not give 90%. Only truths from the prior must."
         )
-    examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
-    example = examples[cells[0].label]
     p_values = (
         {"Case": cell.label} | {NAMES[key]: p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
     )
-    report.plots = study_plots(cells) + pulsar_plots(example, " of the first realization")
-    report.tables += [
-        Table.of_rows(
-            "uniformity", "p-values of the test that the ranks are uniform. They are never below 1e-4.", p_values
-        ),
-        categories_table(cells),
-        extreme_errors_table(examples),
-        measurements_table(example),
-    ]
+    caption = "p-values of the test that the ranks are uniform. They are never below 1e-4."
+    report.plots = study_plots(cells)
+    report.tables += [Table.of_rows("uniformity", caption, p_values), categories_table(cells)]
+    if "n_meas" in store:  # the pulsars were kept
+        examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
+        report.plots += pulsar_plots(examples[cells[0].label], " of the first realization")
+        report.tables += [extreme_errors_table(examples), measurements_table(examples[cells[0].label])]
     return report

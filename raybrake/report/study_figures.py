@@ -28,7 +28,7 @@ def pp(cells: Cells) -> Figure:
         for index, name in enumerate(PARAMETERS):
             if name in cell.parameters:
                 axis.plot(
-                    *ecdf(central_intervals(cell.tally[f"ranks/{name}"])),
+                    *ecdf(central_intervals(cell.ranks(name))),
                     label=SYMBOLS[name],
                     **series(index, marker=""),
                 )
@@ -47,7 +47,7 @@ def rank_ecdf(cells: Cells) -> Figure:
             if name in cell.parameters:
                 axis.plot(
                     levels,
-                    ecdf(cell.tally[f"ranks/{name}"])[1] - levels,
+                    ecdf(cell.ranks(name))[1] - levels,
                     label=SYMBOLS[name],
                     **series(index, marker=""),
                 )
@@ -61,7 +61,7 @@ def errors(cells: Cells) -> Figure:
     figure, axes = panels(2, size=(4.4, 3.6 + 0.1 * len(cells)))
     for axis, name in zip(axes, ("n_pl", "chi"), strict=True):
         for index, cell in enumerate(cells):
-            counts, style = cell.tally[f"err/{name}"].reshape(-1, 25).sum(axis=1), series(index)
+            counts, style = cell.error_histogram(name).reshape(-1, 25).sum(axis=1), series(index)
             label = literal(cell.label)
             axis.stairs(
                 counts / max(counts.sum(), 1),
@@ -86,9 +86,7 @@ def precision(cells: Cells) -> Figure:
     for axis, name in zip(axes, PARAMETERS, strict=False):
         for index, (label, line) in enumerate(lines.items()):
             sizes = [cell.settings["pulsars"] for cell in line]
-            low, median, high = np.array(
-                [[cell.quantile(f"width/{name}", q) for cell in line] for q in (0.16, 0.5, 0.84)]
-            )
+            low, median, high = np.array([[cell.width(name, q) for cell in line] for q in (0.16, 0.5, 0.84)])
             axis.errorbar(
                 sizes, median, (median - low, high - median), capsize=3, label=literal(label), **series(index)
             )
@@ -112,8 +110,8 @@ def likelihoods(cells: Cells) -> Figure:
             axes,
             (
                 [100 * cell.coverage("chi") for cell in line],
-                [cell.quantile("err/chi", 0.5) for cell in line],
-                [cell.quantile("width/mu_pl", 0.5) for cell in line],
+                [cell.median_error("chi") for cell in line],
+                [cell.width("mu_pl") for cell in line],
             ),
             strict=True,
         ):

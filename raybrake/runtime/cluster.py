@@ -26,7 +26,7 @@ _NO_STATISTICS = dict.fromkeys(("RAY_enable_metrics_collection", "RAY_task_event
 _NO_STATISTICS |= {"REPORTER_UPDATE_INTERVAL_MS": "60000", "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0"}
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add 85 bytes, and may hold 107
 REAL_HOME = "RAYBRAKE_REAL_HOME"
-_stop = threading.Event()
+_stop, _private = threading.Event(), threading.Event()
 
 
 @contextlib.contextmanager
@@ -63,6 +63,11 @@ def quiet_ray(*, loopback: bool) -> Iterator[ModuleType]:
 def job_address() -> str | None:
     """The cluster's address, if this process was started by the Ray Jobs API."""
     return os.environ.get("RAY_ADDRESS") if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else None
+
+
+def is_private() -> bool:
+    """Whether the running Ray is one that this process started, and so cannot grow."""
+    return _private.is_set()
 
 
 def check_for_stop() -> None:
@@ -140,6 +145,8 @@ def ray_session(workers: int | None = None, address: str | None = None) -> Itera
             stack.callback(ray.shutdown)
             if address is None:
                 _start(workers, folder)
+                _private.set()
+                stack.callback(_private.clear)
             else:
                 _join(address)
         stack.enter_context(_deferred_signals())

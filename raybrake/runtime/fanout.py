@@ -4,17 +4,19 @@ import collections
 import concurrent.futures
 import functools
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from raybrake.errors import RaybrakeError
 from raybrake.runtime import worker
-from raybrake.runtime.cluster import check_for_stop
+from raybrake.runtime.cluster import check_for_stop, is_private
 from raybrake.runtime.worker import Failure
 from raybrake.store.format import versions
 
 _ATTEMPTS = 6  # on workers that die
 _DEPTH = 3  # pieces in flight for each core, which carries the workers through the driver's writes
+_FIRST_DEMAND = 32  # cores to ask of a cluster that has none yet
+_SURVEY_SECONDS, _POLL_SECONDS = 2.0, 1.0
 _PINNED = ("raybrake", "numpy", "scipy", "numba", "stanli")  # these decide the stored numbers
 
 
@@ -26,11 +28,24 @@ class Work(NamedTuple):
     argument: Any
 
 
-def _cores(limit: int | None) -> int:
+@functools.lru_cache(1)
+def _cluster_cores(survey: float) -> int:
     import ray
 
-    cores = int(ray.cluster_resources().get("CPU", 0))
-    return min(cores, limit or cores)
+    return int(ray.cluster_resources().get("CPU", 0))
+
+
+def cores(limit: int | None) -> int:
+    """The cluster's cores, as of the last second or two, up to `limit`."""
+    count = _cluster_cores(time.monotonic() // _SURVEY_SECONDS)
+    return min(count, limit or count)
+
+
+def _wanted(limit: int | None) -> int:
+    """The cores to ask for. An autoscaler grows only for pending work, so a cluster is asked for more than it has."""
+    have = cores(limit)
+    wanted = have if is_private() else _DEPTH * have + _FIRST_DEMAND
+    return max(min(wanted, limit or wanted), 1)
 
 
 class _Tasks:
@@ -41,9 +56,8 @@ class _Tasks:
         self.limit, self.capacity, self.flying = limit, 0, 0
 
     def survey(self) -> None:
-        cores = _cores(None)
-        # One task is always offered, so that an autoscaler sees the demand.
-        self.capacity = self.limit if self.limit and self.limit < cores else max(_DEPTH * cores, 1)
+        is_limited = self.limit is not None and not (is_private() and self.limit >= cores(None))
+        self.capacity = _wanted(self.limit) if is_limited else max(_DEPTH * cores(None), _wanted(None))
 
     def has_room(self) -> bool:
         return self.flying < self.capacity
@@ -62,17 +76,17 @@ class _Tasks:
 class _Actors:
     """Work goes only to actors that have a core. A dead one is replaced rather than restarted in place."""
 
-    def __init__(self, limit: int | None) -> None:
+    def __init__(self, limit: int | None, pieces: int) -> None:
         import ray
 
         self.remote: Any = ray.remote(num_cpus=1)(worker.Actor)
-        self.limit = limit
+        self.limit, self.pieces = limit, pieces
         self.starting: dict[Any, Any] = {}
         self.load: dict[Any, int] = {}
         self.owners: dict[Any, Any] = {}
 
     def survey(self) -> None:
-        for _ in range(max(_cores(self.limit), 1) - len(self.load) - len(self.starting)):
+        for _ in range(min(_wanted(self.limit), self.pieces) - len(self.load) - len(self.starting)):
             actor = self.remote.remote()
             self.starting[actor.ready.remote()] = actor
 
@@ -80,7 +94,7 @@ class _Actors:
         import ray
 
         if self.starting:
-            for answer in ray.wait(list(self.starting), timeout=0)[0]:
+            for answer in ray.wait(list(self.starting), num_returns=len(self.starting), timeout=0)[0]:
                 self.load[self.starting.pop(answer)] = 0
         return min(self.load.values(), default=_DEPTH) < _DEPTH
 
@@ -125,46 +139,78 @@ def _collect(reference: Any) -> tuple[Any, bool]:
     return result, False
 
 
-def fan_out(
-    work: Iterable[Work], *, timeout: float, workers: int | None = None, actors: bool = False
-) -> Generator[tuple[Any, Any]]:
-    """Yield (key, result or Failure) as pieces finish. Call it inside `ray_session`."""
+class _Attempt(NamedTuple):
+    """A piece of work, the reference to its setup, and which try this is."""
+
+    work: Work
+    setup: Any
+    number: int = 1
+
+
+def _first_attempts(work: Iterable[Work]) -> Iterator[_Attempt]:
     import ray
 
-    pool = (_Actors if actors else _Tasks)(workers)
+    setup, shared = None, None
+    for piece in work:
+        if piece.setup is not setup:
+            setup, shared = piece.setup, ray.put(piece.setup)
+        yield _Attempt(piece, shared)
+
+
+def _finished(flying: list[Any]) -> list[Any]:
+    """Each look costs time for every piece in flight, so with many it waits for several."""
+    import ray
+
+    if not flying:
+        time.sleep(0.02)
+        return []
+    if not ray.wait(flying, num_returns=len(flying) // 16 + 1, timeout=_POLL_SECONDS)[0]:
+        return []
+    return list(ray.wait(flying, num_returns=len(flying), timeout=0)[0])
+
+
+def fan_out(
+    work: Iterable[Work],
+    *,
+    timeout: float,
+    workers: int | None = None,
+    actors: int = 0,
+    split: Callable[[Work, bool], list[Work]] = lambda work, died: [],
+    between: Callable[[], None] = lambda: None,
+) -> Generator[tuple[Any, Any]]:
+    """Yield (key, result or Failure) as pieces finish. Call it inside `ray_session`.
+
+    The work goes to a pool of at most `actors` actors, or else to tasks. `split` may give smaller pieces in place of
+    one that timed out or whose worker died. `between` is called about every second, even if nothing finishes.
+    """
+    import ray
+
+    _cluster_cores.cache_clear()
+    pool = _Actors(workers, actors) if actors else _Tasks(workers)
     expected = {name: versions()[name] for name in _PINNED}
-    pieces, setup, shared = iter(work), None, None
-    again: collections.deque[tuple[Any, tuple[Any, ...], int]] = collections.deque()
-    flying: dict[Any, tuple[Any, tuple[Any, ...], int]] = {}
-    surveyed, exhausted = 0.0, False
+    fresh, again = _first_attempts(work), collections.deque[_Attempt]()
+    flying: dict[Any, _Attempt] = {}
+    exhausted = False
     try:
         while flying or again or not exhausted:
             check_for_stop()
-            if time.monotonic() - surveyed > 1:
-                pool.survey()
-                surveyed = time.monotonic()
+            between()
+            pool.survey()
             while (again or not exhausted) and pool.has_room():
-                if again:
-                    entry = again.popleft()
-                elif (piece := next(pieces, None)) is not None:
-                    if piece.setup is not setup:
-                        setup, shared = piece.setup, ray.put(piece.setup)
-                    entry = piece.key, ([shared], piece.argument, timeout, expected), 1
-                else:
+                if (attempt := again.popleft() if again else next(fresh, None)) is None:
                     exhausted = True
-                    break
-                flying[pool.launch(entry[1])] = entry
-            if not flying:
-                time.sleep(0.02)
-            elif ray.wait(list(flying), timeout=0.25)[0]:
-                for reference in ray.wait(list(flying), num_returns=len(flying), timeout=0)[0]:
-                    key, arguments, attempt = flying.pop(reference)
-                    result, died = _collect(reference)
-                    pool.landed(reference, died)
-                    if died and attempt < _ATTEMPTS:
-                        again.append((key, arguments, attempt + 1))
-                    else:
-                        yield key, result
+                else:
+                    flying[pool.launch(([attempt.setup], attempt.work.argument, timeout, expected))] = attempt
+            for reference in _finished(list(flying)):
+                attempt, (result, died) = flying.pop(reference), _collect(reference)
+                pool.landed(reference, died)
+                is_lost = died or (isinstance(result, Failure) and result.timed_out)
+                if is_lost and (parts := split(attempt.work, died)):
+                    again.extend(_Attempt(part, attempt.setup) for part in parts)
+                elif died and attempt.number < _ATTEMPTS:
+                    again.append(attempt._replace(number=attempt.number + 1))
+                else:
+                    yield attempt.work.key, result
     finally:
         for reference in flying:
             ray.cancel(reference, force=not actors)
@@ -177,7 +223,7 @@ class DaskExecutor(concurrent.futures.Executor):
     def __init__(self) -> None:
         import ray
 
-        self._max_workers = _DEPTH * max(_cores(None), 1)  # Dask looks for this name
+        self._max_workers = _DEPTH * max(cores(None), 1)  # Dask looks for this name
         self._remote = ray.remote(_call)
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> concurrent.futures.Future[Any]:

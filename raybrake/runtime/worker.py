@@ -17,7 +17,7 @@ from raybrake.store.format import versions
 
 _SETUPS_KEPT = 8
 _setups: dict[str, Any] = {}
-_hung = threading.Event()
+_hung, _advanced = threading.Event(), threading.Event()
 
 
 class Failure(NamedTuple):
@@ -25,6 +25,7 @@ class Failure(NamedTuple):
 
     reason: str
     fatal: bool = False
+    timed_out: bool = False
 
 
 def attempt(work: Callable[[], Any], caught: type[BaseException] = Exception) -> Any:
@@ -61,20 +62,32 @@ def _end_process() -> None:
     os._exit(1)
 
 
+def still_working() -> None:
+    """Start the timeout afresh. A piece of work that holds several fits calls this after each."""
+    _advanced.set()
+
+
 def _within(seconds: float, work: Callable[[], Any]) -> Any:
     """Compiled code cannot be interrupted. So a hung worker reports it, then ends, and Ray starts another."""
     outcome: list[Any] = []
-    thread = threading.Thread(target=lambda: outcome.append(attempt(work, BaseException)), daemon=True)
-    # For a hang that holds the interpreter's lock too.
-    faulthandler.dump_traceback_later(2 * seconds + 30, exit=True)
-    thread.start()
-    thread.join(seconds)
+
+    def run() -> None:
+        outcome.append(attempt(work, BaseException))
+        still_working()
+
+    _advanced.clear()
+    threading.Thread(target=run, daemon=True).start()
+    while not outcome:
+        faulthandler.dump_traceback_later(2 * seconds + 30, exit=True)  # for a hang that holds the interpreter's lock
+        if not _advanced.wait(seconds):
+            break
+        _advanced.clear()
     faulthandler.cancel_dump_traceback_later()
     if outcome:
         return outcome[0]
     _hung.set()
     threading.Timer(2, _end_process).start()
-    return Failure(f"no result within the timeout of {seconds:g} s")
+    return Failure(f"no result within the timeout of {seconds:g} s", timed_out=True)
 
 
 def execute(setup: list[Any], argument: Any, seconds: float, expected: Mapping[str, str]) -> Any:

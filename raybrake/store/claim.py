@@ -22,6 +22,15 @@ from raybrake.store.format import storage_errors
 LEASE_SECONDS = 60.0
 
 
+def is_held(url: str, text: bytes) -> bool:
+    """Whether this process can reach the store, and finds it claimed by the driver that wrote `text`."""
+    try:
+        files, path = fsspec.url_to_fs(f"{url}.claim", use_listings_cache=False)
+        return bool(files.cat_file(path) == text)
+    except Exception:  # each kind of storage has errors of its own
+        return False
+
+
 class Claim:
     def __init__(self, url: str) -> None:
         self.url = url

@@ -18,7 +18,7 @@ from raybrake._version import __version__
 from raybrake.errors import InputError, RaybrakeError, missing_extra
 from raybrake.files.text import PathLike
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("numpy", "scipy", "numba", "ray", "stanli", "cmdstanpy", "xarray", "zarr")
 _JSON_ATTRIBUTES = ("spec", "inputs", "versions", "summary")  # as text, so that netCDF can hold them too
 
@@ -107,20 +107,34 @@ def read_header(store: PathLike, kind: str | None = None) -> dict[str, Any]:
 
 
 def open_store(store: PathLike) -> xr.DataTree:
-    """Open any store lazily, after checking its format version."""
-    read_header(store)
-    return xr.open_datatree(locate(store), engine="zarr", chunks={})
+    """Open any store lazily, after checking its format version. A sweep's arrays are Dask's."""
+    is_fit = read_header(store)["kind"] == "fit"  # ArviZ cannot summarise chunked draws
+    return xr.open_datatree(locate(store), engine="zarr", chunks=None if is_fit else {})
 
 
-def refuse_differences(url: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> None:
-    """A file may move or be renamed, but what it holds may not change. Realizations may be added."""
+def _same_input(old: Any, new: Any) -> bool:
+    """Priors that an older release did not have are left out of the comparison: no fit of its kind uses them."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return all(_same_input(value, new.get(key)) for key, value in old.items())
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_same_input, old, new))
+    return bool(old == new)
+
+
+def refuse_differences(
+    url: str, stored: Mapping[str, Any], wanted: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> None:
+    """A file may move or be renamed, but what it holds may not change. Realizations may be added.
+
+    A setting that is newer than the store counts as having had its value in `defaults`.
+    """
     if stored["kind"] != wanted["kind"]:
         raise InputError(f"{url}: already holds a {stored['kind']}. Choose another --out.")
     found = []
     for key, new in wanted["spec"].items():
-        old = stored["spec"].get(key, new)
+        old = stored["spec"].get(key, defaults.get(key, new))
         old_input, new_input = stored["inputs"].get(key), wanted["inputs"].get(key)
-        if key == "realizations" or (old == new if new_input is None else old_input == new_input):
+        if key == "realizations" or (old == new if new_input is None else _same_input(old_input, new_input)):
             continue
         found.append(f"{key} was {old!r} and is now {new!r}" if old != new else f"the contents of {key} changed")
     if found:

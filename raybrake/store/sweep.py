@@ -1,16 +1,16 @@
-"""The store of a calibration or a study: arrays over (swept settings..., realization, ...).
+"""Create, resume and fill the store of a calibration or a study.
 
-Only the driver writes. It replaces whole chunks, and a chunk's `status` goes last. So after a crash at any
-moment, a realization is either marked and whole, or pending.
+Files are replaced whole, and a run's `status` goes last, always from the driver. So after a crash at any moment,
+a realization is either marked and whole, or pending.
 """
 
 import contextlib
 import json
+import math
 import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import zarr
@@ -18,182 +18,151 @@ from numpy.typing import NDArray
 
 from raybrake.store.claim import Claim
 from raybrake.store.format import decode, existing_header, mark_ready, refuse_differences, storage_errors
+from raybrake.store.layout import DONE, FAILED, PENDING, Cell, Layout, Packing, Rows, lay_out
+from raybrake.store.shards import Shard
 
-PENDING, DONE, FAILED = -1, 0, 1
-FLUSH_SECONDS = 15.0  # the most finished work that a crash can cost
-Cell = tuple[int, ...]
-
-
-class Variable(NamedTuple):
-    description: str
-    units: str = "1"
-    dims: tuple[str, ...] = ()
-    dtype: str = "float64"
-
-    @property
-    def fill(self) -> Any:
-        return {"f": np.nan, "i": -1, "s": ""}[self.dtype[0]]
+FLUSH_SECONDS = 15.0  # the longest that a result waits in the driver
+Key = tuple[Cell, int]  # a cell, and the first realization of a shard
 
 
-STATUS = Variable("-1 pending, 0 done, 1 failed", dtype="int8")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """`per_cell` holds values that do not depend on the realization. `chunk` counts realizations."""
-
-    axes: Mapping[str, list[Any]]
-    inner: Mapping[str, list[Any]]
-    variables: Mapping[str, Variable]
-    chunk: int
-    per_cell: Mapping[str, tuple[Variable, NDArray[Any]]] = field(default_factory=dict)
-
-    @property
-    def shape(self) -> Cell:
-        return tuple(map(len, self.axes.values()))
-
-    def inner_shape(self, variable: Variable) -> tuple[int, ...]:
-        return tuple(len(self.inner[dim]) for dim in variable.dims)
-
-
-def _create(group: zarr.Group, name: str, variable: Variable, dims: list[str], **options: Any) -> zarr.Array:
-    return group.create_array(
-        name,
-        dtype=str if variable.dtype == "str" else variable.dtype,
-        fill_value=variable.fill,
-        dimension_names=dims,
-        attributes={"long_name": variable.description, "units": variable.units},
-        overwrite=True,
-        **options,
-    )
-
-
-def _lay_out(group: zarr.Group, layout: Layout, realizations: int) -> None:
-    for name, values in {**layout.axes, **layout.inner}.items():
-        numeric = all(isinstance(value, int | float) for value in values)
-        data = np.array(values if numeric else [str(value) for value in values], dtype=None if numeric else object)
-        variable = Variable(name, dtype=str(data.dtype) if numeric else "str")
-        _create(group, name, variable, [name], shape=data.shape)[:] = data
-    for name, (variable, data) in layout.per_cell.items():
-        _create(group, name, variable, list(layout.axes), shape=layout.shape)[...] = data
-    for name, variable in {**layout.variables, "status": STATUS}.items():
-        inner, dims = layout.inner_shape(variable), [*layout.axes, "realization", *variable.dims]
-        chunks = (*(1 for _ in layout.axes), layout.chunk, *inner)
-        # Doubles that are mostly noise hardly compress, and trying halves the driver's speed.
-        compressors = None if variable.dtype == "float64" and not variable.dims else "auto"
-        shape = (*layout.shape, realizations, *inner)
-        _create(group, name, variable, dims, shape=shape, chunks=chunks, compressors=compressors)
+def packing_of(array: Any, axis: int) -> Packing:
+    """Format 1 has no shards: each chunk is a file."""
+    return Packing((array.shards or array.chunks)[axis], array.chunks[axis])
 
 
 class SweepWriter:
-    """Collects results, and writes each chunk when it is complete or has waited long enough."""
+    """Collects results, and writes each shard when it is complete or has waited long enough."""
 
-    def __init__(self, claim: Claim, layout: Layout, attributes: dict[str, Any]) -> None:
+    def __init__(self, claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: dict[str, Any]) -> None:
         self.url, self.claim, self.layout = claim.url, claim, layout
-        self.variables = {**layout.variables, "status": STATUS}
-        self.awaited: dict[tuple[Cell, int], int] = {}
-        self.buffers: dict[tuple[Cell, int], dict[str, NDArray[Any]]] = {}
+        self.awaited: dict[Key, int] = {}
+        self.buffers: dict[Key, Rows] = {}
+        self.unwritten: set[Key] = set()
         self.flushed = time.monotonic()
         wanted, stored = decode(attributes), existing_header(self.url)
         self.realizations: int = wanted["spec"]["realizations"]
         if stored is not None:
-            refuse_differences(self.url, stored, wanted)
-        if stored is None or not stored["ready"]:
+            refuse_differences(self.url, stored, wanted, defaults)
+        self.is_new = stored is None or not stored["ready"]
+        if self.is_new:
             group = zarr.open_group(self.url, mode="a", attributes=attributes, use_consolidated=False)
-            group.update_attributes(attributes)
-            _lay_out(group, layout, self.realizations)
-            mark_ready(group)
-        else:
-            self.realizations = max(self.realizations, stored["spec"]["realizations"])
+            lay_out(group.update_attributes(attributes), layout, self.realizations)
         group = zarr.open_group(self.url, mode="r+", use_consolidated=False)
-        self.arrays: dict[str, Any] = {name: group[name] for name in self.variables}
-        self.chunk: int = self.arrays["status"].chunks[-1]
-        if stored is not None and stored["ready"]:
-            self._extend(wanted["spec"] | {"realizations": self.realizations}, stored["spec"])
+        self.arrays: dict[str, Any] = {name: group[name] for name in layout.with_status}
+        self.packing = packing_of(self.arrays["status"], len(layout.axes))
+        self.is_sharded = self.arrays["status"].shards is not None
+        if stored is not None and not self.is_new:
+            self._extend(stored["spec"] | wanted["spec"], stored["spec"]["realizations"])
 
-    def _extend(self, spec: dict[str, Any], stored: dict[str, Any]) -> None:
+    def _extend(self, spec: dict[str, Any], stored: int) -> None:
         """Readers go by the consolidated metadata, which changes in one step. The spec follows it."""
         axis = len(self.layout.axes)
-        self.realizations = max(self.realizations, *(array.shape[axis] for array in self.arrays.values()))
-        if self.realizations > stored["realizations"]:
+        self.realizations = max(self.realizations, stored, *(array.shape[axis] for array in self.arrays.values()))
+        if self.realizations > stored:
             for array in self.arrays.values():
                 array.resize((*array.shape[:axis], self.realizations, *array.shape[axis + 1 :]))
             mark_ready(zarr.open_group(self.url, mode="r+", use_consolidated=False))
             spec = spec | {"realizations": self.realizations}
             zarr.open_group(self.url, mode="r+").update_attributes({"spec": json.dumps(spec)})
 
-    def _missing(self, retry_failed: bool) -> Iterator[tuple[Cell, int, NDArray[Any]]]:
-        # Every cell gets its first chunk before any gets its second, so a run in progress shows them all.
-        for first in range(0, self.realizations, self.chunk):
+    def _status(self, cell: Cell, first: int) -> NDArray[Any]:
+        if self.is_new:
+            return np.full(min(self.packing.shard, self.realizations - first), PENDING, np.int8)
+        with storage_errors(self.url):
+            return np.asarray(self.arrays["status"][(*cell, slice(first, first + self.packing.shard))])
+
+    def _missing(self, retry_failed: bool) -> Iterator[tuple[Key, NDArray[Any]]]:
+        # Every cell gets its first shard before any gets its second, so a long run soon shows them all.
+        for first in range(0, self.realizations, self.packing.shard):
             for cell in np.ndindex(self.layout.shape):
-                with storage_errors(self.url):
-                    status = self.arrays["status"][(*cell, slice(first, first + self.chunk))]
-                yield (cell, first, first + np.flatnonzero(status != DONE if retry_failed else status == PENDING))
+                status = self._status(cell, first)
+                yield (cell, first), first + np.flatnonzero(status != DONE if retry_failed else status == PENDING)
 
     def count_missing(self, retry_failed: bool) -> int:
-        return sum(rows.size for _, _, rows in self._missing(retry_failed))
+        return sum(rows.size for _, rows in self._missing(retry_failed))
 
-    def missing(self, retry_failed: bool, batch: int) -> Iterator[tuple[Cell, range]]:
-        """Runs of at most `batch` realizations that are still to do, none across a chunk's edge."""
-        for cell, first, rows in self._missing(retry_failed):
+    def missing(self, retry_failed: bool) -> Iterator[tuple[Cell, range]]:
+        """The runs of realizations that are still to do, none across a shard's edge."""
+        for key, rows in self._missing(retry_failed):
             if rows.size:
-                self.awaited[cell, first] = rows.size
+                self.awaited[key] = rows.size
                 for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
-                    for start in range(run[0], run[-1] + 1, batch):
-                        yield cell, range(start, min(start + batch, run[-1] + 1))
+                    yield key[0], range(run[0], run[-1] + 1)
 
-    def _load(self, cell: Cell, first: int) -> dict[str, NDArray[Any]]:
-        where = (*cell, slice(first, first + self.chunk))
-        pending = self.arrays["status"][where] == PENDING
-        buffers = {}
-        for name, variable in self.variables.items():
-            shape = (pending.size, *self.layout.inner_shape(variable))
-            buffers[name] = np.full(shape, variable.fill, object if variable.dtype == "str" else variable.dtype)
-            if not pending.all():
-                buffers[name][~pending] = self.arrays[name][where][~pending]
+    def shard(self, cell: Cell, first: int) -> Shard:
+        return Shard(self.url, self.packing, cell, first)
+
+    def _load(self, cell: Cell, first: int) -> Rows:
+        status = self._status(cell, first)
+        buffers = self.layout.pending(self._whole_chunks(status.size))
+        if (stored := np.flatnonzero(status != PENDING)).size:
+            with storage_errors(self.url):
+                for name, values in buffers.items():
+                    values[stored] = self.arrays[name][(*cell, slice(first, first + stored[-1] + 1))][stored]
         return buffers
 
-    def record(self, cell: Cell, rows: range, values: Mapping[str, Any], status: int) -> None:
-        """Each value has one entry for each of `rows`; a short second axis leaves the rest unset."""
-        key = cell, rows.start - rows.start % self.chunk
+    def _whole_chunks(self, count: int) -> int:
+        return self.packing.chunk * math.ceil(count / self.packing.chunk)
+
+    def record(self, cell: Cell, realizations: range, rows: Rows) -> None:
+        """`rows` has `status` among its variables. Those that it lacks are left as they are."""
+        key = cell, realizations.start - realizations.start % self.packing.shard
         if key not in self.buffers:
-            with storage_errors(self.url):
-                self.buffers[key] = self._load(*key)
-        where = slice(rows.start - key[1], rows.stop - key[1])
-        for name, value in {"failure": "", **values, "status": status}.items():
-            if name in self.variables:
-                self.buffers[key][name][(where, *map(slice, np.shape(value)[1:]))] = value
-        self.awaited[key] -= len(rows)
+            self.buffers[key] = self._load(*key)
+        for name, values in rows.items():
+            self.buffers[key][name][realizations.start - key[1] : realizations.stop - key[1]] = values
+        self.unwritten.add(key)
+        self.awaited[key] -= len(realizations)
         if not self.awaited[key]:
             self._write(key)
-            del self.awaited[key]
-        if time.monotonic() - self.flushed > FLUSH_SECONDS:
-            self.flush()
+            del self.awaited[key], self.buffers[key]
 
-    def _write(self, key: tuple[Cell, int]) -> None:
-        (cell, first), buffers = key, self.buffers.pop(key)
+    def mark_done(self, cell: Cell, first: int) -> None:
+        """A worker has written every other variable of this whole shard."""
+        with storage_errors(self.url):
+            self.claim.check()
+            self.shard(cell, first).write({"status": np.full(self.packing.shard, DONE, np.int8)})
+        del self.awaited[cell, first]
+
+    def _write(self, key: Key) -> None:
+        (cell, first), buffers = key, self.buffers[key]
+        self.unwritten.discard(key)
+        count = int(np.flatnonzero(buffers["status"] != PENDING)[-1]) + 1
         with storage_errors(self.url):
             self.claim.check()
             for name, values in buffers.items():  # status is last
-                self.arrays[name][(*cell, slice(first, first + len(values)))] = values
+                if self.is_sharded and values.dtype != object:
+                    self.shard(*key).write({name: values[: self._whole_chunks(count)]})
+                elif values.dtype != object or not self.is_new or (buffers["status"] == FAILED).any():
+                    self.arrays[name][(*cell, slice(first, first + count))] = values[:count]
 
-    def flush(self) -> None:
-        for key in list(self.buffers):
-            self._write(key)
-        self.flushed = time.monotonic()
+    def flush(self, *, only_if_due: bool = False) -> None:
+        if not only_if_due or time.monotonic() - self.flushed > FLUSH_SECONDS:
+            for key in list(self.unwritten):
+                self._write(key)
+            self.flushed = time.monotonic()
 
 
 @contextlib.contextmanager
-def write_sweep(url: str, layout: Layout, attributes: dict[str, Any]) -> Iterator[SweepWriter]:
+def write_sweep(
+    url: str, layout: Layout, attributes: dict[str, Any], defaults: dict[str, Any]
+) -> Iterator[SweepWriter]:
     """Create, resume or extend a store. What has arrived is written however the run ends."""
     existing_header(url)  # refuse a foreign folder before leaving a claim beside it
     with Claim(url) as claim:
         with storage_errors(url):
             if "://" not in url:
-                for torn in Path(url).rglob("*.partial"):
-                    torn.unlink()
-            writer = SweepWriter(claim, layout, attributes)
+                _sweep_up(url)
+            writer = SweepWriter(claim, layout, attributes, defaults)
         try:
             yield writer
         finally:
             writer.flush()
+        if "://" not in url:
+            _sweep_up(url)
+
+
+def _sweep_up(folder: str) -> None:
+    """Remove what a process that was killed left half written."""
+    for torn in Path(folder).rglob("*.partial"):
+        torn.unlink(missing_ok=True)

@@ -21,7 +21,7 @@ from raybrake.files.settings import Settings
 from raybrake.physics.brownian import residual_power
 from raybrake.physics.spindown import two_epoch_index
 from raybrake.population.measurements import Measurements, read_epochs, read_measurements
-from raybrake.store.sweep import Layout, Variable
+from raybrake.store.layout import Layout, Variable
 from raybrake.studies.sweep import Sweep, random_stream
 from raybrake.timing.fit import least_squares, powers
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS, Pulsar, make_epochs
@@ -29,6 +29,8 @@ from raybrake.timing.toas import MAX_TOAS, MIN_TOAS, Pulsar, make_epochs
 MAX_REALIZATIONS = 10**10
 DEFAULTS = {"chi2": [1e-42, 1e-41, 1e-40, 1e-39, 1e-38], "realizations": 10_000}
 _BLOCK = 500  # realizations that share a random stream; changing it would change stored numbers
+BATCH = 50_000  # realizations in one call of an actor
+_LONGEST_SHARD = 2**19
 _DENSE_TOAS = 1000  # beyond this the recursion is cheaper than the matrix
 _VARIABLES = {
     "s_meas_s": Variable("rms residual", "s"),
@@ -181,7 +183,7 @@ class Calibrator:
 
 
 class CalibrationPlan:
-    kind, unit, actors, batch, stan = "calibration", "realizations", True, 50_000, "none"
+    kind, unit, stan, defaults = "calibration", "realizations", "none", CalibrationCell.defaults()
 
     def __init__(self, values: dict[str, Any], source: str) -> None:
         self.sweep = Sweep.parse(CalibrationCell, DEFAULTS | values, source, MAX_REALIZATIONS)
@@ -210,4 +212,4 @@ class CalibrationPlan:
             name: (variable, np.reshape([cell[name] for cell in references], shape))
             for name, variable in _PER_CELL.items()
         }
-        return Layout(self.sweep.axes, {}, _VARIABLES, self.batch, per_cell)
+        return Layout(self.sweep.axes, {}, _VARIABLES, _LONGEST_SHARD, per_cell)

@@ -21,6 +21,7 @@ from raybrake.inference.priors import (
 from raybrake.population.inject import Survey, Truths
 from raybrake.population.measurements import Measurements
 from raybrake.population.recipe import Recipe
+from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream
 from raybrake.timing.toas import TOAs
 
@@ -35,12 +36,14 @@ MEASURED = (
     "n_toa",
     "toa_err_s",
 )
+OF_THE_FIRST_PULSAR = ("n_pl_rank", "n_pl_err", "chi_rank", "chi_err")  # what keep = "population" leaves of them
 
 
 class StudyCell(Method, Recipe):
     """A recipe, a method, and whether the truth is fixed or drawn from the prior."""
 
     truth: Literal["fixed", "prior"] = "fixed"
+    keep: Literal["pulsars", "population"] = "pulsars"
 
     @property
     def injects_mixture(self) -> bool:
@@ -58,12 +61,13 @@ def priors_for_truths(priors: Priors, recipe: Recipe) -> Priors:
 
 @dataclass(frozen=True)
 class Realizer:
-    """Call it with a range of one realization. The data do not depend on the likelihood or the engine."""
+    """Call it with the index of a realization. The data do not depend on the likelihood or the engine."""
 
     survey: Survey
     model: Model
     from_prior: bool
     seed: int
+    keeps_pulsars: bool = True
 
     def _truths(self, rng: np.random.Generator) -> tuple[dict[str, float], Truths]:
         recipe, priors = self.survey.recipe, self.model.priors
@@ -87,8 +91,7 @@ class Realizer:
     def fit(self, index: int, table: Measurements, *, keep_draws: bool = False) -> Posterior:
         return infer(table, self.model, random_stream(self.seed, index, 1), keep_draws=keep_draws)
 
-    def __call__(self, realizations: range) -> dict[str, Any]:
-        (index,) = realizations
+    def __call__(self, index: int) -> dict[str, Any]:
         hyper, table, _ = self.simulate(index)
         posterior = self.fit(index, table)
         each, information = posterior.pulsars, posterior.information
@@ -109,4 +112,6 @@ class Realizer:
             row |= {"p_first": each.p_first, "component_true": table.get("component_true", 1)}
         diagnostics = {key: value for key, value in posterior.diagnostics.items() if key != "ess"}
         diagnostics["converged"] = int(not convergence_warnings(posterior.diagnostics))
-        return {name: np.asarray(value)[None] for name, value in (row | diagnostics).items()}
+        if not self.keeps_pulsars:
+            row |= count_pulsars(row.__getitem__) | {name: row[name][:1] for name in OF_THE_FIRST_PULSAR}
+        return row | diagnostics

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from raybrake.inference.stan.runners import choose_runner
 from raybrake.population.catalogue import load_catalogue
 from raybrake.population.inject import Survey
 from raybrake.store.fit import UNITS
-from raybrake.store.sweep import Layout, Variable
-from raybrake.studies.realization import MEASURED, Realizer, StudyCell, priors_for_truths
+from raybrake.store.layout import Layout, Variable
+from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell, priors_for_truths
+from raybrake.studies.scoring import PULSAR_COUNTS
 from raybrake.studies.sweep import Sweep
 
 MAX_FITS = 10**8
-_PULSARS_IN_A_CHUNK = 20_000
+_LONGEST_SHARD = 8192
 _SURVEY_KEYS = ("catalogue", "nu_min", "nu_max", "nudot_min", "nudot_max", "epochs")
 _EACH = ("pulsar",)
 _COMMON = {
@@ -57,11 +58,18 @@ def _compared(name: str, dims: tuple[str, ...]) -> dict[str, Variable]:
     }
 
 
+def hyperparameters(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those that a cell with these settings infers."""
+    return ("mu_pl", "sigma_pl", *(("mu_1", "mu_2", "weight_1") if settings["population"] == "mixture" else ()))
+
+
 class StudyPlan:
-    kind, unit, actors, batch = "study", "fits", False, 1
+    kind, unit, defaults = "study", "fits", StudyCell.defaults()
 
     def __init__(self, values: dict[str, Any], source: str, read_constants: Callable[[str], Constants]) -> None:
         self.sweep = sweep = Sweep.parse(StudyCell, values, source, MAX_FITS)
+        if "keep" in sweep.axes:
+            raise InputError(f"{source}: keep decides the store's layout, so it cannot be swept.")
         catalogues = {name: load_catalogue(name) for name in sweep.values("catalogue")}
         priors = {name: load_priors(name) for name in sweep.values("priors")}
         constants = {name: read_constants(name) if name else None for name in sweep.values("calibration")}
@@ -83,7 +91,11 @@ class StudyPlan:
             method = settings.model_copy(update={"runner": runners[settings.runner][0]})
             model = Model(method, cut_priors(own, settings) if from_prior else own, constants[settings.calibration])
             self.setups[cell] = Realizer(
-                dataclasses.replace(surveys[key], recipe=settings), model, from_prior, sweep.seed
+                dataclasses.replace(surveys[key], recipe=settings),
+                model,
+                from_prior,
+                sweep.seed,
+                settings.keep == "pulsars",
             )
 
         epochs = {survey.recipe.epochs: _describe_epochs(survey) for survey in surveys.values()}
@@ -98,10 +110,17 @@ class StudyPlan:
     def layout(self) -> Layout:
         mixture, most = "mixture" in self.sweep.values("population"), max(self.sweep.values("pulsars"))
         variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | (_MIXTURE if mixture else {})
-        for name in ("mu_pl", "sigma_pl", *(("mu_1", "mu_2", "weight_1") if mixture else ())):
-            variables |= _compared(name, ())
+        for settings in self.sweep.cells.values():
+            variables |= {k: v for name in hyperparameters(vars(settings)) for k, v in _compared(name, ()).items()}
+        if self.sweep.values("keep") == ["population"]:
+            kept = {
+                name: each
+                for name, each in variables.items()
+                if "pulsar" not in each.dims or name in OF_THE_FIRST_PULSAR
+            }
+            variables, most = kept | {name: Variable(text, dtype="int32") for name, text in PULSAR_COUNTS.items()}, 1
         inner: dict[str, list[Any]] = {"pulsar": list(range(most)), "quantile": list(QUANTILES)}
-        return Layout(self.sweep.axes, inner, variables, min(max(_PULSARS_IN_A_CHUNK // most, 1), 200))
+        return Layout(self.sweep.axes, inner, variables, _LONGEST_SHARD)
 
 
 def _describe_epochs(survey: Survey) -> str:

@@ -11,7 +11,7 @@ from pydantic import Field
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
-from raybrake.store.sweep import Cell
+from raybrake.store.layout import Cell
 
 MAX_CELLS = 10_000
 Spec = PathLike | Mapping[str, Any] | None

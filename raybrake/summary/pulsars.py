@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from raybrake.compiled import Floats
-from raybrake.store.sweep import DONE
-from raybrake.summary.study import CellSummary, is_covered, noise_scatter
+from raybrake.store.layout import DONE
+from raybrake.studies.scoring import is_covered, noise_scatter
+from raybrake.summary.study import CellSummary
 
 
 def select_cell(store: xr.Dataset, cell: CellSummary) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Sum a tally over the chunks of a store with Dask. No task holds more than one chunk."""
+"""Sum a tally over the shards of a store with Dask. No task holds more than one variable of one shard."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -11,16 +11,18 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.store.format import storage_errors
-from raybrake.store.sweep import DONE, FAILED, Cell
+from raybrake.store.layout import DONE, FAILED, Cell, Rows
+from raybrake.store.sweep import packing_of
 from raybrake.studies.sweep import stored_cells
 
-Tally = dict[str, Any]  # counts and sums, which add
-_CHUNKS_IN_A_TASK = 25
+Tally = dict[Any, Any]  # counts and sums, which add, under a name or a (quantity, parameter) pair
+_SHARDS_IN_A_TASK = 25
 _TASKS_IN_A_GRAPH = 64
+_LONGEST_READ = 2**17  # realizations
 
 
 class Chunk(NamedTuple):
-    """Reads the finished realizations of one chunk of one cell, a variable at a time."""
+    """Reads the finished realizations of one run of one cell, a variable at a time, from a store or from memory."""
 
     group: Any
     cell: Cell
@@ -28,10 +30,9 @@ class Chunk(NamedTuple):
     done: NDArray[np.bool_]
     settings: Mapping[str, Any]
 
-    def read(self, name: str) -> NDArray[Any]:
+    def read(self, name: str, *, each_pulsar: bool = False) -> NDArray[Any]:
         values = self.group[name][(*self.cell, self.rows)][self.done]
-        has_pulsars = "pulsar" in self.group[name].metadata.dimension_names
-        return values[:, : self.settings["pulsars"]] if has_pulsars else values
+        return values[:, : self.settings["pulsars"]] if each_pulsar else values
 
     def constant(self, name: str) -> float:
         return float(self.group[name][self.cell])
@@ -62,18 +63,27 @@ def add(first: Tally, second: Tally) -> Tally:
     return first | {key: first.get(key, 0) + value for key, value in second.items()}
 
 
+def _tally_run(
+    group: Any, cell: Cell, rows: slice, settings: Mapping[str, Any], tally: Callable[[Chunk], Tally]
+) -> Tally:
+    # The status is read first: a driver marks a realization only after the rest is written.
+    status = group["status"][(*cell, rows)]
+    counts = {"done": int((status == DONE).sum()), "failed": int((status == FAILED).sum())}
+    return counts | (tally(Chunk(group, cell, rows, status == DONE, settings)) if counts["done"] else {})
+
+
+def tally_rows(rows: Rows, settings: Mapping[str, Any], tally: Callable[[Chunk], Tally]) -> Tally:
+    """The tally of results that are not stored yet."""
+    return _tally_run(rows, (), slice(None), settings, tally)
+
+
 def _tally_chunks(
     url: str, cell: Cell, settings: Mapping[str, Any], starts: range, tally: Callable[[Chunk], Tally]
 ) -> Tally:
     group: Any = zarr.open_group(url, mode="r")
     total: Tally = {}
     for start in starts:
-        # The status is read first: a driver marks a realization only after it has written the rest.
-        rows = slice(start, start + starts.step)
-        status = group["status"][(*cell, rows)]
-        total = add(total, {"done": int((status == DONE).sum()), "failed": int((status == FAILED).sum())})
-        if (status == DONE).any():
-            total = add(total, tally(Chunk(group, cell, rows, status == DONE, settings)))
+        total = add(total, _tally_run(group, cell, slice(start, start + starts.step), settings, tally))
     return total
 
 
@@ -83,8 +93,8 @@ def tally_cells(
     """Yield each cell with its settings and its total. Graphs are kept small, so that memory stays flat."""
     with storage_errors(url):
         status: Any = zarr.open_group(url, mode="r")["status"]
-        starts = range(0, status.shape[-1], status.chunks[-1])
-        runs = [starts[i : i + _CHUNKS_IN_A_TASK] for i in range(0, len(starts), _CHUNKS_IN_A_TASK)]
+        starts = range(0, status.shape[-1], min(packing_of(status, -1).shard, _LONGEST_READ))
+        runs = [starts[i : i + _SHARDS_IN_A_TASK] for i in range(0, len(starts), _SHARDS_IN_A_TASK)]
         cells, together = list(stored_cells(spec)), max(_TASKS_IN_A_GRAPH // len(runs), 1)
         for first in range(0, len(cells), together):
             group = cells[first : first + together]

@@ -1,18 +1,22 @@
 """Coverage, errors and PP curves of a study."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY
 from raybrake.files.text import PathLike
 from raybrake.population.catalogue import STAND_IN
 from raybrake.store.format import locate, read_header
-from raybrake.store.sweep import FAILED, Cell
+from raybrake.store.layout import FAILED, Cell
+from raybrake.studies.scoring import PULSAR_COUNTS, count_pulsars, is_covered
+from raybrake.studies.study import hyperparameters
+from raybrake.studies.sweep import stored_cells
 from raybrake.summary.reduce import Bins, Chunk, Tally, describe, plain, swept, tally_cells
 from raybrake.summary.uniformity import uniformity_p
 
@@ -22,42 +26,42 @@ LOG_BINS = Bins(-8, 8, 1600)  # log₁₀ of errors and widths
 BAYES_BINS = Bins(-50, 150, 2000)
 STRONG_EVIDENCE = 3.0  # in ln(Bayes factor): odds of 20 to 1
 _FAILURES_LISTED = 20
+_INFORMATION_UNIT = 2.0**-32
 
 
-def noise_scatter(chi: Any, nu: Any, nudot: Any, span_days: Any) -> Any:
-    """χ s, the paper's standard deviation of n_meas about n_pl."""
-    return chi * nu / nudot**2 / np.sqrt(span_days * DAY)
+def _log_bins(values: Floats) -> NDArray[np.int64]:
+    return LOG_BINS.fill(np.log10(np.maximum(values, 1e-300)))
 
 
-def is_covered(rank: Any) -> Any:
-    return abs(rank - 0.5) <= 0.45
-
-
-def _log10(values: Floats) -> Floats:
-    return np.log10(np.maximum(values, 1e-300))
-
-
-def _tally(chunk: Chunk) -> Tally:
-    tally: Tally = {"unconverged": int((chunk.read("converged") == 0).sum())}
-    mixture = chunk.settings["population"] == "mixture"
-    for name in (*PARAMETERS, *(("mu_1", "mu_2", "weight_1") if mixture else ())):
-        rank = chunk.read(f"{name}_rank")
-        tally[f"covered/{name}"], tally[f"counted/{name}"] = is_covered(rank).sum(), np.isfinite(rank).sum()
-        # Pulsars of one realization share its hyperparameters, so only one of each is independent.
-        tally[f"ranks/{name}"] = RANK_BINS.fill(rank[:, 0] if rank.ndim > 1 else rank)
-        tally[f"err/{name}"] = LOG_BINS.fill(_log10(chunk.read(f"{name}_err")))
-        if name == "chi":
-            missed = ~is_covered(rank)
-        elif rank.ndim == 1:
-            tally[f"width/{name}"] = LOG_BINS.fill(_log10(np.ptp(chunk.read(f"{name}_quantiles"), axis=1)))
-    scatter = noise_scatter(*map(chunk.read, ("chi_true", "nu_hz", "nudot_hz_s", "t_obs_days")))
-    displaced = abs(chunk.read("n_meas") - chunk.read("n_pl_true")) > scatter
-    tally["category_I"], tally["category_II"] = (missed & displaced).sum(), (missed & ~displaced).sum()
-    tally["informative"] = chunk.read("informative_pulsars").sum()
-    if mixture:
-        factors = chunk.read("log_bayes_factor")
-        tally["bayes"], tally["favoured"] = BAYES_BINS.fill(factors), (factors > STRONG_EVIDENCE).sum()
+def _tally_pulsars(chunk: Chunk) -> Tally:
+    """Pulsars of one realization share its hyperparameters, so only the first of each gives an independent rank."""
+    read = functools.partial(chunk.read, each_pulsar=True)
+    if chunk.settings.get("keep") == "population":
+        counts = {name: chunk.read(name) for name in PULSAR_COUNTS}
+    else:
+        counts = count_pulsars(read)
+    tally: Tally = {name: int(counts[name].sum()) for name in ("category_I", "category_II")}
+    for name in ("n_pl", "chi"):
+        first = read(f"{name}_rank")[:, 0]
+        tally["covered", name] = int(counts[f"{name}_covered"].sum())
+        tally["counted", name] = int(np.isfinite(first).sum()) * chunk.settings["pulsars"]
+        tally["ranks", name], tally["err", name] = RANK_BINS.fill(first), _log_bins(read(f"{name}_err"))
     return tally
+
+
+def tally_fits(chunk: Chunk) -> Tally:
+    """Whole numbers only, so that the order in which tallies are added cannot change their sum."""
+    tally: Tally = {"unconverged": int((chunk.read("converged") == 0).sum())}
+    tally["informative"] = int(np.rint(chunk.read("informative_pulsars") / _INFORMATION_UNIT).astype(np.int64).sum())
+    for name in hyperparameters(chunk.settings):
+        rank = chunk.read(f"{name}_rank")
+        tally["covered", name], tally["counted", name] = int(is_covered(rank).sum()), int(np.isfinite(rank).sum())
+        tally["ranks", name], tally["err", name] = RANK_BINS.fill(rank), _log_bins(chunk.read(f"{name}_err"))
+        tally["width", name] = _log_bins(np.ptp(chunk.read(f"{name}_quantiles"), axis=1))
+    if chunk.settings["population"] != "gaussian":
+        factors = chunk.read("log_bayes_factor")
+        tally["bayes"], tally["favoured"] = BAYES_BINS.fill(factors), int((factors > STRONG_EVIDENCE).sum())
+    return tally | _tally_pulsars(chunk)
 
 
 @dataclass(frozen=True)
@@ -75,18 +79,34 @@ class CellSummary:
 
     @property
     def parameters(self) -> list[str]:
-        return [key.removeprefix("counted/") for key, count in self.tally.items() if "counted/" in key and count]
+        names = dict.fromkeys((*PARAMETERS, *hyperparameters(self.settings)))
+        return [name for name in names if self.tally.get(("counted", name))]
+
+    @property
+    def informative_pulsars(self) -> float:
+        return self.mean("informative") * _INFORMATION_UNIT
+
+    def ranks(self, name: str) -> NDArray[np.int64]:
+        """The histogram of the truths' ranks."""
+        return self.tally["ranks", name]
 
     def coverage(self, name: str) -> float:
-        count = self.tally.get(f"counted/{name}")
-        return self.tally[f"covered/{name}"] / count if count else np.nan
+        count = self.tally.get(("counted", name))
+        return self.tally["covered", name] / count if count else np.nan
 
     def mean(self, quantity: str) -> float:
         return self.tally[quantity] / self.tally["done"] if quantity in self.tally else np.nan
 
-    def quantile(self, quantity: str, level: float) -> float:
-        """Of "err/NAME" or "width/NAME", to within the bins' 2%."""
-        return 10 ** LOG_BINS.quantile(self.tally[quantity], level) if quantity in self.tally else np.nan
+    def error_histogram(self, name: str) -> NDArray[np.int64]:
+        return self.tally.get(("err", name), np.zeros(LOG_BINS.number, np.int64))
+
+    def median_error(self, name: str) -> float:
+        """Of ERR, to within the bins' 2%."""
+        return 10 ** LOG_BINS.quantile(self.error_histogram(name), 0.5)
+
+    def width(self, name: str, level: float = 0.5) -> float:
+        """A quantile of the 90% interval's width over the realizations."""
+        return 10 ** LOG_BINS.quantile(self.tally["width", name], level) if self.tally["done"] else np.nan
 
     def to_dict(self) -> dict[str, Any]:
         tally, done = self.tally, self.tally["done"]
@@ -99,10 +119,10 @@ class CellSummary:
             "failed": tally["failed"],
             "unconverged": tally.get("unconverged", 0),
             "coverage90": {name: self.coverage(name) for name in names},
-            "uniformity_p": {name: uniformity_p(tally[f"ranks/{name}"]) if done else None for name in names},
-            "median_err": {name: self.quantile(f"err/{name}", 0.5) for name in names},
-            "median_width90": {name: self.quantile(f"width/{name}", 0.5) for name in PARAMETERS[:2]},
-            "informative_pulsars": self.mean("informative"),
+            "uniformity_p": {name: uniformity_p(self.ranks(name)) if done else None for name in names},
+            "median_err": {name: self.median_error(name) for name in names},
+            "median_width90": {name: self.width(name) for name in PARAMETERS[:2]},
+            "informative_pulsars": self.informative_pulsars,
         }
         if "bayes" in tally:
             summary["median_log_bayes_factor"] = BAYES_BINS.quantile(tally["bayes"], 0.5)
@@ -159,14 +179,24 @@ class StudySummary:
         }
 
 
-def summarise_study(store: PathLike, scheduler: Any = None) -> StudySummary:
-    """Reduce a study's store, finished or not, a chunk at a time. `scheduler` is Dask's."""
-    url, header = locate(store), read_header(store, "study")
+def _summary(url: str, header: dict[str, Any], tallies: Iterable[tuple[Cell, dict[str, Any], Tally]]) -> StudySummary:
+    axes = swept(header["spec"])
     cells = [
-        CellSummary(index, settings, {key: settings[key] for key in swept(header["spec"])}, tally)
-        for index, settings, tally in tally_cells(url, header["spec"], _tally, scheduler)
+        CellSummary(index, settings, {key: settings[key] for key in axes}, tally) for index, settings, tally in tallies
     ]
     return StudySummary(url, header, cells)
+
+
+def summarise_study(store: PathLike, scheduler: Any = None) -> StudySummary:
+    """Reduce a study's store, finished or not, a shard at a time. `scheduler` is Dask's."""
+    url, header = locate(store), read_header(store, "study")
+    return _summary(url, header, tally_cells(url, header["spec"], tally_fits, scheduler))
+
+
+def empty_study(url: str) -> StudySummary:
+    """The summary of a store that holds no fit yet, without reading its arrays."""
+    header = read_header(url, "study")
+    return _summary(url, header, ((*cell, {"done": 0, "failed": 0}) for cell in stored_cells(header["spec"])))
 
 
 def grouped(cells: Sequence[CellSummary], along: str) -> dict[str, list[CellSummary]]:

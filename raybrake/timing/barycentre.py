@@ -165,7 +165,9 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
 
 
 def _model(par: ParFile, *, whitening: bool) -> Any:
-    return pint.models.get_model(io.StringIO(par.text_for_pint(whitening=whitening)), allow_tcb=True, allow_T2=True)
+    # In tempo2's ELL1H, the orbit has absorbed the first two harmonics of the Shapiro delay.
+    text, shapiro = par.text_for_pint(whitening=whitening), "full" if par.written_by_pint else "absorbed"
+    return pint.models.get_model(io.StringIO(text), allow_tcb=True, allow_T2=True, ell1h_shapiro=shapiro)
 
 
 def _unknown_keys(par: ParFile, caught: list[warnings.WarningMessage]) -> list[str]:

@@ -1,7 +1,7 @@
 """Observatory clock corrections from tempo2's .clk files. A gap is an error, never a silent zero.
 
 A file's first line names the two clocks that it links, and perhaps a cost: "# UTC(JBDFB) UTC(JB) 1". Each TOA
-takes the cheapest chain of files that covers its date and ends at GPS time or UTC, which agree to well under 1 µs.
+takes the cheapest chain of files that covers its date and ends at UTC, or failing that at GPS time, which is within 0.1 µs of it.
 """
 
 import os
@@ -18,7 +18,7 @@ from raybrake.files.numbers import read_decimal
 from raybrake.files.text import decode, read_lines
 from raybrake.timing.arrival import Arrival
 
-_ENDS = ("UTC(GPS)", "UTC")
+_GPS, _UTC = "UTC(GPS)", "UTC"
 _LONGEST_CHAIN, _MAX_LINES, _HEADER_BYTES = 6, 2_000_000, 400
 _FILE_NAME = re.compile(r"([a-z][a-z0-9]*)2([a-z]+)(_\w+)?")
 
@@ -93,17 +93,17 @@ class Clocks:
                     self.links += [link, Link(path, link.end, link.start, link.cost, -1)]
 
     def _walk(self, clock: str, visited: tuple[str, ...]) -> Iterator[list[Link]]:
-        if clock in _ENDS:
+        if clock in (_GPS, _UTC):
             yield []
-        elif clock.startswith("UTC(") and len(visited) < _LONGEST_CHAIN:
+        if clock.startswith("UTC(") and len(visited) < _LONGEST_CHAIN:
             for link in self.links:
-                if link.start == clock and link.end not in visited:
+                if link.start == clock and link.end not in visited and (clock != _GPS or link.end == _UTC):
                     yield from ([link, *rest] for rest in self._walk(link.end, (*visited, clock)))
 
     def chains(self, codes: Sequence[str]) -> list[list[Link]]:
         """Every chain from a site that has these codes, the cheapest first."""
         chains = [chain for code in codes for chain in self._walk(f"UTC({code.upper()})", ())]
-        return sorted(chains, key=lambda chain: sum(link.cost for link in chain))
+        return sorted(chains, key=lambda chain: (chain[-1].end != _UTC, sum(link.cost for link in chain)))
 
     def dead_end(self, codes: Sequence[str]) -> Link | None:
         """A file that starts at the site, for a message where no chain goes on from it."""
@@ -126,7 +126,8 @@ class Clocks:
     ) -> tuple[Floats, int]:
         """Seconds to add, and the number of TOAs past the files' ends, which keep the nearest correction."""
         mjd = np.array([float(arrival.mjd) for arrival in arrivals])
-        seconds, waiting = self._along(chains[0], mjd), np.ones(mjd.size, bool)
+        plainest = min(chains, key=len)
+        seconds, waiting = self._along(plainest, mjd), np.ones(mjd.size, bool)
         for chain in chains:
             covered = waiting & np.all([self._covers(link, mjd) for link in chain], axis=0)
             seconds[covered] = self._along(chain, mjd[covered])
@@ -135,7 +136,7 @@ class Clocks:
                 break
         if waiting.any() and not allow_gaps:
             row = int(waiting.argmax())
-            short = next(link for link in chains[0] if not self._covers(link, mjd)[row])
+            short = next(link for link in plainest if not self._covers(link, mjd)[row])
             first, last = self._clock(short).mjd[[0, -1]]
             raise InputError(
                 f"{short.path}: covers MJD {first:g} to {last:g}, but the TOA in {arrivals[row].place} is at "

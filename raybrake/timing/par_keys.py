@@ -15,12 +15,12 @@ REPEATABLE = re.compile(
 # So it does these, which PINT ignores or reads otherwise.
 APPLIED = re.compile(
     r"GL(EP|PH|F[012]|F0D[23]?|TD[23]?)_\d+|EXP(EP|PH|TAU|INDEX)_\d+|GAUS(EP|AMP|SIG|INDEX)_\d+"
-    r"|START|FINISH|TRES|TRACK|BRAKE|TNGLOBALE[FQ]|GLOBAL_EFAC|FDJUMPLOG|FDJUMP_SCALE|EPHEM|EPHVER|TEMPO1"
+    r"|START|FINISH|TRES|TRACK|BRAKE|TNGLOBALE[FQ]|GLOBAL_EFAC|FDJUMPLOG|FDJUMP_SCALE|DM_SERIES|EPHEM|EPHVER|TEMPO1"
 )
 # Records of the last fit, options of the fitter, and noise models that ours replace. None moves a residual.
 UNUSED = re.compile(
     r"NITS|NTOA|CHI2R?|DMRES|DMDATA|TZR\w*|MODE|INFO|PSRB|CLK|CLK_CORR_CHAIN|EOP_FILE|NOTRACK|IBOOT|ROBUST|REFPHS"
-    r"|[NT]SPAN|AVERAGERES|CONSTRAIN\w*|DM_SERIES|RNAMP|RNIDX|ADDTNGLOBALEQ|EPH(EM)?_FILE|DMX(EP|F1|F2)_\d+"
+    r"|[NT]SPAN|AVERAGERES|CONSTRAIN\w*|RNAMP|RNIDX|ADDTNGLOBALEQ|EPH(EM)?_FILE|DMX(EP|F1|F2)_\d+"
     r"|TN(RED|DM(AMP|GAM|C|F)|CHROM(AMP|GAM|C$|F)|SW|SUBTRACT|BAND|GROUP|_QP)\w*"
 )
 # Polynomial terms and sinusoids that soak up timing noise. They number the pulses, and are then put back.

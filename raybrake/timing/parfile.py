@@ -1,5 +1,6 @@
 """Par files as tempo2 means them, and the part that PINT evaluates, rewritten so that PINT means the same."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -104,6 +105,9 @@ def _spin(par: ParFile) -> None:
         orders = [int(suffix) for suffix in par.numbered(prefix) if suffix.isdecimal() and len(suffix) < 3]
         for order in range(first, max(orders, default=0)):
             single.setdefault(f"{prefix}{order}", ["0"])
+    if par.word("DM_SERIES") == "POLY":  # PINT's is a Taylor series
+        for order in (suffix for suffix in par.numbered("DM") if suffix.isdecimal() and len(suffix) < 3):
+            single[f"DM{order}"][0] = str(number(f"DM{order}") * math.factorial(int(order)))
     for key in ("P0", "P1", "P2"):
         single.pop(key, None)
 
@@ -126,13 +130,16 @@ def _orbital_frequency(par: ParFile) -> None:
 
 def _orbit(par: ParFile) -> None:
     single = par.single
-    model = single["BINARY"][0] = par.word("BINARY")
+    model = single["BINARY"][0] = {"BTX": "BT"}.get(par.word("BINARY"), par.word("BINARY"))
     if par.number("M2") < 0:
         raise InputError(f"{par.path}: M2 is negative, which cannot be modelled. Fit the orbit again, or remove M2.")
     if model != "DDGR" and "MTOT" in single:
         del single["MTOT"]
         par.warnings.append(f"MTOT is dropped, as the {model} model does not use it")
     _orbital_frequency(par)
+    for key in ("EPS1DOT", "EPS2DOT"):  # tempo2 tells the unit from the size, but PINT always takes 1e-12/s
+        if key in single and abs(par.number(key)) <= Decimal("1e-7"):
+            single[key][0] = str(par.number(key) * Decimal("1e12"))
     # PINT fails, or is silently wrong, where these are zero.
     if "T0" in single and not par.number("ECC"):
         single["ECC"] = [_TINY]

@@ -70,7 +70,7 @@ def _stored(out: PathLike | None, attributes: dict[str, Any], compute: Callable[
     existing_header(url)
     with Claim(url):
         if found := existing_header(url):
-            refuse_differences(url, found, decode(attributes))
+            refuse_differences(url, found, decode(attributes), FitSettings.defaults())
             if found["ready"]:
                 return Fit(found["summary"], open_store(url))
         result = compute()
@@ -122,7 +122,9 @@ def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | 
     """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them."""
     found = read_header(store, "study")
     plan = StudyPlan(found["spec"], str(store), read_constants)
-    refuse_differences(locate(store), found, decode(header("study", plan.sweep.spec, plan.inputs, plan.stan)))
+    refuse_differences(
+        locate(store), found, decode(header("study", plan.sweep.spec, plan.inputs, plan.stan)), plan.defaults
+    )
     if not (0 <= cell < len(plan.setups) and 0 <= realization < plan.sweep.realizations):
         raise InputError(
             f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}."
