@@ -79,7 +79,9 @@ class _Reader:
         elif name == "PHASE":
             self.turns += float(read_decimal(words[0], place))
             if self.turns % 1:
-                self.result.warnings.append("a PHASE with part of a turn is applied as in tempo; tempo2 drops that part")
+                self.result.warnings.append(
+                    "a PHASE with part of a turn is applied as in tempo; tempo2 drops that part"
+                )
         elif name == "JUMP":
             self.jumps += 1
         elif name == "INFO":

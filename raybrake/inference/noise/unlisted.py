@@ -1,0 +1,121 @@
+"""Find the glitches that are beyond doubt, one at a time. Doubtful ones are left for the sum over all epochs."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from raybrake.compiled import Floats
+from raybrake.inference.noise.amplitudes import WhiteFactor, amplitude_range, at_amplitudes
+from raybrake.inference.noise.design import Observed, build_design
+from raybrake.inference.noise.glitch_search import Trials, cell_edges, nudot_step_sd, refined, search
+from raybrake.inference.noise.projection import Modes, Projection
+from raybrake.inference.noise.settle import Settled, middle_corner, settle
+from raybrake.inference.priors import Priors
+
+BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
+_WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
+_MOST_GLITCHES, _TOAS_FOR_A_GLITCH = 12, 10
+_SLOPES, _LN_R_STEP = 5, 0.5
+_NEGLIGIBLE = 8.0  # in ln L
+
+
+class Candidate(NamedTuple):
+    """`epoch` lies between the TOAs at `gap`, in seconds from mid-span. `size` is Δν/ν."""
+
+    log_bayes: float
+    epoch: float
+    gap: tuple[float, float]
+    size: float
+
+
+def best_candidate(trials: Trials, log_bayes: float, epoch: Floats, size: Floats) -> Candidate:
+    """From the posterior over the trials' cells and sizes."""
+    cell = int((epoch / np.sqrt(np.diff(trials.edges))).argmax())  # between the densest cell and the heaviest
+    gap = float(trials.edges[cell]), float(trials.edges[cell + 1])
+    return Candidate(log_bayes, float(trials.epochs[cell]), gap, math.exp(size @ np.log(trials.sizes) / size.sum()))
+
+
+def _scan(trials: Trials, projection: Projection, shapes: list[Modes], priors: Priors) -> tuple[Candidate, list[Modes]]:
+    """The best glitch under a coarse sum over the red noise, and the shapes that matter with or without it."""
+    factor, without, with_one, epochs, sizes = WhiteFactor(projection.dof, priors.ln_white_sd), [], [], [], []
+    for modes in shapes:
+        ln_r = np.arange(*amplitude_range(projection, modes), _LN_R_STEP)
+        peak = at_amplitudes(projection, modes, ln_r, factor).log_likelihood.argmax()
+        amplitudes = at_amplitudes(projection, modes, ln_r[: peak + 4], factor)  # a glitch never calls for more noise
+        glitch = search(trials, modes, amplitudes, factor)
+        weights = special.softmax(amplitudes.log_likelihood + glitch.log_bayes)
+        without.append(np.logaddexp.reduce(amplitudes.log_likelihood))
+        with_one.append(np.logaddexp.reduce(amplitudes.log_likelihood + glitch.log_bayes))
+        epochs.append(weights @ glitch.epoch)
+        sizes.append(weights @ glitch.size)
+    weights, log_bayes = special.softmax(with_one), float(np.logaddexp.reduce(with_one) - np.logaddexp.reduce(without))
+    matters = (np.array(with_one) > max(with_one) - _NEGLIGIBLE) | (np.array(without) > max(without) - _NEGLIGIBLE)
+    kept = [modes for modes, is_kept in zip(shapes, matters, strict=True) if is_kept]
+    return best_candidate(trials, log_bayes, weights @ np.array(epochs), weights @ np.array(sizes)), kept
+
+
+def _locate(pulsar: Observed, projection: Projection, slope: float, priors: Priors) -> tuple[Candidate, Trials]:
+    """Scan the span, and then the best epoch's neighbourhood until it is down to a gap between TOAs."""
+    t = pulsar.residuals.t
+    slopes = np.union1d(np.linspace(priors.slope_min, priors.slope_max, _SLOPES)[1:-1], slope)
+    shapes = [Modes.of(projection, pulsar.nu, each, middle_corner(pulsar, priors)) for each in slopes]
+    edges = cell_edges(t, t[0], t[-1])
+    while True:
+        trials = Trials(pulsar, projection, edges, priors)
+        candidate, shapes = _scan(trials, projection, shapes, priors)
+        edges = refined(edges, t, int(np.searchsorted(edges, candidate.epoch)) - 1)
+        if candidate.log_bayes < _WORTH_A_LOOK or edges.size == trials.edges.size:
+            return candidate, trials
+
+
+def _terms(pulsar: Observed, found: list[Candidate]) -> list[tuple[float, float]]:
+    return [(glitch.epoch, float(nudot_step_sd(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in found]
+
+
+_SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
+
+
+def _revised(pulsar: Observed, found: list[Candidate], settled: Settled, priors: Priors) -> list[Candidate]:
+    """Each glitch located again, given the others and the noise that they all leave. One that is not needed goes."""
+    projection, kept = settled.projection, list(found)
+    y = projection.y[: projection.weights.size] / projection.weights
+    for glitch in found:
+        others = [other for other in kept if other is not glitch]
+        design = build_design(pulsar, _terms(pulsar, others))
+        without = Projection(
+            design,
+            projection.sinusoids,
+            y,
+            settled.white.usual_variance if _hides_one(settled, glitch, pulsar) else settled.white.variance,
+        )
+        again, _ = _locate(pulsar, without, settled.best.modes.slope, priors)
+        kept = others + [again._replace(log_bayes=glitch.log_bayes)] * (again.log_bayes > BEYOND_DOUBT / 2)
+    return kept
+
+
+def _hides_one(settled: Settled, glitch: Candidate, pulsar: Observed) -> bool:
+    """A glitch that is put in the wrong gap makes outliers of the TOAs beside it."""
+    after = int(np.searchsorted(pulsar.residuals.t, glitch.epoch))
+    return bool(settled.white.p_outlier[after - 1 : after + 1].max() > 0.5)
+
+
+def find_glitches(pulsar: Observed, priors: Priors) -> tuple[list[Candidate], Settled, Trials | None]:
+    """The glitches beyond doubt, the noise that they leave, and the trial epochs for one more."""
+    found: list[Candidate] = []
+    settled = settle(pulsar, [], priors)
+    if not priors.glitch_rate:
+        return found, settled, None
+    locate = functools.partial(_locate, pulsar, priors=priors)
+    for tries in range(_MOST_GLITCHES + 1):
+        candidate, trials = locate(settled.projection, settled.best.modes.slope)
+        if candidate.log_bayes < BEYOND_DOUBT or tries == _MOST_GLITCHES or settled.projection.dof < _TOAS_FOR_A_GLITCH:
+            break
+        found = [*found, candidate]
+        settled = settle(pulsar, _terms(pulsar, found), priors)
+        revised = _revised(pulsar, found, settled, priors)
+        if sorted(glitch.epoch for glitch in revised) != sorted(glitch.epoch for glitch in found):
+            found, settled = revised, settle(pulsar, _terms(pulsar, revised), priors)
+    return found, settled, trials
