@@ -21,11 +21,14 @@ if TYPE_CHECKING:
     from raybrake.timing.fit import fit_cubic as fit_cubic
     from raybrake.timing.toas import Pulsar as Pulsar
     from raybrake.timing.toas import simulate_toas as simulate_toas
+    from raybrake.workflows.analysing import analyse as analyse
     from raybrake.workflows.fitting import Fit as Fit
     from raybrake.workflows.fitting import fit as fit
     from raybrake.workflows.fitting import replay as replay
     from raybrake.workflows.measuring import MeasuredPulsars as MeasuredPulsars
     from raybrake.workflows.measuring import measure as measure
+    from raybrake.workflows.noise import Noise as Noise
+    from raybrake.workflows.noise import noise as noise
     from raybrake.workflows.reporting import figure as figure
     from raybrake.workflows.reporting import figure_names as figure_names
     from raybrake.workflows.reporting import write_report as write_report
@@ -47,8 +50,10 @@ _MODULES = {
     "store.format": "open_store",
     "timing.fit": "fit_cubic",
     "timing.toas": "Pulsar simulate_toas",
+    "workflows.analysing": "analyse",
     "workflows.fitting": "Fit fit replay",
     "workflows.measuring": "MeasuredPulsars measure",
+    "workflows.noise": "Noise noise",
     "workflows.reporting": "figure figure_names write_report",
     "workflows.reproducing": "reproduce",
     "workflows.simulating": "simulate",

@@ -1,4 +1,4 @@
-// The working model for the calibrated and toa likelihoods. Each pulsar's likelihood in n, with chi summed
+// The working model for all likelihoods but the paper's. Each pulsar's likelihood in n, with its noise summed
 // out, arrives as a sum of Gaussians. Only the hyperparameters are sampled.
 functions {
   #include functions.stan

@@ -5,7 +5,7 @@ import logging
 import os
 import signal
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -15,14 +15,20 @@ from raybrake.cli.output import Summary, emit
 from raybrake.errors import InputError, RaybrakeError
 
 
+class Outcome(NamedTuple):
+    """What every command returns."""
+
+    summary: Summary
+    status: int = 0
+
+
 class _Command(click.Command):
-    """Its function returns a summary, perhaps with an exit status. Only the summary goes to stdout."""
+    """Only the summary goes to stdout."""
 
     def invoke(self, ctx: click.Context) -> None:
         as_json = ctx.params.pop("as_json")
         with contextlib.redirect_stdout(sys.stderr):  # Ray prints its news of lost workers
-            found = super().invoke(ctx)
-        summary, status = found if isinstance(found, tuple) else (found, 0)
+            summary, status = super().invoke(ctx)
         emit(summary, as_json)
         sys.exit(status)
 
@@ -43,35 +49,55 @@ def commands() -> None:
 @click.argument("spec", required=False)
 @options.out("TABLE.csv")
 @options.recipe(several=False)
-@options.population(several=False, help_text="Inject one Gaussian, or two at n = 3 and 5 [gaussian].")
+@options.population(several=False, help_text="The shape of the injected distribution of n [gaussian].")
 @click.option("--toas", "toas_dir", metavar="DIR", help="Also write par and tim files here.")
 @options.together(options.seed, options.assignments, options.as_json)
-def simulate(population: str | None, **given: Any) -> Summary:
+def simulate(population: str | None, **given: Any) -> Outcome:
     """Simulate a population, and write its measurement table."""
     table = raybrake.simulate(**options.given(given | {"injection": population}))
-    return {"kind": "table", "pulsars": len(table), "out": given["out"]}
+    return Outcome({"kind": "table", "pulsars": len(table), "out": given["out"]})
 
 
 @commands.command()
 @click.argument("paths", nargs=-1, required=True, metavar="DIR_OR_PAR...")
 @options.out("TABLE.csv")
 @options.together(options.timing, options.ray, options.as_json)
-def measure(**given: Any) -> tuple[Summary, int]:
+def measure(**given: Any) -> Outcome:
     """Measure real pulsars from their par and tim files."""
     found = raybrake.measure(**given)
     summary = {"kind": "table", "pulsars": len(found.table), "out": given["out"], "notes": found.warnings}
-    return summary | {"failures": found.failures}, int(bool(found.failures))
+    return Outcome(summary | {"failures": found.failures}, int(bool(found.failures)))
+
+
+@commands.command()
+@click.argument("table")
+@options.out("NOISE.csv")
+@click.option("--priors", metavar="PRESET|FILE.toml", help="[real]")
+@options.together(options.ray, options.as_json)
+def noise(**given: Any) -> Outcome:
+    """Measure each pulsar's braking index under its own noise."""
+    summary = raybrake.noise(**options.given(given)).summary
+    return Outcome(summary, int(bool(summary["failures"])))
+
+
+@commands.command()
+@click.argument("paths", nargs=-1, required=True, metavar="DIR_OR_PAR...|TABLE")
+@options.together(options.out("DIR"), options.timing, options.method(several=False, expert=True), options.selection)
+@options.together(options.seed, options.assignments, options.ray, options.as_json)
+def analyse(**given: Any) -> Outcome:
+    """Go from timing files, or a table, to a finished report."""
+    summary = raybrake.analyse(**options.given(given)).summary
+    return Outcome(summary, int(bool(summary["failures"])))
 
 
 @commands.command()
 @click.argument("table")
 @options.out("FIT.zarr", required=False)
 @options.method(several=False)
-@click.option("--exclude-flags", metavar="FLAG,...|all", help="Leave out pulsars with these flags.")
-@options.together(options.cuts(several=False), options.seed, options.assignments, options.as_json)
-def fit(**given: Any) -> Summary:
+@options.together(options.selection, options.seed, options.assignments, options.as_json)
+def fit(**given: Any) -> Outcome:
     """Fit a measurement table."""
-    return raybrake.fit(**options.given(given)).summary
+    return Outcome(raybrake.fit(**options.given(given)).summary)
 
 
 @commands.command()
@@ -80,9 +106,9 @@ def fit(**given: Any) -> Summary:
 @click.option("--pulsar", type=options.Choices(several=True), metavar="NAME,...", help="Which pulsar of it.")
 @click.option("--degree", type=click.IntRange(2, 8), help="Degree of the fitted polynomial [3].")
 @options.sweep
-def calibrate(**given: Any) -> Summary:
+def calibrate(**given: Any) -> Outcome:
     """Calibrate the likelihood's constants. SPEC is a TOML file or a preset."""
-    return raybrake.calibrate(**options.given(given, several=True))
+    return Outcome(raybrake.calibrate(**options.given(given, several=True)))
 
 
 @commands.command()
@@ -94,18 +120,18 @@ def calibrate(**given: Any) -> Summary:
 @click.option("--keep", type=options.Choices("pulsars", "population"), help="What the store holds [pulsars].")
 @click.option("--writers", type=click.Choice(["auto", "driver", "workers"]), help="Who writes the store [auto].")
 @options.sweep
-def study(**given: Any) -> tuple[Summary, int]:
+def study(**given: Any) -> Outcome:
     """Run a PP study. SPEC is a TOML file or a preset."""
     summary = raybrake.study(**options.given(given, several=True))
-    return summary, int(bool(summary.get("failures")))
+    return Outcome(summary, int(bool(summary.get("failures"))))
 
 
 @commands.command()
 @click.argument("store")
 @options.together(options.address, options.as_json)
-def status(store: str, address: str | None) -> Summary:
+def status(store: str, address: str | None) -> Outcome:
     """Summarise a store, finished or not."""
-    return raybrake.status(store, address=address)
+    return Outcome(raybrake.status(store, address=address))
 
 
 @commands.command()
@@ -115,17 +141,17 @@ def status(store: str, address: str | None) -> Summary:
     "--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0]."
 )
 @options.together(options.out("FIT.zarr", required=False), options.as_json)
-def replay(**given: Any) -> Summary:
+def replay(**given: Any) -> Outcome:
     """Repeat one realization of a study, without Ray."""
-    return raybrake.replay(**given).summary
+    return Outcome(raybrake.replay(**given).summary)
 
 
 @commands.command()
 @click.argument("store")
 @options.together(options.out("DIR"), options.address, options.as_json)
-def report(**given: Any) -> Summary:
+def report(**given: Any) -> Outcome:
     """Write a store's page, figures and tables."""
-    return {"kind": "report", "report": str(raybrake.write_report(**given))}
+    return Outcome({"kind": "report", "report": str(raybrake.write_report(**given))})
 
 
 @commands.command()
@@ -133,19 +159,19 @@ def report(**given: Any) -> Summary:
 @click.option("--quick", is_flag=True, help="A small version.")
 @click.option("--catalogue", metavar="FILE|atnf", help="psrcat.db, a table, or the live catalogue [a stand-in].")
 @options.together(options.seed, options.ray, options.as_json)
-def reproduce(**given: Any) -> Summary:
+def reproduce(**given: Any) -> Outcome:
     """Reproduce the paper, and compare."""
-    return raybrake.reproduce(**options.given(given))
+    return Outcome(raybrake.reproduce(**options.given(given)))
 
 
 @commands.command()
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
 @click.option("--detach", is_flag=True, help="Return as soon as the job is submitted.")
 @options.together(options.jobs_api, options.as_json)
-def submit(**given: Any) -> tuple[Summary, int]:
+def submit(**given: Any) -> Outcome:
     """Run a command on a cluster, as a Ray job."""
     found = raybrake.submit(**given)
-    return {"kind": "job"} | found, found["exit_status"] or 0
+    return Outcome({"kind": "job"} | found, found["exit_status"] or 0)
 
 
 @commands.command()
@@ -153,10 +179,10 @@ def submit(**given: Any) -> tuple[Summary, int]:
 @click.option("--follow", is_flag=True, help="Show its log until it ends, and exit with its status.")
 @click.option("--stop", is_flag=True, help="Stop it. Its store can be resumed.")
 @options.together(options.jobs_api, options.as_json)
-def job(**given: Any) -> tuple[Summary, int]:
+def job(**given: Any) -> Outcome:
     """Show or stop a submitted job."""
     found = raybrake.job(**given)
-    return {"kind": "job"} | found, found["exit_status"] if given["follow"] else 0
+    return Outcome({"kind": "job"} | found, found["exit_status"] if given["follow"] else 0)
 
 
 def main() -> None:

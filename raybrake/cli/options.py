@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from raybrake.errors import InputError, suggestion
+from raybrake.registry import LIKELIHOODS, SHAPES
 
 Decorator = Callable[[Any], Any]
 
@@ -64,22 +65,33 @@ def recipe(*, several: bool) -> Decorator:
 
 
 def population(*, several: bool, help_text: str) -> Decorator:
-    return click.option("--population", type=Choices("gaussian", "mixture", several=several), help=help_text)
+    return click.option("--population", type=Choices(*SHAPES, several=several), help=help_text)
 
 
-def method(*, several: bool) -> Decorator:
+def method(*, several: bool, expert: bool = False) -> Decorator:
+    likelihood, priors, noise_prior = ("spectral", "real", "learned") if expert else ("calibrated", "standard", "fixed")
     return together(
-        click.option("--likelihood", type=Choices("paper", "calibrated", "toa", several=several), help="[calibrated]"),
+        click.option("--likelihood", type=Choices(*LIKELIHOODS, several=several), help=f"[{likelihood}]"),
         click.option("--engine", type=Choices("stan", "quadrature", several=several), help="[stan]"),
         click.option(
-            "--priors", type=Choices(several=several), metavar="standard|wide|widest|FILE.toml", help="[standard]"
+            "--priors", type=Choices(several=several), metavar="standard|wide|widest|real|FILE.toml", help=f"[{priors}]"
         ),
-        population(several=several, help_text="One Gaussian, or two [gaussian]."),
+        population(several=several, help_text="The shape of the distribution of n [gaussian]."),
+        click.option("--noise-prior", type=Choices("fixed", "learned", several=several), help=f"[{noise_prior}]"),
+        click.option(
+            "--index",
+            type=Choices("between", "long_term", several=several),
+            help="Between glitches, or with their steps in ν̇ [between].",
+        ),
         click.option("--calibration", metavar="CAL.zarr", help="Take the likelihood's constants from this store."),
         click.option("--runner", type=Choices("auto", "cmdstan", "stanli"), help="Which Stan runs [auto]."),
     )
 
 
+selection = together(
+    click.option("--exclude-flags", metavar="FLAG,...|all", help="Leave out pulsars with these flags."),
+    cuts(several=False),
+)
 seed = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Random seed [0].")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object on stdout.")
 assignments = click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Any other setting.")

@@ -1,12 +1,13 @@
 """A command's summary as text, or as JSON."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import click
 
-Summary = dict[str, Any]
+Summary = Mapping[str, Any]
+_PULSARS_SHOWN = 15
 
 
 def _number(value: Any, form: str = ".4g") -> str:
@@ -26,16 +27,63 @@ def _fit(summary: Summary) -> Iterator[str]:
     engine = summary["stan"] if summary["engine"] == "stan" else summary["engine"]
     yield f"{summary['pulsars']} pulsars, {summary['likelihood']} likelihood, {engine}"
     intervals = {name: value for name, value in summary.items() if isinstance(value, dict) and "q05" in value}
+    intervals |= summary.get("noise_population", {})
     yield from _aligned(
         [["", "5%", "median", "95%"], *([name, *map(_number, row.values())] for name, row in intervals.items())]
     )
     names = summary["informative"]
     listed = ", ".join(names[:10] + ["..."] * (len(names) > 10)) or "none stands out"
     yield f"Informative pulsars: {summary['informative_pulsars']:.1f} ({listed})"
-    for key, label in (("log_evidence", "ln evidence"), ("log_bayes_factor", "ln Bayes factor, two Gaussians to one")):
+    for key, label in (("log_evidence", "ln evidence"), ("log_bayes_factor", "ln Bayes factor, against one Gaussian")):
         if key in summary:
             yield f"{label}: {_number(summary[key], '.2f')} ± {_number(summary[f'{key}_error'], '.2f')}"
     yield ", ".join(f"{key} {_number(value)}" for key, value in summary["diagnostics"].items() if key != "ess")
+    yield from _old_pulsars(summary)
+    if "report" in summary:
+        yield f"Report: {summary['report']}"
+
+
+def _old_pulsars(summary: Summary) -> Iterator[str]:
+    if summary.get("old_pulsars"):
+        from raybrake.inference.checks import describe_old_pulsars
+
+        yield describe_old_pulsars(summary["old_pulsars"])
+
+
+def _noise(summary: Summary) -> Iterator[str]:
+    from raybrake.summary.noise import LIKELY_GLITCH, RED_DETECTED
+
+    def interval(row: Summary, name: str, form: str) -> str:
+        return "{1} ({0} to {2})".format(*(_number(row[f"{name}_{point}"], form) for point in ("q05", "median", "q95")))
+
+    def glitch(row: Summary) -> str:
+        if (row["log_bayes_glitch"] or 0) <= LIKELY_GLITCH:
+            return "none"
+        when = f"day {row['glitch_days']:+.0f}" if row["glitch_mjd"] is None else f"MJD {row['glitch_mjd']:.0f}"
+        return f"{when}, Δν/ν {row['glitch_size']:.1e}, ln B {row['log_bayes_glitch']:.0f}"
+
+    best = sorted(summary["per_pulsar"], key=lambda row: row["n_q95"] - row["n_q05"])[:_PULSARS_SHOWN]
+    rows = [["pulsar", "n between glitches", "n long-term", "red-noise slope", "outliers", "unlisted glitch"]]
+    for row in best:
+        slope = interval(row, "slope", ".1f") if row["log_bayes_red"] > RED_DETECTED else "not detected"
+        rows.append(
+            [
+                row["name"],
+                interval(row, "n", ".4g"),
+                interval(row, "n_long_term", ".4g"),
+                slope,
+                str(row["outliers"]),
+                glitch(row),
+            ]
+        )
+    yield (
+        "Medians and 90% intervals"
+        + f" of the {len(best)} most precise pulsars" * (len(best) < summary["pulsars"])
+        + ":"
+    )
+    yield from _aligned(rows)
+    yield from _old_pulsars(summary)
+    yield from _table(summary)
 
 
 def _calibration(summary: Summary) -> Iterator[str]:
@@ -77,6 +125,7 @@ def _table(summary: Summary) -> Iterator[str]:
 
 _FORMATS = {
     "fit": _fit,
+    "noise": _noise,
     "calibration": _calibration,
     "study": _study,
     "reproduction": _reproduction,

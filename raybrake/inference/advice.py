@@ -1,16 +1,21 @@
 """Warnings in plain words, each with its remedy."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
 from raybrake.inference.model import Model
-from raybrake.inference.posterior import Posterior
+from raybrake.inference.posterior import QUANTILES, SIGMAS_IN_90, Diagnostics, Posterior, chain_faults
 from raybrake.population.measurements import Measurements
 
 INFORMATIVE = 0.1  # a pulsar is named as informative from this σ²/(σ² + v) up
+ALLOWS_ZERO = 1000.0  # σ_pl's 95% point over its 5% point, from which only an upper limit means anything
+_RANK_ERROR = 0.02
+_LIKE_MU_PRIOR, _LIKE_SIGMA_PRIOR = 0.8, 0.85  # of the prior's 90% width
+_EDGE, _AT_THE_EDGE = 0.05, 0.15  # the outer share of μ's range, and three times the mass that the prior puts there
+_FAR_IN_PRIOR, _FAR_OUTSIDE = 2.5, 4.5  # standard deviations
+_SUSPECT = ("over_half_turn", "tres_excess", "clock_gap")  # the flags that no noise model answers
 _MORE_DATA = "Add pulsars with larger |ν̇|, lower noise or longer spans."
 _WIDEN = "Use --priors wide, or a priors file with a wider range."
 
@@ -20,63 +25,72 @@ def some_names(names: Iterable[str], shown: int = 8) -> str:
     return ", ".join(listed[:shown]) + (f" and {len(listed) - shown} more" if len(listed) > shown else "")
 
 
-def convergence_warnings(diagnostics: Mapping[str, Any]) -> list[str]:
+def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
     if "rhat_max" not in diagnostics:
         error = diagnostics["rank_error"]
-        return [] if error < 0.02 else [f"The grid leaves errors of {error:.0%} in probabilities. Use --engine stan."]
-    found = []
-    if count := diagnostics["divergences"]:
-        found.append(
-            f"{count} of Stan's transitions diverged, so part of the posterior may be missed. "
-            "Use --set adapt_delta=0.98, or compare with --engine quadrature."
+        return (
+            []
+            if error < _RANK_ERROR
+            else [f"The grid leaves errors of {error:.0%} in probabilities. Use --engine stan."]
         )
-    if not diagnostics["rhat_max"] <= 1.01:
-        found.append(f"The chains disagree (R-hat {diagnostics['rhat_max']:.3f}). Run longer, with --set draws=4000.")
-    if not diagnostics["ess_min"] >= 400:
-        found.append(
-            f"The draws are worth only {diagnostics['ess_min']:.0f} independent ones, too few for 90% intervals. "
-            "Run longer, with --set draws=4000."
-        )
-    return found
+    longer = "Run longer, with --set extensions=3."
+    messages = {
+        "divergences": f"{diagnostics['divergences']} of Stan's transitions diverged, so part of the posterior may be "
+        "missed. Use --set adapt_delta=0.98, or compare with --engine quadrature.",
+        "rhat_max": f"The chains disagree (R-hat {diagnostics['rhat_max']:.3f}). {longer}",
+        "ess_min": f"The draws are worth only {diagnostics['ess_min']:.0f} independent ones, too few for 90% intervals. {longer}",
+    }
+    return [message for name, message in messages.items() if name in chain_faults(diagnostics)]
 
 
 def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[str]:
-    priors = model.priors
+    priors, shape = model.priors, model.shape
     width = priors.mu_max - priors.mu_min
-    centres = {name: posterior.hyper[name] for name in (("mu_1", "mu_2") if model.is_mixture else ("mu_pl",))}
-    # The 90% widths under the prior: of a uniform variate, and of the lesser of two.
-    prior_width = width * (0.75 if model.is_mixture else 0.9)
-    for name, marginal in centres.items():
-        if np.ptp(marginal.quantile((0.05, 0.95))) > 0.8 * prior_width:
+    for name in shape.centres:
+        marginal = posterior.hyper[name]
+        if np.ptp(marginal.quantile((0.05, 0.95))) > _LIKE_MU_PRIOR * shape.prior_width * width:
             yield f"The posterior of {name} is little more than its prior. {_MORE_DATA}"
-        below, above = marginal.rank((priors.mu_min + width / 20, priors.mu_max - width / 20))
+        below, above = marginal.rank((priors.mu_min + _EDGE * width, priors.mu_max - _EDGE * width))
         for edge, mass in ((priors.mu_min, below), (priors.mu_max, 1 - above)):
-            if mass > 0.15 * len(centres):
+            if mass > _AT_THE_EDGE * len(shape.centres):
                 yield f"The posterior of {name} presses against the prior's edge at {edge:g}. {_WIDEN}"
-    low, median, high = np.log(posterior.hyper["sigma_pl"].quantile((0.05, 0.5, 0.95)))
-    if high - low > 0.85 * 3.29 * priors.ln_sigma_sd:
+    low, median, high = np.log(posterior.hyper["sigma_pl"].quantile(QUANTILES))
+    if high - low > _LIKE_SIGMA_PRIOR * SIGMAS_IN_90 * priors.ln_sigma_sd:
         yield f"The posterior of sigma_pl is little more than its prior. {_MORE_DATA}"
-    elif high - low > math.log(1000):
+    elif high - low > math.log(ALLOWS_ZERO):
         yield f"The data allow sigma_pl = 0, so quote its upper limit: the rest depends on the prior. {_MORE_DATA}"
-    if abs(median - priors.ln_sigma_mean) > 2.5 * priors.ln_sigma_sd or math.exp(median) > width:
+    if abs(median - priors.ln_sigma_mean) > _FAR_IN_PRIOR * priors.ln_sigma_sd or math.exp(median) > width:
         yield f"The posterior of sigma_pl lies at the edge of what the priors allow. {_WIDEN}"
 
 
-def fit_warnings(table: Measurements, posterior: Posterior, model: Model) -> list[str]:
-    found = [*convergence_warnings(posterior.diagnostics), *_prior_warnings(posterior, model)]
-    names, priors, each = table["name"], model.priors, posterior.pulsars
-    outside = np.maximum(priors.support[0] - table["n_meas"], table["n_meas"] - priors.support[1])
-    if model.method.likelihood != "toa" and (far := outside > 4.5 * np.sqrt(each.n_variance)).any():
-        found.append(f"The n_meas of {some_names(names[far])} lies far outside the priors' range. {_WIDEN}")
-    if model.method.likelihood != "paper" and (loud := each.chi[:, 0] > priors.chi_max / 3).any():
-        found.append(f"The χ of {some_names(names[loud])} presses against its prior. Raise chi_max in a priors file.")
-    if model.method.likelihood == "calibrated" and "toa_err_s" not in table.columns:
-        found.append("The white-noise floor was guessed from n_meas_err. Add the columns toa_err_s and n_toa.")
-    flags = table.get("flags", "")
-    if (flagged := flags != "").any():
-        kept = some_names(f"{name} ({flag})" for name, flag in zip(names[flagged], flags[flagged], strict=True))
-        found.append(
-            f"The model has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. "
-            "Leave them out with --exclude-flags all."
+def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> Iterable[str]:
+    names, priors, each, likelihood = measurements["name"], model.priors, posterior.pulsars, model.likelihood
+    outside = np.maximum(priors.support[0] - measurements["n_meas"], measurements["n_meas"] - priors.support[1])
+    if not likelihood.needs_residuals and (far := outside > _FAR_OUTSIDE * np.sqrt(each.n_variance)).any():
+        yield f"The n_meas of {some_names(names[far])} lies far outside the priors' range. {_WIDEN}"
+    if not likelihood.own_chi_prior and (loud := each.chi[:, 0] > priors.chi_max / 3).any():
+        yield f"The χ of {some_names(names[loud])} presses against its prior. Raise chi_max in a priors file."
+    if model.method.likelihood == "calibrated" and "toa_err_s" not in measurements.columns:
+        yield "The white-noise floor was guessed from n_meas_err. Add the columns toa_err_s and n_toa."
+    is_spectral = model.method.likelihood == "spectral"
+    if not is_spectral and measurements.residuals is not None and "n_pl_true" not in measurements.columns:
+        yield (
+            "This likelihood assumes the paper's noise, which real pulsars seldom have. These have residuals, so use "
+            "--likelihood spectral, whose intervals are more honest and often several times narrower."
         )
-    return found
+    flags = measurements.get("flags", "")
+    flagged = np.any([measurements.has_flag(flag) for flag in _SUSPECT], axis=0) if is_spectral else flags != ""
+    if flagged.any():
+        kept = some_names(f"{name} ({flag})" for name, flag in zip(names[flagged], flags[flagged], strict=True))
+        if is_spectral:
+            yield f"The timing of {kept} is suspect. Mend it, or use --exclude-flags {','.join(_SUSPECT)}."
+        else:
+            yield f"This likelihood has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. Leave them out with --exclude-flags all."
+
+
+def fit_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> list[str]:
+    return [
+        *convergence_warnings(posterior.diagnostics),
+        *_prior_warnings(posterior, model),
+        *_pulsar_warnings(measurements, posterior, model),
+    ]

@@ -1,10 +1,11 @@
-"""Each pulsar's likelihood in n, with χ summed out, as a short sum of Gaussians.
+"""Each pulsar's likelihood in n, with the noise summed out, as a short sum of Gaussians.
 
-Neighbouring χ nodes whose Gaussians are alike merge into one component. Against a Gaussian population,
-truncated or not, each component then integrates in closed form, however narrow either one is.
+Neighbouring nodes whose Gaussians are alike merge into one component. Against a Gaussian population, truncated or
+not, each component then integrates in closed form, however narrow either one is.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +13,34 @@ import numpy as np
 from raybrake.compiled import Floats, Ints, fused_kernel, kernel, vector_kernel
 from raybrake.errors import InputError
 from raybrake.inference import simd
-from raybrake.inference.likelihoods.interface import ChiTable
-from raybrake.inference.priors import Priors, standardised_bounds
-from raybrake.population.measurements import Measurements
+from raybrake.inference.densities import TINY, mass_inside
+from raybrake.inference.nodes import Nodes
+from raybrake.inference.priors import Priors
+from raybrake.inference.shape import Gaussian
 
-_LOW_TAIL, _HIGH_TAIL = 11.0, 16.0  # in ln weight; large χ is what lets a pulsar disagree with the rest
-_LN_VARIANCE_SPREAD = 0.6
-_BROAD = 15.0  # times the range of n: the log likelihood is then a parabola across it, to 1e-3
-TINY = 1e-300
+# In ln weight, how far below the best node the first and the last one kept may lie. The loud tail is the longer,
+# as it is what lets a pulsar disagree with the rest.
+_QUIET_TAIL, _LOUD_TAIL = 11.0, 16.0
+_BULK = 6.0  # in ln weight: within this of the best node, a Gaussian's far tail must be merged with care
+_LN_VARIANCE_SPREAD = 0.6  # within one component
+_BROAD = 15.0  # a Gaussian this many times wider than the range of n has a parabola for its log there, to 1e-3
+_LARGEST_LOG_WEIGHT = 600.0  # exp overflows at 709
+
+
+class Unexplained(InputError):
+    """No noise that the priors allow explains the pulsars in `rows`."""
+
+    REASON = "no χ that the priors allow explains its measurements"
+
+    def __init__(self, rows: Sequence[int]) -> None:
+        super().__init__(f"Pulsar {rows[0] + 1}: {self.REASON}. Widen the priors.")
+        self.rows = rows
 
 
 class Components(NamedTuple):
-    """Pulsar m owns components start[m] to start[m + 1]; each stands for the χ nodes from `first` to `end`.
+    """Pulsar m owns components start[m] to start[m + 1]; each stands for the nodes from `first` to `end`.
 
-    Its likelihood is exp(log_scale[m]) Σ exp(log_weight) N(n; mean, variance).
+    Its likelihood is L_m(n) = exp(log_scale[m]) Σ exp(log_weight) N(n; mean, variance).
     """
 
     start: Ints
@@ -37,131 +52,225 @@ class Components(NamedTuple):
     variance: Floats
 
 
+class _IndexRange(NamedTuple):
+    """The range of μ, and whether n is confined to it."""
+
+    low: float
+    high: float
+    truncated: bool
+
+
+class _Confined(NamedTuple):
+    """One pulsar's nodes if n lies in the range of μ: the squared sigmas that this costs, and the weight left."""
+
+    strain: Floats
+    log_weight: Floats
+    best: float
+
+
+class _Merged(NamedTuple):
+    log_weight: float
+    mean: float
+    variance: float
+
+
 @kernel
-def _merge(table: ChiTable, first: int, end: int, about: float) -> tuple[float, float, float]:
-    """Match the moments of some nodes or, if `about` is a number, their value and slope there."""
-    local = not math.isnan(about)
-    centre = about if local else table.mean[first]
-    top, total, one, two = -np.inf, 0.0, 0.0, 0.0
+def _confine(nodes: Nodes, begin: int, stop: int, allowed: _IndexRange) -> _Confined:
+    """∫ over the range of a node's Gaussian is about exp(−strain/2) / √(variance + range²)."""
+    width, best = allowed.high - allowed.low, -np.inf
+    log_weight, strain = np.full(stop - begin, -np.inf), np.zeros(stop - begin)
+    for k in range(begin, stop):
+        strain[k - begin] = max(allowed.low - nodes.mean[k], nodes.mean[k] - allowed.high, 0.0) ** 2 / nodes.variance[k]
+        bound = nodes.log_weight[k] - strain[k - begin] / 2
+        if bound - math.log(width) > best - _LOUD_TAIL:  # otherwise it cannot matter, which spares a logarithm
+            log_weight[k - begin] = bound - 0.5 * math.log(nodes.variance[k] + width**2)
+            best = max(best, log_weight[k - begin])
+    return _Confined(strain, log_weight, best)
+
+
+@kernel
+def _significant(log_weight: Floats, confined: _Confined, truncated: bool) -> tuple[int, int, float]:
+    """The run of one pulsar's nodes that matters, and the log weight that sets its scale."""
+    first, end, best_free = -1, -1, -np.inf
+    for value in log_weight:
+        best_free = max(best_free, value)
+    for k in range(log_weight.size):
+        drop = confined.best - confined.log_weight[k]
+        drop = drop if truncated else min(drop, best_free - log_weight[k])
+        if drop < (_QUIET_TAIL if first < 0 else _LOUD_TAIL):
+            first, end = k if first < 0 else first, k + 1
+    return first, end, confined.best if truncated else best_free
+
+
+@kernel
+def _end_of_alike(nodes: Nodes, first: int, end: int, strain: float) -> int:
+    """Past the last node whose Gaussian is like the first one's. A far tail is more sensitive to the variance."""
+    mean, variance, after = nodes.mean[first], nodes.variance[first], first + 1
+    ratio = math.exp(_LN_VARIANCE_SPREAD / max(strain / 4, 1.0))
+    while (
+        after < end
+        and variance / ratio < nodes.variance[after] < variance * ratio
+        and (nodes.mean[after] - mean) ** 2 < variance / 4
+    ):
+        after += 1
+    return after
+
+
+@kernel
+def _match_moments(nodes: Nodes, first: int, end: int) -> _Merged:
+    """The Gaussian with the nodes' total weight, mean and variance."""
+    top, total, shifts, squares = nodes.log_weight[first:end].max(), 0.0, 0.0, 0.0
     for k in range(first, end):
-        shift, variance, log_weight = table.mean[k] - centre, table.variance[k], table.log_weight[k]
-        if log_weight == -np.inf:
-            continue
-        if local:
-            log_weight -= 0.5 * (shift**2 / variance + math.log(variance))
-        if log_weight > top:
-            fade = math.exp(top - log_weight)
-            top, total, one, two = log_weight, total * fade, one * fade, two * fade
-        weight = math.exp(log_weight - top)
-        total += weight
-        one += weight * (shift / variance if local else shift)
-        two += weight * (1 / variance if local else variance + shift**2)
-    if local:
-        shift, variance = one / two, total / two
-        return (top + math.log(total) + 0.5 * (shift**2 / variance + math.log(variance)), centre + shift, variance)
-    return top + math.log(total), centre + one / total, two / total - (one / total) ** 2
+        weight, shift = math.exp(nodes.log_weight[k] - top), nodes.mean[k] - nodes.mean[first]
+        total, shifts, squares = (
+            total + weight,
+            shifts + weight * shift,
+            squares + weight * (nodes.variance[k] + shift**2),
+        )
+    return _Merged(top + math.log(total), nodes.mean[first] + shifts / total, squares / total - (shifts / total) ** 2)
 
 
 @kernel
-def _group(table: ChiTable, low: float, high: float, truncated: bool) -> tuple[Ints, Floats, Ints, Floats]:
-    pulsars, width, middle = table.step.size, high - low, (low + high) / 2
+def _match_at(nodes: Nodes, first: int, end: int, n: float) -> _Merged:
+    """The Gaussian with the nodes' total value and slope at `n`, and their mean precision there."""
+    top, total, slope, precision = -np.inf, 0.0, 0.0, 0.0
+    for k in range(first, end):
+        if nodes.log_weight[k] == -np.inf:
+            continue
+        shift, variance = nodes.mean[k] - n, nodes.variance[k]
+        log_value = nodes.log_weight[k] - 0.5 * (shift**2 / variance + math.log(variance))
+        if log_value > top:
+            fade = math.exp(top - log_value)
+            top, total, slope, precision = log_value, total * fade, slope * fade, precision * fade
+        value = math.exp(log_value - top)
+        total, slope, precision = total + value, slope + value * (shift / variance), precision + value * (1 / variance)
+    shift, variance = slope / precision, total / precision
+    return _Merged(top + math.log(total) + 0.5 * (shift**2 / variance + math.log(variance)), n + shift, variance)
+
+
+@kernel
+def _is_broad(mean: float, variance: float, allowed: _IndexRange) -> bool:
+    """Whether a Gaussian is nearly flat across a range that n cannot leave."""
+    width, distance = allowed.high - allowed.low, abs(mean - (allowed.low + allowed.high) / 2)
+    return allowed.truncated and variance > max((_BROAD * width) ** 2, 3 * width * distance)
+
+
+@kernel
+def _group(nodes: Nodes, allowed: _IndexRange) -> Components:
+    pulsars, most, count = nodes.step.size, nodes.mean.size, 0
     start, log_scale = np.zeros(pulsars + 1, np.int64), np.zeros(pulsars)
-    spans, merged = np.empty((table.mean.size, 2), np.int64), np.empty((table.mean.size, 3))
-    count = 0
+    first, end = np.empty(most, np.int64), np.empty(most, np.int64)
+    log_weight, mean, variance = np.empty(most), np.empty(most), np.empty(most)
     for m in range(pulsars):
-        begin, stop = table.start[m], table.start[m + 1]
-        # A node's weight if n is confined to the range of μ, and the squared sigmas that this costs.
-        confined, strain = np.full(stop - begin, -np.inf), np.zeros(stop - begin)
-        free_top, confined_top = -np.inf, -np.inf
-        for k in range(begin, stop):
-            strain[k - begin] = max(low - table.mean[k], table.mean[k] - high, 0.0) ** 2 / table.variance[k]
-            free_top = max(free_top, table.log_weight[k])
-            bound = table.log_weight[k] - strain[k - begin] / 2
-            if bound - math.log(width) > confined_top - _HIGH_TAIL:
-                confined[k - begin] = bound - 0.5 * math.log(table.variance[k] + width**2)
-                confined_top = max(confined_top, confined[k - begin])
-        log_scale[m] = confined_top if truncated else free_top
-        first, end = -1, -1
-        for k in range(begin, stop):
-            drop = confined_top - confined[k - begin]
-            drop = drop if truncated else min(drop, free_top - table.log_weight[k])
-            if drop < (_LOW_TAIL if first < 0 else _HIGH_TAIL):
-                first, end = k if first < 0 else first, k + 1
-        k = first
-        while k < end:
-            if table.log_weight[k] == -np.inf:
+        begin, stop = nodes.start[m], nodes.start[m + 1]
+        confined = _confine(nodes, begin, stop, allowed)
+        k, last, log_scale[m] = _significant(nodes.log_weight[begin:stop], confined, allowed.truncated)
+        while k < last:
+            if nodes.log_weight[begin + k] == -np.inf:
                 k += 1
                 continue
-            mean, variance, after = table.mean[k], table.variance[k], k + 1
-            broad = truncated and variance > max((_BROAD * width) ** 2, 3 * width * abs(mean - middle))
-            # A Gaussian's far tail is more sensitive to its variance.
-            tail = strain[k - begin] / 4 if confined[k - begin] > confined_top - 6 else 1.0
-            ratio = math.exp(_LN_VARIANCE_SPREAD / max(tail, 1.0))
-            while after < end and (
-                broad
-                or (
-                    variance / ratio < table.variance[after] < variance * ratio
-                    and (table.mean[after] - mean) ** 2 < variance / 4
-                )
-            ):
-                after += 1
-            log_weight, mean, variance = _merge(table, k, after, middle if broad else np.nan)
-            spans[count, 0], spans[count, 1] = k, after
-            merged[count, 0], merged[count, 1], merged[count, 2] = log_weight - log_scale[m], mean, variance
-            count, k = count + 1, after
+            if _is_broad(nodes.mean[begin + k], nodes.variance[begin + k], allowed):  # and so are all after it
+                after = begin + last
+                merged = _match_at(nodes, begin + k, after, (allowed.low + allowed.high) / 2)
+            else:
+                strain = confined.strain[k] if confined.log_weight[k] > confined.best - _BULK else 0.0
+                after = _end_of_alike(nodes, begin + k, begin + last, strain)
+                merged = _match_moments(nodes, begin + k, after)
+            first[count], end[count] = begin + k, after
+            log_weight[count], mean[count], variance[count] = (
+                merged.log_weight - log_scale[m],
+                merged.mean,
+                merged.variance,
+            )
+            count, k = count + 1, after - begin
         start[m + 1] = count
-    return start, log_scale, spans[:count], merged[:count]
+    kept = slice(0, count)
+    return Components(
+        start,
+        log_scale,
+        first[kept].copy(),
+        end[kept].copy(),
+        log_weight[kept].copy(),
+        mean[kept].copy(),
+        variance[kept].copy(),
+    )
 
 
-def compress(table: ChiTable, priors: Priors, pulsars: Measurements) -> Components:
-    start, log_scale, spans, merged = _group(table, priors.mu_min, priors.mu_max, priors.truncate)
-    owners = np.repeat(np.arange(len(pulsars)), np.diff(start))
-    for m in (*np.flatnonzero(np.diff(start) == 0), *owners[~(merged[:, 0] < 600)]):
-        raise InputError(
-            f"{pulsars['name'][m]}: no χ that the priors allow explains its measurements. "
-            "Check its row, widen the priors, or leave it out."
-        )
-    return Components(start, log_scale, *spans.T.copy(), *merged.T.copy())
+def compress(nodes: Nodes, priors: Priors) -> Components:
+    components = _group(nodes, _IndexRange(priors.mu_min, priors.mu_max, priors.truncate))
+    counts = np.diff(components.start)
+    overflowing = np.repeat(np.arange(nodes.pulsars), counts)[~(components.log_weight < _LARGEST_LOG_WEIGHT)]
+    if rows := sorted({*np.flatnonzero(counts == 0).tolist(), *overflowing.tolist()}):
+        raise Unexplained(rows)
+    return components
+
+
+class Overlap(NamedTuple):
+    """A component times N(n; μ, σ²) is `integral` · N(n; centre, 1/sharpness²)."""
+
+    integral: float
+    centre: float
+    sharpness: float
 
 
 @fused_kernel
-def overlap(log_weight: float, mean: float, variance: float, mu: float, sigma: float) -> tuple[float, float, float]:
-    """A component times N(n; μ, σ²) is a Gaussian in n. Return its integral, centre and inverse width."""
+def overlap(log_weight: float, mean: float, variance: float, mu: float, sigma: float) -> Overlap:
+    """integral = weight · N(mean; μ, variance + σ²)."""
     inverse = 1 / math.sqrt(variance + sigma * sigma)
     z = (mean - mu) * inverse
     integral = simd.exp(log_weight - 0.5 * z * z) * inverse * (1 / simd.ROOT_2PI)
-    return integral, mu + z * inverse * sigma * sigma, 1 / (inverse * sigma * math.sqrt(variance))
+    return Overlap(integral, mu + z * inverse * sigma * sigma, 1 / (inverse * sigma * math.sqrt(variance)))
 
 
 @vector_kernel
-def component_integrals(parts: Components, start: Ints, mu: Floats, sigma: Floats, low: float, high: float) -> Floats:
-    """∫ from `low` to `high` of N(n; μ, σ²) times each run of components that `start` marks out."""
-    out = np.full((start.size - 1, mu.size), TINY)
-    for m in range(start.size - 1):
-        row = out[m]
-        for c in range(start[m], start[m + 1]):
-            log_weight, mean, variance = parts.log_weight[c], parts.mean[c], parts.variance[c]
+def integrals(
+    log_weight: Floats,
+    mean: Floats,
+    variance: Floats,
+    start: Ints,
+    mu: Floats,
+    sigma: Floats,
+    support: tuple[float, float],
+) -> Floats:
+    """∫ over the support of N(n; μ, σ²) times each run of components that `start` marks out, shaped (run, point)."""
+    (low, high), out = support, np.full((start.size - 1, mu.size), TINY)
+    for run in range(start.size - 1):
+        row = out[run]
+        for c in range(start[run], start[run + 1]):
+            weight_c, mean_c, variance_c = log_weight[c], mean[c], variance[c]
             if high == np.inf:
                 for g in range(mu.size):
-                    row[g] += overlap(log_weight, mean, variance, mu[g], sigma[g])[0]
+                    row[g] += overlap(weight_c, mean_c, variance_c, mu[g], sigma[g]).integral
                 continue
-            side = 1.0 if mean > (low + high) / 2 else -1.0
+            side = 1.0 if mean_c > (low + high) / 2 else -1.0  # so that both Φ are lower tails
             for g in range(mu.size):
-                integral, centre, sharp = overlap(log_weight, mean, variance, mu[g], sigma[g])
-                upper = simd.normal_cdf(side * (high - centre) * sharp)
-                row[g] += integral * abs(upper - simd.normal_cdf(side * (low - centre) * sharp))
+                integral, centre, sharpness = overlap(weight_c, mean_c, variance_c, mu[g], sigma[g])
+                upper = simd.normal_cdf(side * (high - centre) * sharpness)
+                row[g] += integral * abs(upper - simd.normal_cdf(side * (low - centre) * sharpness))
     return out
+
+
+def weighted_integrals(terms: tuple[Floats, Floats, Floats], start: Ints, gaussian: Gaussian, priors: Priors) -> Floats:
+    """share/Z times those integrals. `terms` are the components' log weights, means and variances."""
+    values = integrals(*terms, start, gaussian.centre, gaussian.width, priors.support)
+    values *= (
+        gaussian.share / mass_inside(gaussian.centre, gaussian.width, priors.support)
+        if priors.truncate
+        else gaussian.share
+    )
+    return values
+
+
+def terms_of(components: Components) -> tuple[Floats, Floats, Floats]:
+    return components.log_weight, components.mean, components.variance
 
 
 def log_likelihoods(
-    parts: Components, mu: Floats, sigma: Floats, priors: Priors, pulsars: slice = slice(0, None)
+    components: Components, population: list[Gaussian], priors: Priors, pulsars: slice = slice(0, None)
 ) -> Floats:
-    """ln ∫ L_m(n) p(n | μ, σ) dn − log_scale[m], shaped (pulsar, point)."""
-    sigma = np.minimum(sigma, priors.flat_sigma)
-    start = parts.start[pulsars.start : pulsars.stop and pulsars.stop + 1]
-    out = component_integrals(parts, start, mu, sigma, *priors.support)
-    np.log(out, out=out)
-    if priors.truncate:
-        first, last, _ = standardised_bounds(mu, sigma, priors.support)
-        out -= np.log(abs(last - first))
-    return out
+    """ln ∫ L_m(n) p(n | hyperparameters) dn − log_scale[m], shaped (pulsar, point)."""
+    start, terms = components.start[pulsars.start : pulsars.stop and pulsars.stop + 1], terms_of(components)
+    total = weighted_integrals(terms, start, population[0], priors)
+    for gaussian in population[1:]:
+        total += weighted_integrals(terms, start, gaussian, priors)
+    return np.log(total, out=total)

@@ -1,86 +1,139 @@
 """Draws of each pulsar's n_pl and χ, given draws of the hyperparameters. These are exact, and need no sampler."""
 
 import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats, Ints, vector_kernel
 from raybrake.inference import simd
-from raybrake.inference.components import TINY, Components, component_integrals
-from raybrake.inference.likelihoods.interface import ChiTable
-from raybrake.inference.priors import Priors, draw_truncated, gaussians, standardised_bounds
+from raybrake.inference.components import Components, terms_of, weighted_integrals
+from raybrake.inference.densities import TINY, draw_truncated, mass_inside, pick, product
+from raybrake.inference.nodes import Nodes
+from raybrake.inference.posterior import DIPOLE_INDEX, QUANTILES, PulsarPosteriors, secular_probability
+from raybrake.inference.priors import Priors
+from raybrake.inference.shape import Hyper, Shape
+from raybrake.population.measurements import Measurements
+
+
+class PulsarDraws(NamedTuple):
+    """`n_variance` is that of the measured n about n_pl, and `p_first` the probability of the lowest centre."""
+
+    n_pl: Floats
+    ln_chi: Floats
+    n_variance: Floats
+    p_first: float
 
 
 @vector_kernel
-def _draw_nodes(nodes: ChiTable, first: Ints, end: Ints, n: Floats, levels: Floats) -> Ints:
-    """For each n, one χ node between `first` and `end`, in proportion to its likelihood."""
+def _draw_nodes(nodes: Nodes, first: Ints, end: Ints, n: Floats, levels: Floats) -> Ints:
+    """For each n, one node between `first` and `end`, in proportion to weight · N(n; mean, variance)."""
     low, high = first.min(), end.max()
-    mean, height, sharp = nodes.mean[low:high], np.empty(high - low), np.empty(high - low)
+    mean, log_height, half_precision = nodes.mean[low:high], np.empty(high - low), np.empty(high - low)
     for k in range(high - low):
-        height[k] = nodes.log_weight[low + k] - 0.5 * math.log(nodes.variance[low + k])
-        sharp[k] = 0.5 / nodes.variance[low + k]
+        log_height[k] = nodes.log_weight[low + k] - 0.5 * math.log(nodes.variance[low + k])
+        half_precision[k] = 0.5 / nodes.variance[low + k]
     weights, picked = np.empty(high - low), np.empty(n.size, np.int64)
-    for d in range(n.size):
-        a, b = first[d] - low, end[d] - low
-        heights, sharps, means, top, total = height[a:b], sharp[a:b], mean[a:b], -np.inf, 0.0
-        for k in range(b - a):
-            weights[k] = heights[k] - sharps[k] * (means[k] - n[d]) ** 2
-        for k in range(b - a):
-            top = weights[k] if weights[k] > top else top
-        for k in range(b - a):
-            weights[k] = simd.exp(weights[k] - top)
-            total += weights[k]
-        k, left = 0, levels[d] * total - weights[0]
-        while left > 0 and k < b - a - 1:
-            k += 1
-            left -= weights[k]
-        picked[d] = first[d] + k
+    for draw in range(n.size):
+        run = slice(first[draw] - low, end[draw] - low)
+        heights, precisions, means = log_height[run], half_precision[run], mean[run]
+        for k in range(means.size):
+            weights[k] = heights[k] - precisions[k] * (means[k] - n[draw]) ** 2
+        picked[draw] = first[draw] + _pick_by_log_weight(weights[: means.size], levels[draw])
     return picked
 
 
-def _pick(weights: Floats, rng: np.random.Generator) -> Ints:
-    """One row for each column."""
-    cumulative = weights.cumsum(axis=0)
-    return (cumulative < rng.random(weights.shape[1]) * cumulative[-1]).sum(axis=0)
-
-
-def _product(mean: Floats, variance: Floats, mu: Floats, sigma: Floats) -> tuple[Floats, Floats]:
-    shrink = sigma**2 / (sigma**2 + variance)
-    return mu + (mean - mu) * shrink, np.sqrt(variance * shrink)
+@vector_kernel
+def _pick_by_log_weight(weights: Floats, level: float) -> int:
+    """The entry at which the cumulative weight passes `level` of the total. It overwrites `weights`."""
+    top, total = -np.inf, 0.0
+    for k in range(weights.size):
+        top = weights[k] if weights[k] > top else top
+    for k in range(weights.size):
+        weights[k] = simd.exp(weights[k] - top)
+        total += weights[k]
+    k, remaining = 0, level * total - weights[0]
+    while remaining > 0 and k < weights.size - 1:
+        k += 1
+        remaining -= weights[k]
+    return k
 
 
 class Conditional:
-    """Each method returns draws of n_pl, ln χ and the measured n's variance, and P(lower component)."""
+    """For flat arrays of draws of the hyperparameters."""
 
-    def __init__(self, hyper: dict[str, Floats], priors: Priors, rng: np.random.Generator) -> None:
-        self.support, self.rng = priors.support, rng
-        self.sigma = np.minimum(hyper["sigma_pl"], priors.flat_sigma)
-        shares, self.centres = map(np.array, zip(*gaussians(hyper), strict=True))
-        first, last, _ = standardised_bounds(self.centres, self.sigma, self.support)
-        self.shares = shares / abs(last - first)
+    def __init__(self, hyper: Hyper, shape: Shape, priors: Priors, rng: np.random.Generator) -> None:
+        self.priors, self.rng, self.population = priors, rng, shape.gaussians(hyper, priors)
+        self.shares, self.centres, self.widths = map(np.array, zip(*self.population, strict=True))
+        self.of_first_centre = shape.width_factors.size
 
     def _draw_index(self, mean: Floats, variance: Floats, gaussian: Ints) -> Floats:
-        mu = self.centres[gaussian, np.arange(gaussian.size)]
-        return draw_truncated(*_product(mean, variance, mu, self.sigma), self.support, self.rng)
+        """p(n) ∝ N(n; mean, variance) N(n; centre, width²), inside the range."""
+        chosen = gaussian, np.arange(gaussian.size)
+        return draw_truncated(
+            *product(mean, variance, self.centres[chosen], self.widths[chosen]), self.priors.support, self.rng
+        )
 
-    def given_chi(self, n_meas: float, ln_chi: Floats, variance: Floats) -> tuple[Floats, Floats, Floats, float]:
-        """Where the sampler has drawn χ."""
-        mean, weights = np.full(ln_chi.size, n_meas), self.shares
+    def _p_first(self, weights: Floats) -> float:
+        """From weights shaped (Gaussian, draw)."""
+        return float(np.mean(weights[: self.of_first_centre].sum(axis=0) / weights.sum(axis=0)))
+
+    def given_chi(self, n_meas: float, ln_chi: Floats, variance: Floats) -> PulsarDraws:
+        """Where the sampler has drawn χ, and with it the variance of n_meas."""
+        mean, weights, support = np.full(ln_chi.size, n_meas), self.shares, self.priors.support
         if len(weights) > 1:
-            first, last, _ = standardised_bounds(*_product(mean, variance, self.centres, self.sigma), self.support)
-            misfit = (n_meas - self.centres) ** 2 / (variance + self.sigma**2)
-            weights = weights * np.exp((misfit.min(axis=0) - misfit) / 2) * abs(last - first) + TINY
-        n = self._draw_index(mean, variance, _pick(weights, self.rng))
-        return n, ln_chi, variance, float(np.mean(weights[0] / weights.sum(axis=0)))
+            spread = variance + self.widths**2
+            misfit = (n_meas - self.centres) ** 2 / spread + np.log(spread)
+            inside = mass_inside(*product(mean, variance, self.centres, self.widths), support)
+            weights = (
+                weights
+                * np.exp((misfit.min(axis=0) - misfit) / 2)
+                * inside
+                / mass_inside(self.centres, self.widths, support)
+                + TINY
+            )
+        return PulsarDraws(
+            self._draw_index(mean, variance, pick(weights, self.rng)), ln_chi, variance, self._p_first(weights)
+        )
 
-    def from_table(self, nodes: ChiTable, parts: Components, m: int) -> tuple[Floats, Floats, Floats, float]:
-        """Where χ was summed out: draw a component, then n_pl, then one of the component's χ nodes."""
-        own = np.arange(parts.start[m], parts.start[m + 1] + 1)
-        weights = np.array([component_integrals(parts, own, mu, self.sigma, *self.support) for mu in self.centres])
-        weights *= self.shares[:, None]
-        gaussian, component = np.divmod(_pick(weights.reshape(-1, self.sigma.size), self.rng), own.size - 1)
-        component += own[0]
-        n = self._draw_index(parts.mean[component], parts.variance[component], gaussian)
-        node = _draw_nodes(nodes, parts.first[component], parts.end[component], n, self.rng.random(n.size))
+    def draw_component(
+        self, terms: tuple[Floats, Floats, Floats], run: range, factors: Floats | float = 1.0
+    ) -> tuple[Ints, Floats, float]:
+        """One of a run of components, then n_pl, and P(lowest centre). `factors` reweight each (component, draw)."""
+        each = np.arange(run.start, run.stop + 1)
+        weights = (
+            np.array([weighted_integrals(terms, each, gaussian, self.priors) for gaussian in self.population]) * factors
+        )
+        gaussian, component = np.divmod(pick(weights.reshape(-1, weights.shape[-1]), self.rng), len(run))
+        component, (_, mean, variance) = component + run.start, terms
+        return (
+            component,
+            self._draw_index(mean[component], variance[component], gaussian),
+            self._p_first(weights.sum(axis=1) + TINY),
+        )
+
+    def from_nodes(self, nodes: Nodes, components: Components, m: int) -> PulsarDraws:
+        """Where the noise was summed out: draw a component, then n_pl, then one of the component's nodes."""
+        component, n, p_first = self.draw_component(terms_of(components), range(*components.start[m : m + 2]))
+        node = _draw_nodes(nodes, components.first[component], components.end[component], n, self.rng.random(n.size))
         ln_chi = nodes.ln_chi[node] + nodes.step[m] * (self.rng.random(n.size) - 0.5)
-        return (n, ln_chi, nodes.variance[node], float(np.mean(weights[0].sum(axis=0) / weights.sum(axis=(0, 1)))))
+        return PulsarDraws(n, ln_chi, nodes.variance[node], p_first)
+
+
+def summarise_draws(
+    measurements: Measurements, pulsars: Iterable[PulsarDraws], keep: bool
+) -> tuple[PulsarPosteriors, Hyper]:
+    """Each pulsar's posterior and, with `keep`, the draws of n_pl and χ, shaped (draw, pulsar)."""
+    truths = np.column_stack([measurements.get("n_pl_true", np.nan), measurements.get("chi_true", np.nan)])
+    rows, kept = [], []
+    for truth, n_meas, draws in zip(truths, measurements["n_meas"], pulsars, strict=True):
+        both = np.array([draws.n_pl, np.exp(draws.ln_chi)])
+        quantiles = np.sort(both)[:, np.rint(np.array(QUANTILES) * (draws.n_pl.size - 1)).astype(int)]
+        ranks = np.where(np.isnan(truth), np.nan, (both < truth[:, None]).mean(axis=1))
+        secular = secular_probability(n_meas, np.mean(draws.n_pl < (DIPOLE_INDEX + n_meas) / 2))
+        rows.append((*quantiles, *ranks, secular, np.exp(np.log(draws.n_variance).mean()), draws.p_first))
+        kept += [both] * keep
+    return PulsarPosteriors(*map(np.array, zip(*rows, strict=True))), dict(
+        zip(("n_pl", "chi"), np.stack(kept, axis=-1), strict=True)
+    ) if keep else {}

@@ -1,23 +1,29 @@
 """The choices that define a fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from raybrake.files.settings import Settings
-from raybrake.inference.likelihoods import paper
-from raybrake.inference.likelihoods.interface import Constants
+from raybrake.inference.learned.law import AMPLITUDE_PARAMETERS, SLOPE_PARAMETERS, NoiseLaw
+from raybrake.inference.nodes import Constants, Likelihood
 from raybrake.inference.priors import Priors
+from raybrake.inference.shape import Shape
+from raybrake.population.measurements import Measurements
+from raybrake.registry import LIKELIHOODS, SHAPES, load_likelihood, load_shape
 
 
 class Method(Settings):
     """How a table is fitted. docs/specs.md describes each setting."""
 
-    likelihood: Literal["paper", "calibrated", "toa"] = "calibrated"
+    likelihood: Literal[LIKELIHOODS] = "calibrated"  # type: ignore[valid-type]
     engine: Literal["stan", "quadrature"] = "stan"
     priors: str = "standard"
-    population: Literal["gaussian", "mixture"] = "gaussian"
+    population: Literal[SHAPES] = "gaussian"  # type: ignore[valid-type]
+    noise_prior: Literal["fixed", "learned"] = "fixed"
+    index: Literal["between", "long_term"] = "between"
     calibration: str | None = None
     runner: Literal["auto", "cmdstan", "stanli"] = "auto"
     stan_model: Literal["working", "printed"] = "working"
@@ -25,13 +31,30 @@ class Method(Settings):
     warmup: int = Field(400, ge=150, le=100_000)
     draws: int = Field(1000, ge=100, le=100_000)
     adapt_delta: float = Field(0.9, ge=0.5, lt=1)
+    extensions: int = Field(0, ge=0, le=5)
 
     @model_validator(mode="after")
-    def _printed_is_the_papers(self) -> Self:
+    def _consistent(self) -> Self:
         papers = (self.likelihood, self.engine, self.population) == ("paper", "stan", "gaussian")
         if self.stan_model == "printed" and not papers:
             raise ValueError("the printed model needs the paper likelihood, the stan engine and one Gaussian")
+        if self.noise_prior == "learned" and load_likelihood(self.likelihood).own_chi_prior:
+            raise ValueError(f"the {self.likelihood} likelihood keeps its own prior on χ, so none can be learned")
+        if self.index == "long_term" and self.likelihood != "spectral":
+            raise ValueError("the long-term index needs the spectral likelihood, which models glitches")
         return self
+
+
+def hyperparameters(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those that a fit with these settings infers."""
+    names: tuple[str, ...] = load_shape(settings["population"]).parameters
+    if settings.get("noise_prior") != "learned":
+        return names
+    return (
+        *names,
+        *AMPLITUDE_PARAMETERS,
+        *(SLOPE_PARAMETERS if load_likelihood(settings["likelihood"]).has_slope else ()),
+    )
 
 
 @dataclass(frozen=True)
@@ -43,12 +66,23 @@ class Model:
     calibration: Constants | None = None
 
     @property
-    def constants(self) -> Constants:
-        return self.calibration or (paper.CONSTANTS if self.method.likelihood == "paper" else Constants())
+    def likelihood(self) -> Likelihood:
+        return load_likelihood(self.method.likelihood)
 
     @property
-    def is_mixture(self) -> bool:
-        return self.method.population == "mixture"
+    def shape(self) -> Shape:
+        return load_shape(self.method.population)
+
+    @property
+    def constants(self) -> Constants:
+        return self.calibration or self.likelihood.constants
+
+    @property
+    def learns_noise(self) -> bool:
+        return self.method.noise_prior == "learned"
+
+    def noise_law(self, measurements: Measurements) -> NoiseLaw:
+        return NoiseLaw.of(measurements["nu_hz"], measurements["nudot_hz_s"], self.priors, self.likelihood.has_slope)
 
     def inputs(self) -> dict[str, Any]:
         """What the named priors and calibration held, for the record."""

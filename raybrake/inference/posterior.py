@@ -1,7 +1,7 @@
 """What an engine returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,34 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats
 
 QUANTILES = (0.05, 0.5, 0.95)
+SIGMAS_IN_90 = 3.29  # the width of a Gaussian's 90% interval
 DIPOLE_INDEX = 3.0  # an anomaly is a departure from this
+EVIDENCE_KEYS = ("log_evidence", "log_evidence_error", "log_bayes_factor", "log_bayes_factor_error")
+_LARGEST_RHAT, _FEWEST_EFFECTIVE = 1.01, 400  # as Vehtari et al. (2021) advise
+
+
+class Diagnostics(TypedDict, total=False):
+    """`rank_error` is quadrature's, and the keys after it are Stan's. The Bayes factor is against one Gaussian."""
+
+    log_evidence: float
+    log_evidence_error: float
+    log_bayes_factor: float
+    log_bayes_factor_error: float
+    rank_error: float
+    divergences: int
+    rhat_max: float
+    ess_min: float
+    ess: dict[str, float]
+
+
+def chain_faults(diagnostics: Diagnostics) -> set[str]:
+    """Which of Stan's diagnostics fail."""
+    passes = {
+        "divergences": not diagnostics["divergences"],
+        "rhat_max": diagnostics["rhat_max"] <= _LARGEST_RHAT,
+        "ess_min": diagnostics["ess_min"] >= _FEWEST_EFFECTIVE,
+    }
+    return {name for name, passed in passes.items() if not passed}
 
 
 class Marginal(NamedTuple):
@@ -21,6 +48,11 @@ class Marginal(NamedTuple):
     @classmethod
     def of_draws(cls, draws: Floats) -> "Marginal":
         return cls(np.sort(draws, axis=None), np.linspace(0, 1, draws.size))
+
+    @classmethod
+    def of_weighted(cls, draws: Floats, weights: Floats) -> "Marginal":
+        order = np.argsort(draws)
+        return cls(draws[order], np.cumsum(weights[order]) - weights[order] / 2)
 
     def quantile(self, levels: Any) -> Floats:
         return np.interp(levels, self.cdf, self.values)
@@ -55,7 +87,7 @@ class Posterior:
 
     hyper: dict[str, Marginal]
     pulsars: PulsarPosteriors
-    diagnostics: dict[str, Any]
+    diagnostics: Diagnostics
     draws: dict[str, Floats] = field(default_factory=dict)
     sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
 

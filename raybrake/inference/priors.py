@@ -1,16 +1,16 @@
-"""The priors of the paper's Table 1, and the population density that they govern."""
+"""The settings of the priors, and their presets. `standard` is the paper's Table 1."""
 
 import math
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import special
 
-from raybrake.compiled import Floats, Ints
+from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
+from raybrake.inference.densities import log_truncated_density
 
 
 class Priors(Settings):
@@ -35,13 +35,19 @@ class Priors(Settings):
     slope_max: float = Field(9.0, ge=0, le=10)
     slope_mean: float = 5.0
     slope_sd: float = Field(3.0, ge=0.3)
-    corner_min: float = Field(0.03, ge=0.003, le=10)
-    corner_max: float = Field(0.5, ge=0.003, le=10)
+    corner_min: float = Field(0.015, ge=0.003, le=10)
+    corner_max: float = Field(0.3, ge=0.003, le=10)
     ln_equad_sd: float = Field(2.0, ge=0, le=5)
     outlier_share: float = Field(0.02, ge=0, le=0.2)
     glitch_rate: float = Field(0.05, ge=0, le=10)
     log10_glitch_min: float = Field(-11.0, ge=-14, le=-3)
     log10_glitch_max: float = Field(-5.0, ge=-14, le=-3)
+
+    noise_level_mean: float = Field(-21.0, ge=-40, le=-10)
+    noise_level_sd: float = Field(2.0, ge=0.01, le=10)
+    exponent_sd: float = Field(1.0, ge=0.01, le=10)
+    scatter_dex_median: float = Field(0.8, ge=0.2, le=5)
+    ln_scatter_sd: float = Field(0.5, ge=0.01, le=1)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -87,6 +93,8 @@ PRESETS = {
     "standard": Priors(),
     "wide": Priors(mu_min=-150, mu_max=150, ln_sigma_sd=15, truncate=False),
     "widest": Priors(mu_min=-1000, mu_max=1000, ln_sigma_sd=15, truncate=False),
+    # Measured χ lie within about 1e-23 to 1e-16. The paper's five decades would call most pulsars perfectly quiet.
+    "real": Priors(mu_min=-150, mu_max=150, ln_sigma_sd=15, truncate=False, log_chi_sd=2),
 }
 
 
@@ -101,71 +109,3 @@ def load_priors(source: PathLike) -> Priors:
     if base not in PRESETS:
         raise InputError(f"{source}: base must be one of {', '.join(PRESETS)}, not '{base}'.")
     return Priors.parse(PRESETS[base].model_dump() | values, source)
-
-
-def log_normal_density(x: Floats, mean: Floats | float, sd: Floats | float) -> Floats:
-    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))
-
-
-def standardised_bounds(
-    mean: Floats | float, sd: Floats | float, support: tuple[float, float]
-) -> tuple[Floats, Floats, Floats]:
-    """Φ at the two bounds, mirrored by `side` so that both lie in the accurate lower tail."""
-    side = np.where(mean - support[0] < support[1] - mean, -1.0, 1.0)
-    return special.ndtr(side * (support[0] - mean) / sd), special.ndtr(side * (support[1] - mean) / sd), side
-
-
-def log_truncated_density(x: Floats, mean: Floats | float, sd: Floats | float, support: tuple[float, float]) -> Floats:
-    """Of a Gaussian that is cut to `support`, at points inside it."""
-    first, last, _ = standardised_bounds(mean, sd, support)
-    return log_normal_density(x, mean, sd) - np.log(abs(last - first) + 1e-300)
-
-
-def draw_truncated(mean: Floats, sd: Floats | float, support: tuple[float, float], rng: np.random.Generator) -> Floats:
-    """One draw from each Gaussian, cut to `support`."""
-    first, last, side = standardised_bounds(mean, sd, support)
-    quantile = special.ndtri(first + rng.random(mean.shape) * (last - first))
-    return np.clip(mean + side * sd * quantile, *support)
-
-
-def population_density(n: Floats, mu: Floats, sigma: Floats, priors: Priors) -> Floats:
-    """The density of n_pl in one Gaussian component."""
-    sigma = np.minimum(sigma, priors.flat_sigma)
-    first, last, _ = standardised_bounds(mu, sigma, priors.support)
-    inside = (n >= priors.support[0]) & (n <= priors.support[1])
-    return inside * np.exp(log_normal_density(n, mu, sigma)) / abs(last - first)
-
-
-def draw_hyperparameters(priors: Priors, mixture: bool, count: int, rng: np.random.Generator) -> dict[str, Floats]:
-    sigma = np.exp(rng.normal(priors.ln_sigma_mean, priors.ln_sigma_sd, count))
-    if not mixture:
-        return {"mu_pl": rng.uniform(priors.mu_min, priors.mu_max, count), "sigma_pl": sigma}
-    mu_1, mu_2 = rng.uniform(priors.mu_min, priors.mu_max, (2, count))
-    return mixture_hyperparameters(mu_1, mu_2, rng.beta(priors.weight_beta, priors.weight_beta, count), sigma)
-
-
-def mixture_hyperparameters(mu_1: Floats, mu_2: Floats, weight: Floats, sigma: Floats) -> dict[str, Floats]:
-    """Label the lower centre 1. μ_pl is the weighted mean of the two, and σ_pl the width that they share."""
-    return {
-        "mu_pl": weight * mu_1 + (1 - weight) * mu_2,
-        "sigma_pl": sigma,
-        "mu_1": np.minimum(mu_1, mu_2),
-        "mu_2": np.maximum(mu_1, mu_2),
-        "weight_1": np.where(mu_1 <= mu_2, weight, 1 - weight),
-    }
-
-
-def gaussians(hyper: dict[str, Any]) -> list[tuple[Floats, Floats]]:
-    """The weight and centre of each Gaussian in the population."""
-    if "mu_1" not in hyper:
-        return [(np.ones_like(hyper["mu_pl"]), hyper["mu_pl"])]
-    return [(hyper["weight_1"], hyper["mu_1"]), (1 - hyper["weight_1"], hyper["mu_2"])]
-
-
-def draw_population(hyper: dict[str, Floats], priors: Priors, rng: np.random.Generator) -> tuple[Floats, Ints]:
-    """One n_pl for each draw of the hyperparameters, and the component (1 or 2) that it came from."""
-    parts = gaussians(hyper)
-    second = rng.random(hyper["mu_pl"].shape) >= parts[0][0]
-    centre = np.where(second, parts[-1][1], parts[0][1])
-    sigma = np.minimum(hyper["sigma_pl"], priors.flat_sigma)
-    return draw_truncated(centre, sigma, priors.support, rng), 1 + second

@@ -9,6 +9,13 @@ import numpy as np
 
 from raybrake.compiled import Floats
 
+_LARGE, _ITS_NUDOT_STEP = 1e-6, 1e-2  # Δν/ν and Δν̇/ν̇ of Vela's glitches
+
+
+def typical_nudot_step(nudot: float, size: Floats | float) -> Floats:
+    """|Δν̇| of a glitch whose Δν/ν is `size`. It is taken to go as the root of that."""
+    return abs(nudot) * _ITS_NUDOT_STEP * np.sqrt(size / _LARGE)
+
 
 class Recovery(NamedTuple):
     """A step in ν (Hz) that decays over a timescale (s)."""

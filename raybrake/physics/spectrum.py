@@ -19,7 +19,9 @@ _SLOW_BINS, _SLOWEST = 48, 1e-4
 _SAMPLES_FOR_A_TOA = 8
 
 
-def power(frequency: Floats | float, chi: Floats | float, nu: float, slope: Floats | float, corner: float) -> Floats:
+def power(
+    frequency: Floats | float, chi: Floats | float, nu: float, slope: Floats | float, corner: Floats | float
+) -> Floats:
     """P(f), with both frequencies in Hz."""
     at_pivot = 2 * (chi / nu) ** 2 / (2 * math.pi * PIVOT) ** 6
     return np.asarray(at_pivot * ((frequency**2 + corner**2) / PIVOT**2) ** (-slope / 2))

@@ -8,6 +8,7 @@ The phase reaches 5·10⁹ turns, so only its part beyond ν t + ν̇ t²/2 is c
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from raybrake.compiled import Floats, kernel
 
@@ -62,3 +63,8 @@ def two_epoch_index(
 ) -> Floats:
     """The braking index between two epochs `span` seconds apart: 1 − (ν̇₁ν₂ − ν̇₂ν₁) / (ν̇₁ ν̇₂ T)."""
     return np.asarray(1 - (nudot_1 * nu_2 - nudot_2 * nu_1) / (nudot_1 * nudot_2 * span))
+
+
+def is_recycled(nu: Floats, nudot: Floats) -> NDArray[np.bool_]:
+    """A period under 0.1 s, and a dipole field 3.2·10¹⁹ √(P Ṗ) under 10¹⁰ G."""
+    return (nu > 10) & (3.2e19 * np.sqrt(abs(nudot) / nu**3) < 1e10)

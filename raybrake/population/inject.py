@@ -1,6 +1,8 @@
 """Draw a population from a recipe, observe it, and measure it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,20 +10,42 @@ from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
 from raybrake.files.columns import YEAR
 from raybrake.population.catalogue import Catalogue, load_catalogue
+from raybrake.population.disturbances import NoiseShape, disturb
 from raybrake.population.measurements import Measurements, read_epochs
 from raybrake.population.recipe import Recipe
+from raybrake.timing.export import REFERENCE_MJD
 from raybrake.timing.fit import fit_cubic
-from raybrake.timing.toas import Pulsar, TOAs, make_epochs, simulate_toas
+from raybrake.timing.model import TimingModel
+from raybrake.timing.toas import Pulsar, TOAs, make_epochs, simulate_disturbed
 
 
-@dataclass(frozen=True)
-class Truths:
-    """What is injected into each pulsar. `component` is 1 or 2 in a mixture, and 1 otherwise."""
+class Noise(NamedTuple):
+    """Any hyperparameters of the noise, each pulsar's χ, and its noise's shape if the recipe is disturbed."""
 
-    n_pl: Floats
+    hyper: dict[str, float]
     chi: Floats
+    shapes: list[NoiseShape]
+
+
+class Truths(NamedTuple):
+    """What is injected. `component` numbers each pulsar's centre, where the population has several.
+
+    The noise may depend on the spins, so it is drawn once they are picked, from (ν, ν̇, a stream of its own).
+    """
+
+    hyper: dict[str, float]
+    n_pl: Floats
     gamma: Floats
-    component: Ints
+    component: Ints | None
+    noise: Callable[[Floats, Floats, np.random.Generator], Noise]
+
+
+class Population(NamedTuple):
+    """The injected hyperparameters, the measurement table, and each pulsar's arrivals."""
+
+    hyper: dict[str, float]
+    measurements: Measurements
+    arrivals: list[TOAs]
 
 
 @dataclass(frozen=True)
@@ -45,40 +69,52 @@ class Survey:
             return cls(recipe, catalogue.take(passes))
         return cls(recipe, catalogue.take(passes), *read_epochs(recipe.epochs))
 
-    def draw_truths(self, rng: np.random.Generator) -> Truths:
-        recipe, count = self.recipe, self.recipe.pulsars
-        second = (rng.random(count) >= recipe.weight_1) & recipe.injects_mixture
-        centre = np.where(second, recipe.mu_2, recipe.mu_1) if recipe.injects_mixture else recipe.mu_pl
-        n_pl = centre + recipe.sigma_pl * rng.standard_normal(count)
-        sigma2 = 10 ** rng.uniform(recipe.log10_sigma2_min, recipe.log10_sigma2_max, count)
-        gamma = 10 ** rng.uniform(recipe.log10_gamma_min, recipe.log10_gamma_max, count)
-        return Truths(n_pl, np.sqrt(sigma2) / gamma, gamma, 1 + second)
-
-    def observe(self, truths: Truths, rng: np.random.Generator) -> tuple[Measurements, list[TOAs]]:
+    def observe(self, truths: Truths, rng: np.random.Generator) -> Population:
+        """Whatever the paper's pulsars lack is drawn from spawned streams, which leave `rng` as it is."""
         recipe, count = self.recipe, self.recipe.pulsars
         stars, names = self._pick(rng)
+        noise = truths.noise(stars.nu, stars.nudot, rng.spawn(1)[0])
         spans = YEAR * rng.uniform(*_range(recipe.span_years, recipe.span_years_min, recipe.span_years_max), count)
         low, high = _range(recipe.toas, recipe.toas_min, recipe.toas_max)
         counts = rng.integers(int(low), int(high) + 1, count)
-        rows = np.column_stack([stars.nu, stars.nudot, truths.n_pl, truths.chi, truths.gamma, spans, counts])
-        arrivals = []
-        for nu, nudot, index, chi, gamma, span, toas in rows.tolist():
-            n_pl = recipe.torque_index if recipe.torque == "evolving" else index
-            damping = (recipe.gamma_nu, recipe.gamma_nudot, gamma)
-            diffusion = (recipe.sigma2_phase, recipe.sigma2_nu, recipe.sigma2_nudot, (chi * gamma) ** 2)
-            pulsar = Pulsar(nu, nudot, n_pl, damping, diffusion, index - n_pl, recipe.k_change)
-            arrivals.append(simulate_toas(pulsar, *self._schedule(span, int(toas), rng), rng))
-        table = Measurements.from_fits(
-            names,
-            [fit_cubic(toas) for toas in arrivals],
-            flags=np.full(count, "", dtype=object),
-            ra_deg=stars.ra,
-            dec_deg=stars.dec,
-            n_pl_true=truths.n_pl,
-            chi_true=truths.chi,
-            **({"component_true": truths.component} if recipe.injects_mixture else {}),
+        rows = np.column_stack([stars.nu, stars.nudot, truths.n_pl, noise.chi, truths.gamma, spans, counts])
+        arrivals, disturbances = [], []
+        for m, (nu, nudot, index, chi, gamma, span, toas) in enumerate(rows.tolist()):
+            (epochs, errors), extra = self._schedule(span, int(toas), rng), None
+            if recipe.is_disturbed:
+                t = epochs - (epochs[0] + epochs[-1]) / 2
+                disturbances.append(disturb(recipe, noise.shapes[m], t, np.full(t.size, errors), (nu, nudot), chi, rng))
+                extra = disturbances[-1][:3]
+            arrivals.append(simulate_disturbed(self._pulsar(nu, nudot, index, chi, gamma), epochs, errors, rng, extra))
+
+        listed = [each.listed for each in disturbances] or [()] * count
+        columns = {"mid_mjd": np.full(count, float(REFERENCE_MJD)), "ra_deg": stars.ra, "dec_deg": stars.dec}
+        columns |= {"n_pl_true": truths.n_pl, "chi_true": noise.chi}
+        columns |= {} if truths.component is None else {"component_true": truths.component}
+        columns |= (
+            {"slope_true": np.array([shape.slope for shape in noise.shapes])} if recipe.noise == "powerlaw" else {}
         )
-        return table, arrivals
+        columns |= (
+            {"unlisted_true": np.array([len(each.unlisted) for each in disturbances])} if recipe.glitch_rate else {}
+        )
+        fits = [fit_cubic(toas.without(glitches)) for toas, glitches in zip(arrivals, listed, strict=True)]
+        flags = np.array(["glitch" * bool(glitches) for glitches in listed], dtype=object)
+        measurements = Measurements.from_fits(names, fits, flags=flags, **columns)
+        if any(listed):
+            models = [
+                TimingModel((), np.empty((0, toas.t.size)), each) for toas, each in zip(arrivals, listed, strict=True)
+            ]
+            measurements = replace(measurements, models=models)
+        return Population(truths.hyper | noise.hyper, measurements, arrivals)
+
+    def _pulsar(self, nu: float, nudot: float, index: float, chi: float, gamma: float) -> Pulsar:
+        recipe = self.recipe
+        n_pl = recipe.torque_index if recipe.torque == "evolving" else index
+        brownian = (chi * gamma) ** 2 if recipe.noise == "brownian" else 0.0
+        diffusion = (recipe.sigma2_phase, recipe.sigma2_nu, recipe.sigma2_nudot, brownian)
+        return Pulsar(
+            nu, nudot, n_pl, (recipe.gamma_nu, recipe.gamma_nudot, gamma), diffusion, index - n_pl, recipe.k_change
+        )
 
     def _pick(self, rng: np.random.Generator) -> tuple[Catalogue, list[str]]:
         """Pulsars are drawn without replacement, unless the cuts leave too few."""

@@ -1,6 +1,7 @@
 """The measurement table, and the residuals that lie beside it."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,6 +88,9 @@ class Measurements:
     def get(self, column: str, default: Any) -> NDArray[Any]:
         return self.columns[column] if column in self.columns else np.full(len(self), default)
 
+    def has_flag(self, flag: str) -> NDArray[np.bool_]:
+        return np.array([flag in flag_words(text) for text in self.get("flags", "")])
+
     @property
     def span(self) -> Floats:
         return self["t_obs_days"] * DAY
@@ -131,6 +135,10 @@ class Measurements:
         write_csv(path, {key: values.tolist() for key, values in self.columns.items()})
 
 
+def flag_words(text: str) -> set[str]:
+    return set(re.findall(r"[^\s,;|+]+", text.lower()))
+
+
 def residuals_path(table: PathLike) -> Path:
     return Path(table).with_suffix(".residuals.csv")
 
@@ -153,10 +161,12 @@ def read_rows(path: PathLike) -> tuple[Measurements, dict[int, str]]:
     return Measurements(table.others | table.known), table.faults
 
 
-def with_residuals(measurements: Measurements, path: PathLike) -> Measurements:
+def with_residuals(measurements: Measurements, path: PathLike, *, models: bool = True) -> Measurements:
     """Add the residuals, and any timing models, that lie beside the table at `path`."""
     residuals = _read_residuals(path, measurements)
-    return Measurements(measurements.columns, residuals, read_models(path, measurements["name"], residuals))
+    return Measurements(
+        measurements.columns, residuals, read_models(path, measurements["name"], residuals) if models else None
+    )
 
 
 def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] = False) -> Measurements:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
 from raybrake.population.catalogue import STAND_IN
+from raybrake.registry import SHAPES
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 
@@ -22,7 +23,7 @@ class Recipe(Settings):
 
     mu_pl: float = 4.0
     sigma_pl: float = Field(0.5, ge=0)
-    injection: Literal["auto", "gaussian", "mixture"] = "auto"
+    injection: Literal[("auto", *SHAPES)] = "auto"  # type: ignore[valid-type]
     mu_1: float = 3.0
     mu_2: float = 5.0
     weight_1: float = Field(0.5, ge=0, le=1)
@@ -40,6 +41,25 @@ class Recipe(Settings):
     sigma2_nu: float = Field(0.0, ge=0)
     sigma2_nudot: float = Field(0.0, ge=0)
 
+    noise: Literal["brownian", "powerlaw"] = "brownian"
+    slope: float | None = Field(None, ge=0, le=10)
+    slope_min: float = Field(3.0, ge=0, le=10)
+    slope_max: float = Field(7.0, ge=0, le=10)
+    corner: float = Field(0.05, ge=1e-3, le=10)
+    efac: float = Field(1.0, gt=0, le=1e3)
+    equad: float = Field(0.0, ge=0, le=1e4)
+    outlier_share: float = Field(0.0, ge=0, le=0.5)
+    outlier_sigmas: float = Field(30.0, ge=0, le=1e4)
+
+    glitch_rate: float = Field(0.0, ge=0, le=10)
+    log10_glitch_min: float = Field(-10.5, ge=-14, le=-3)
+    log10_glitch_max: float = Field(-9.0, ge=-14, le=-3)
+    glitch_nudot: float = Field(0.0, ge=-1, le=1)
+    glitch_nudot_scatter: float = Field(0.0, ge=0, le=100)
+    glitch_recovery: float = Field(0.0, ge=0, le=1)
+    glitch_recovery_days: float = Field(100.0, gt=0, le=1e5)
+    glitches_listed: float = Field(0.0, ge=0, le=1)
+
     span_years: float | None = Field(None, ge=0.01, le=200)
     span_years_min: float = Field(7.0, ge=0.01, le=200)
     span_years_max: float = Field(15.0, ge=0.01, le=200)
@@ -52,15 +72,26 @@ class Recipe(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        ranges = ("nu", "nudot", "log10_sigma2", "log10_gamma", "span_years", "toas")
+        ranges = ("nu", "nudot", "log10_sigma2", "log10_gamma", "span_years", "toas", "slope", "log10_glitch")
         self.check_order(*((f"{name}_min", f"{name}_max") for name in ranges), ("mu_1", "mu_2"))
+        if self.noise == "brownian" and (self.slope, self.slope_range) != (None, (3.0, 7.0)):
+            raise ValueError("a slope needs noise = 'powerlaw': Brownian noise has a slope of 6")
         if self.pulsars * (self.toas or self.toas_max) > 10**8:
             raise ValueError("pulsars × TOAs is past the limit of 100,000,000")
         return self
 
     @property
-    def injects_mixture(self) -> bool:
-        return self.injection == "mixture"
+    def injected_shape(self) -> str:
+        return "gaussian" if self.injection == "auto" else self.injection
+
+    @property
+    def slope_range(self) -> tuple[float, float]:
+        return (self.slope_min, self.slope_max) if self.slope is None else (self.slope, self.slope)
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether the pulsars have anything that the paper's lack."""
+        return self.noise == "powerlaw" or bool(self.efac != 1 or self.equad or self.outlier_share or self.glitch_rate)
 
     @property
     def chi_range(self) -> tuple[float, float]:

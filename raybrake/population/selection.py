@@ -1,6 +1,5 @@
 """Leave pulsars out of a fit by their flags, ν and ν̇."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,11 +7,7 @@ from pydantic import Field
 
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings
-from raybrake.population.measurements import FLAGS, Measurements
-
-
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"[^\s,;|+]+", text.lower()))
+from raybrake.population.measurements import FLAGS, Measurements, flag_words
 
 
 class Selection(Settings):
@@ -31,7 +26,7 @@ class Selection(Settings):
 
     def select(self, table: Measurements, faults: Mapping[int, str]) -> tuple[Measurements, dict[str, str]]:
         """The pulsars to fit, and why each of the others is left out. Only the fault of a kept row is an error."""
-        flags, unwanted = [_words(text) for text in table.get("flags", "")], _words(self.exclude_flags)
+        flags, unwanted = [flag_words(text) for text in table.get("flags", "")], flag_words(self.exclude_flags)
         known = {"all", *FLAGS}.union(*flags)
         if unknown := sorted(unwanted - known):
             raise InputError(f"exclude_flags: no pulsar can be flagged '{unknown[0]}'.{suggestion(unknown[0], known)}")

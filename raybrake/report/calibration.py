@@ -5,7 +5,7 @@ from functools import partial
 from raybrake.files.settings import toml_text
 from raybrake.report import calibration_figures
 from raybrake.report.common import provenance
-from raybrake.report.page import Plot, Report
+from raybrake.report.page import Plot, Report, Section
 from raybrake.report.tables import Table
 from raybrake.summary.calibration import CalibrationSummary
 
@@ -62,9 +62,9 @@ def calibration_report(summary: CalibrationSummary) -> Report:
         for cell in found["cells"]
     )
     fits = ({"Distribution": name} | found[name] for name in ("lognormal", "gamma"))
-    report.plots = calibration_plots(summary)
-    report.tables = [
+    tables = [
         Table.of_rows("cells", "Each cell.", cells),
         Table.of_rows("distributions", "Fits to S/√A, with Kolmogorov–Smirnov tests.", fits),
     ]
+    report.sections = [Section("Figures", plots=calibration_plots(summary)), Section("Tables", tables=tables)]
     return report

@@ -12,6 +12,15 @@ from raybrake.report.tables import Table
 
 NAMES = {"mu_pl": "μ_pl", "sigma_pl": "σ_pl", "n_pl": "n_pl", "chi": "χ", "mu_1": "μ₁", "mu_2": "μ₂", "weight_1": "w₁"}
 NAMES |= {"n_pl_population": "n_pl of the population"}
+NAMES |= {
+    "noise_level": "level, log₁₀(χ/ν)",
+    "nu_exponent": "exponent of ν",
+    "nudot_exponent": "exponent of |ν̇|",
+    "recycled_offset": "offset of recycled pulsars (dex)",
+    "scatter_dex": "scatter (dex)",
+    "slope_centre": "centre of the slopes β",
+    "slope_spread": "spread of the slopes β",
+}
 
 
 def provenance(header: Mapping[str, Any]) -> dict[str, Any]:

@@ -100,12 +100,9 @@ def residuals(fit: StoredFit) -> Figure:
     rows = list(dict.fromkeys(order[round(share * (order.size - 1))] for share in (0, 0.5, 0.8, 1)))
     figure, axes = panels(len(rows), 2, (4.4, 2.6))
     for axis, row in zip(axes, rows, strict=True):
-        left, pulsar = fit.residuals(row), fit.pulsars.isel(pulsar=row)
-        axis.errorbar(
-            left.t / YEAR, left.residual * 1e3, left.error * 1e3, fmt=".", markersize=3, linewidth=0.5, color=BLUE
-        )
-        axis.set_title(
-            f"{literal(pulsar['pulsar'].item())}: $n_\\mathrm{{meas}}$ = {pulsar['n_meas'].item():.3g}", fontsize=10
-        )
+        pulsar = fit.pulsar(row)
+        t, residual, error = (pulsar.toas[name] for name in ("t_s", "residual_s", "toa_err_s"))
+        axis.errorbar(t / YEAR, residual * 1e3, error * 1e3, fmt=".", markersize=3, linewidth=0.5, color=BLUE)
+        axis.set_title(f"{literal(pulsar.name)}: $n_\\mathrm{{meas}}$ = {pulsar.row['n_meas']:.3g}", fontsize=10)
         axis.set(xlabel="Time from mid-span (yr)", ylabel="Residual (ms)")
     return figure

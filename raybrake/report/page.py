@@ -1,7 +1,7 @@
-"""A report: one page that opens offline, with each figure and table as files beside it."""
+"""A report: pages that open offline, with each figure and table as files beside them."""
 
 import base64
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +11,12 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from raybrake.files.text import write_text
+from raybrake.report.pulsar_pages import PulsarPage
 from raybrake.report.tables import Table, as_text
+from raybrake.report.typeset import powers_of_ten, typeset
 from raybrake.store.format import storage_errors
 
-_ROWS_ON_THE_PAGE = 300
+_ROWS_ON_THE_PAGE = 2000
 
 
 class Plot(NamedTuple):
@@ -24,8 +26,20 @@ class Plot(NamedTuple):
 
 
 @dataclass
+class Section:
+    title: str
+    paragraphs: list[str] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    topics: dict[str, str] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.paragraphs or self.plots or self.tables or self.topics)
+
+
+@dataclass
 class Report:
-    """`answer` and `headline` lead the page. `files` are texts that go beside it, such as a spec."""
+    """`answer`, `trust` and `headline` lead the page. `files` are texts that go beside it, such as a spec."""
 
     title: str
     answer: list[str]
@@ -33,29 +47,46 @@ class Report:
     command: str
     provenance: dict[str, Any]
     headline: Table | None = None
-    discussion: dict[str, str] = field(default_factory=dict)
-    plots: list[Plot] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    trust: list[str] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
+    pulsar_pages: Callable[[], Iterable[PulsarPage]] = tuple
 
-    def write(self, folder: Path) -> Path:
+    @property
+    def plots(self) -> list[Plot]:
+        return [plot for section in self.sections for plot in section.plots]
+
+    def _write_figures(self, folder: Path) -> dict[str, tuple[str, int]]:
+        """Return each one's PNG in base 64, and its width on the page."""
         images = {}
         with storage_errors(str(folder)), matplotlib.rc_context({"pdf.fonttype": 42}):
-            (folder / "figures").mkdir(parents=True, exist_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
             for plot in self.plots:
-                figure, file = plot.draw(), folder / "figures" / f"{plot.name}.png"
+                figure, file = plot.draw(), folder / f"{plot.name}.png"
                 figure.savefig(file, dpi=150)
                 figure.set_layout_engine("none")  # the layout just found serves the PDF too
                 figure.savefig(file.with_suffix(".pdf"))
                 images[plot.name] = (base64.b64encode(file.read_bytes()).decode(), round(figure.get_figwidth() * 100))
-        for table in filter(None, (self.headline, *self.tables)):
+        return images
+
+    def write(self, folder: Path) -> Path:
+        images = self._write_figures(folder / "figures")
+        for table in filter(None, (self.headline, *(table for section in self.sections for table in section.tables))):
             table.write(folder / "tables")
         for name, text in self.files.items():
             write_text(folder / name, text)
-        pages = jinja2.Environment(
-            loader=jinja2.PackageLoader("raybrake.report", "."), autoescape=True, trim_blocks=True
+        templates = jinja2.Environment(
+            loader=jinja2.PackageLoader("raybrake.report", "templates"), autoescape=True, trim_blocks=True
         )
-        pages.filters["cell"] = as_text
-        page = pages.get_template("page.html").render(report=self, images=images, limit=_ROWS_ON_THE_PAGE)
-        write_text(folder / "index.html", page)
+        templates.filters |= {
+            "typeset": typeset,
+            "number": lambda value: powers_of_ten(as_text(value).replace("-", "−")),
+        }
+        for page in self.pulsar_pages():
+            write_text(folder / "pulsars" / page.file, templates.get_template("pulsar.html").render(page=page))
+        sections = list(filter(None, self.sections))
+        index = templates.get_template("index.html").render(
+            report=self, sections=sections, images=images, limit=_ROWS_ON_THE_PAGE
+        )
+        write_text(folder / "index.html", index)
         return folder / "index.html"

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from raybrake.inference.advice import INFORMATIVE
-from raybrake.report.style import BLUE, GREY, ORANGE, RED, SYMBOLS, legend, literal, panels
+from raybrake.report.style import BLUE, GREY, ORANGE, RED, SYMBOLS, legend, literal, panels, plain_period_ticks
 from raybrake.summary.pulsars import most_informative, period_and_derivative
 
 _SHOWN = 25
@@ -29,9 +29,7 @@ def p_pdot(pulsars: xr.Dataset) -> Figure:
         label=label,
     )
     axis.set(xscale="log", yscale="log", xlabel="Period $P$ (s)", ylabel=r"Period derivative $|\dot{P}|$ (s s$^{-1}$)")
-    if period.max() < 20 * period.min():
-        axis.xaxis.set_major_formatter("{x:g}")
-        axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")
+    plain_period_ticks(axis, period)
     legend(figure, axis)
     return figure
 

@@ -8,7 +8,7 @@ from raybrake.report import fit_figures, study_figures
 from raybrake.report.calibration import calibration_plots
 from raybrake.report.common import extreme_errors_table, measurements_table, provenance
 from raybrake.report.fit import detail_plots, population_plots
-from raybrake.report.page import Plot, Report
+from raybrake.report.page import Plot, Report, Section
 from raybrake.report.study import categories_table, coverage_table, study_plots
 from raybrake.report.tables import Table, as_text
 from raybrake.store.format import open_store
@@ -130,9 +130,8 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
         command,
         provenance(sizes.header),
         _table("headline", "The main results. The table of all of them is below the figures.", headline),
-        _discussion(estimates(calibration.pooled), by_cut),
     )
-    report.plots = [
+    plots = [
         *population_plots(example),
         *detail_plots(example),
         Plot(
@@ -152,7 +151,7 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
         ),
         *calibration_plots(calibration),
     ]
-    report.tables = [
+    tables = [
         _table("comparison", "Every number that the paper states, and our spread over realizations.", rows),
         coverage_table(sizes.cells),
         coverage_table(kdot.cells, "kdot_coverage"),
@@ -160,6 +159,11 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
         categories_table(sizes.cells),
         extreme_errors_table({f"M = {fit.summary['pulsars']}": fit.pulsars for fit in fits}),
         measurements_table(example.pulsars),
+    ]
+    report.sections = [
+        Section("Where we differ from the paper, and why", topics=_discussion(estimates(calibration.pooled), by_cut)),
+        Section("Figures", plots=plots),
+        Section("Tables", tables=tables),
     ]
     brief = [
         {"quantity": f"{row.case}: {row.quantity}", "paper": as_text(row.paper)}

@@ -8,7 +8,7 @@ import xarray as xr
 from raybrake.files.settings import toml_text
 from raybrake.report import study_figures
 from raybrake.report.common import NAMES, extreme_errors_table, measurements_table, provenance, pulsar_plots
-from raybrake.report.page import Plot, Report
+from raybrake.report.page import Plot, Report, Section
 from raybrake.report.tables import Table
 from raybrake.summary.pulsars import first_realization
 from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped
@@ -76,8 +76,9 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
         "PP study", ["No fit is stored yet."], summary.warnings(), command, provenance(summary.header), files=files
     )
     report.headline = coverage_table(summary.cells)
+    figures, tables = report.sections = [Section("Figures"), Section("Tables")]
     if failures := summary.failures():
-        report.tables.append(Table.of_rows("failures", "The first failed fits.", failures))
+        tables.tables.append(Table.of_rows("failures", "The first failed fits.", failures))
     if not cells:
         return report
     spans = []
@@ -96,10 +97,10 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
         {"Case": cell.label} | {NAMES[key]: p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
     )
     caption = "p-values of the test that the ranks are uniform. They are never below 1e-4."
-    report.plots = study_plots(cells)
-    report.tables += [Table.of_rows("uniformity", caption, p_values), categories_table(cells)]
+    figures.plots = study_plots(cells)
+    tables.tables += [Table.of_rows("uniformity", caption, p_values), categories_table(cells)]
     if "n_meas" in store:  # the pulsars were kept
         examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
-        report.plots += pulsar_plots(examples[cells[0].label], " of the first realization")
-        report.tables += [extreme_errors_table(examples), measurements_table(examples[cells[0].label])]
+        figures.plots += pulsar_plots(examples[cells[0].label], " of the first realization")
+        tables.tables += [extreme_errors_table(examples), measurements_table(examples[cells[0].label])]
     return report

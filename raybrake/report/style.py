@@ -62,3 +62,10 @@ def legend(figure: Figure, axis: Axes, columns: int = 4) -> None:
     figure.legend(
         *axis.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False, fontsize=9
     )
+
+
+def plain_period_ticks(axis: Axes, period: Any) -> None:
+    """Over a decade or so, 0.2 and 0.5 read better than powers of ten."""
+    if period.max() < 20 * period.min():
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "235" else "")

@@ -17,7 +17,7 @@ _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "–": "--"}
 _MATHS = {
-    "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "ν": r"\nu", "Δ": r"\Delta", "⟨": r"\langle", "⟩": r"\rangle",
+    "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta", "⟨": r"\langle", "⟩": r"\rangle",
     "√": r"\surd", "≤": r"\le", "≠": r"\ne", "±": r"\pm", "−": "-", "²": "^2", "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip
@@ -45,9 +45,17 @@ def _latex_cell(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """With `links`, one for each row's first cell or None, the page lets it be sorted and filtered."""
+
     name: str
     caption: str
     columns: Mapping[str, list[Any]]
+    links: list[str | None] | None = None
+
+    @property
+    def symbolic(self) -> list[bool]:
+        """The columns whose text is ours and holds symbols. A user's text is shown as it is."""
+        return [heading in ("Parameter", "Quantity", "Constant") for heading in self.columns]
 
     @classmethod
     def of_rows(cls, name: str, caption: str, rows: Iterable[Mapping[str, Any]]) -> "Table":

@@ -127,8 +127,8 @@ def _join(address: str) -> None:
 
 
 @contextlib.contextmanager
-def ray_session(workers: int | None = None, address: str | None = None) -> Iterator[None]:
-    """Keep one Ray for the length of the block. A Ray that is already running is used, and left running."""
+def running_ray(workers: int | None, address: str | None) -> Iterator[None]:
+    """Start or join Ray for the length of the block, unless it is running."""
     if workers is not None and workers < 1:
         raise InputError("workers must be at least 1.")
     address = address or job_address()
@@ -149,5 +149,11 @@ def ray_session(workers: int | None = None, address: str | None = None) -> Itera
                 stack.callback(_private.clear)
             else:
                 _join(address)
-        stack.enter_context(_deferred_signals())
+        yield
+
+
+@contextlib.contextmanager
+def ray_session(workers: int | None = None, address: str | None = None) -> Iterator[None]:
+    """Keep one Ray for the length of the block. A Ray that is already running is used, and left running."""
+    with running_ray(workers, address), _deferred_signals():
         yield

@@ -4,6 +4,8 @@ from typing import Any
 
 _PAPER = {"likelihood": "paper", "realizations": 100}
 _FAST = {"engine": "quadrature", "truth": "prior", "realizations": 1000, "likelihood": ["calibrated", "toa"]}
+_REAL_NOISE = _FAST | {"likelihood": "spectral", "noise": "powerlaw", "pulsars": 8, "toas": 60, "nudot_min": 1e-13}
+_REAL_NOISE |= {"epochs": "random", "toa_err_dex": 0.15, "outlier_share": 0.02, "glitch_rate": 0.04}
 
 STUDIES: dict[str, dict[str, Any]] = {
     "paper": _PAPER | {"pulsars": [50, 100, 300]},
@@ -13,6 +15,38 @@ STUDIES: dict[str, dict[str, Any]] = {
     "sbc-young": _FAST | {"nudot_min": 1e-12},
     "sbc-white": _FAST | {"log10_sigma2_min": -58, "log10_sigma2_max": -54, "toa_err_us": 3000},
     "sbc-random": _FAST | {"epochs": "random", "toa_err_dex": 0.2},
+    "sbc-spectral": _REAL_NOISE | {"noise_prior": "fixed"},
+    "sbc-learned": _FAST | {"noise_prior": "learned", "pulsars": 30, "nudot_min": 1e-14},
+    "sbc-spectral-learned": _REAL_NOISE | {"noise_prior": "learned"},
+    "sbc-student": _FAST
+    | {
+        "population": "student",
+        "likelihood": "calibrated",
+        "engine": ["quadrature", "stan"],
+        "pulsars": 10,
+        "nudot_min": 1e-12,
+    },
+    "white": {
+        "engine": "quadrature",
+        "noise_prior": ["fixed", "learned"],
+        "nudot_min": 1e-14,
+        "span_years": 5,
+        "toa_err_us": 1000,
+        "realizations": 400,
+    },
+    "glitches": {
+        "engine": "quadrature",
+        "likelihood": ["calibrated", "toa", "spectral"],
+        "glitch_rate": [0, 0.04],
+        "noise": "powerlaw",
+        "slope_min": 3,
+        "slope_max": 6,
+        "pulsars": 20,
+        "toas": 120,
+        "epochs": "random",
+        "nudot_min": 1e-13,
+        "log10_sigma2_max": -51,
+    },
     "mixture": {
         "engine": "quadrature",
         "population": "mixture",

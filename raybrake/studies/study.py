@@ -3,26 +3,28 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.inference.likelihoods.interface import Constants
-from raybrake.inference.model import Model
+from raybrake.inference.model import Model, hyperparameters
+from raybrake.inference.nodes import Constants
 from raybrake.inference.posterior import QUANTILES
 from raybrake.inference.priors import load_priors
 from raybrake.inference.stan.runners import choose_runner
 from raybrake.population.catalogue import load_catalogue
 from raybrake.population.inject import Survey
+from raybrake.registry import load_shape
 from raybrake.store.fit import UNITS
 from raybrake.store.layout import Layout, Variable
-from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell, priors_for_truths
+from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell
 from raybrake.studies.scoring import PULSAR_COUNTS
 from raybrake.studies.sweep import Sweep
+from raybrake.studies.truths import priors_for_truths
 
-MAX_FITS = 10**8
+MAX_FITS, MAX_DRAWS = 10**8, 10**9
 _LONGEST_SHARD = 8192
 _SURVEY_KEYS = ("catalogue", "nu_min", "nu_max", "nudot_min", "nudot_max", "epochs")
 _EACH = ("pulsar",)
@@ -43,7 +45,9 @@ _COMMON = {
 _MIXTURE = {
     "p_first": Variable("probability of the lower component", dims=_EACH),
     "component_true": Variable("injected component", dims=_EACH, dtype="int8"),
-    "log_bayes_factor": Variable("natural log of the Bayes factor, mixture against one Gaussian"),
+}
+_AGAINST_ONE_GAUSSIAN = {
+    "log_bayes_factor": Variable("natural log of the Bayes factor, this shape against one Gaussian"),
     "log_bayes_factor_error": Variable("estimated error of log_bayes_factor"),
 }
 
@@ -58,15 +62,15 @@ def _compared(name: str, dims: tuple[str, ...]) -> dict[str, Variable]:
     }
 
 
-def hyperparameters(settings: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those that a cell with these settings infers."""
-    return ("mu_pl", "sigma_pl", *(("mu_1", "mu_2", "weight_1") if settings["population"] == "mixture" else ()))
-
-
 class StudyPlan:
     kind, unit, defaults = "study", "fits", StudyCell.defaults()
 
-    def __init__(self, values: dict[str, Any], source: str, read_constants: Callable[[str], Constants]) -> None:
+    def __init__(
+        self, values: dict[str, Any], source: str, read_constants: Callable[[str], Constants], auto: Sequence[str] = ()
+    ) -> None:
+        """`auto` names the runners that an existing store was made with, which runner = "auto" then keeps to."""
+        if values.get("truth") == "prior" and values.get("likelihood") == "spectral":
+            values = {"noise": "powerlaw"} | values  # the noise that this likelihood's prior describes
         self.sweep = sweep = Sweep.parse(StudyCell, values, source, MAX_FITS)
         if "keep" in sweep.axes:
             raise InputError(f"{source}: keep decides the store's layout, so it cannot be swept.")
@@ -74,7 +78,11 @@ class StudyPlan:
         priors = {name: load_priors(name) for name in sweep.values("priors")}
         constants = {name: read_constants(name) if name else None for name in sweep.values("calibration")}
         uses_stan = "stan" in sweep.values("engine")
-        runners = {name: choose_runner(name) if uses_stan else (name, "none") for name in sweep.values("runner")}
+        wishes = sweep.values("runner")
+        earlier = dict(zip(wishes, auto, strict=False))
+        # Every worker has stanli, but the driver's CmdStan says nothing of theirs.
+        meant = {name: earlier.get(name, "stanli") if name == "auto" else name for name in wishes}
+        runners = {name: choose_runner(runner) if uses_stan else (name, "none") for name, runner in meant.items()}
         self.stan = "; ".join(description for _, description in runners.values())
 
         surveys: dict[tuple[Any, ...], Survey] = {}
@@ -85,11 +93,15 @@ class StudyPlan:
             if key not in surveys:
                 surveys[key] = Survey.plan(settings, catalogues[settings.catalogue])
             from_prior, own = settings.truth == "prior", priors[settings.priors]
-            if settings.engine == "stan" and settings.pulsars * settings.chains * settings.draws > 10**9:
-                raise InputError(f"{source}: pulsars × chains × draws is past the limit of 10⁹. Use quadrature.")
+            if settings.engine == "stan" and settings.pulsars * settings.chains * settings.draws > MAX_DRAWS:
+                raise InputError(f"{source}: pulsars × chains × draws is past a study's limit of 10⁹. Use quadrature.")
             # The driver's choice of runner binds the workers, so that it does not matter which one fits.
             method = settings.model_copy(update={"runner": runners[settings.runner][0]})
-            model = Model(method, cut_priors(own, settings) if from_prior else own, constants[settings.calibration])
+            model = Model(
+                method,
+                cut_priors(own, settings, settings.noise_prior == "learned") if from_prior else own,
+                constants[settings.calibration],
+            )
             self.setups[cell] = Realizer(
                 dataclasses.replace(surveys[key], recipe=settings),
                 model,
@@ -108,8 +120,10 @@ class StudyPlan:
         }
 
     def layout(self) -> Layout:
-        mixture, most = "mixture" in self.sweep.values("population"), max(self.sweep.values("pulsars"))
-        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | (_MIXTURE if mixture else {})
+        shapes, most = [load_shape(name) for name in self.sweep.values("population")], max(self.sweep.values("pulsars"))
+        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON
+        variables |= _MIXTURE if any(len(shape.centres) > 1 for shape in shapes) else {}
+        variables |= {} if all(shape.is_plain for shape in shapes) else _AGAINST_ONE_GAUSSIAN
         for settings in self.sweep.cells.values():
             variables |= {k: v for name in hyperparameters(vars(settings)) for k, v in _compared(name, ()).items()}
         if self.sweep.values("keep") == ["population"]:

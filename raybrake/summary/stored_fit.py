@@ -9,20 +9,19 @@ import xarray as xr
 from scipy import ndimage
 
 from raybrake.compiled import Floats
-from raybrake.inference.priors import (
-    Priors,
-    draw_hyperparameters,
-    draw_population,
-    gaussians,
-    log_normal_density,
-    population_density,
-)
+from raybrake.inference.densities import log_normal_density
+from raybrake.inference.learned.law import NoiseLaw
+from raybrake.inference.priors import Priors
+from raybrake.inference.shape import Shape
+from raybrake.registry import load_shape
 from raybrake.store.format import decode
+from raybrake.summary.noise import LIKELY_GLITCH, RED_DETECTED
 from raybrake.summary.pulsars import with_errors
-from raybrake.timing.fit import Residuals
+from raybrake.summary.stored_pulsar import StoredPulsar
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
 _CELLS = 60
+_MEASURED_DEX = 1.2  # a 90% interval on χ that is narrower than this is a measurement, and not a limit
 
 
 class Curve(NamedTuple):
@@ -55,8 +54,16 @@ class StoredFit:
         self.summary: dict[str, Any] = self.header["summary"]
         self.truth: dict[str, float] = self.summary.get("truth", {})
         self.priors = Priors(**self.header["inputs"]["priors"])
+        self.shape: Shape = load_shape(self.summary["population"])
+        self.noise = tree["noise"].to_dataset().compute() if "noise" in tree.children else None
         # A posterior that spans over a decade is only legible in log σ.
         self.log_sigma = self.summary["sigma_pl"]["q95"] > 12 * self.summary["sigma_pl"]["q05"]
+
+    @property
+    def injected(self) -> Shape:
+        """The shape that a replayed realization was drawn from."""
+        name = self.header["spec"].get("injection", "auto")
+        return self.shape if name == "auto" else load_shape(name)
 
     def draws(self, name: str) -> Floats:
         return self.tree.children["posterior"].dataset[name].values.ravel()
@@ -66,10 +73,45 @@ class StoredFit:
         observed, results = (self.tree[group].to_dataset().compute() for group in ("observed_data", "pulsars"))
         return with_errors(observed.drop_vars([*results.data_vars, "quantile"], errors="ignore").merge(results))
 
-    def residuals(self, row: int) -> Residuals:
-        stored = self.tree.children["residuals"].dataset
-        own = stored["pulsar_index"].values == row
-        return Residuals(*(stored[name].values[own] for name in ("t_s", "residual_s", "toa_err_s")))
+    @functools.cached_property
+    def _arrays(self) -> dict[str, dict[str, Any]]:
+        """Each group's variables, read once."""
+        groups = {
+            name: self.tree[name].to_dataset() for name in ("residuals", "glitches") if name in self.tree.children
+        }
+        groups |= {"pulsars": self.pulsars} | ({} if self.noise is None else {"noise": self.noise})
+        return {name: {str(key): group[key].values for key in group.data_vars} for name, group in groups.items()}
+
+    def _rows_of(self, group: str, row: int) -> dict[str, Any]:
+        arrays = self._arrays.get(group, {})
+        own = np.flatnonzero(arrays.get("pulsar_index") == row) if arrays else None
+        return {name: values[own] for name, values in arrays.items()}
+
+    def pulsar(self, row: int) -> StoredPulsar:
+        values = {name: each[row] for name, each in (self._arrays["pulsars"] | self._arrays.get("noise", {})).items()}
+        glitches = self._rows_of("glitches", row)
+        pairs = zip(glitches.get("t_s", ()), glitches.get("log_bayes", ()), strict=True)
+        marked = [(epoch, log_bayes) for epoch, log_bayes in pairs if not log_bayes <= LIKELY_GLITCH]
+        return StoredPulsar(str(self.pulsars["pulsar"].values[row]), values, self._rows_of("residuals", row), marked)
+
+    @property
+    def log10_amplitude(self) -> Floats:
+        """The quantiles of log₁₀(χ/ν), shaped (quantile, pulsar)."""
+        return np.log10(self.pulsars["chi_quantiles"].values.T / self.pulsars["nu_hz"].values)
+
+    @property
+    def noise_is_measured(self) -> np.ndarray:
+        if self.noise is not None:
+            return self.noise["log_bayes_red"].values > RED_DETECTED
+        return np.ptp(self.log10_amplitude, axis=0) < _MEASURED_DEX
+
+    def law_without(self, name: str) -> Floats:
+        """For each pulsar, the median terms of the noise law other than its level and this one."""
+        law = NoiseLaw.of(self.pulsars["nu_hz"].values, self.pulsars["nudot_hz_s"].values, self.priors, False)
+        others = [
+            0.0 if each in (name, "noise_level") else np.median(self.draws(each)) for each in law.names[: law.linear]
+        ]
+        return law.covariates @ others
 
     def plotted(self, name: str, values: Any) -> Any:
         """Values in the coordinate that the figures use."""
@@ -95,7 +137,7 @@ class StoredFit:
 
     @functools.cached_property
     def _prior_draws(self) -> dict[str, Floats]:
-        return draw_hyperparameters(self.priors, "mu_1" in self.summary, 200_000, np.random.default_rng(0))
+        return self.shape.draw_prior(self.priors, 200_000, np.random.default_rng(0))
 
     def joint(self) -> tuple[Floats, Floats, Floats, Floats]:
         """μ, σ, their smoothed density shaped (σ, μ), and its values on the credible contours."""
@@ -115,15 +157,13 @@ class StoredFit:
         low, high = np.quantile(draws, (0.03, 0.97))
         ends = [*_edges(np.clip(draws, 2 * low - high, 2 * high - low), None)[[0, -1]]]
         if self.truth:
-            ends += [mu + sigmas * self.truth["sigma_pl"] for _, mu in gaussians(self.truth) for sigmas in (-3, 3)]
+            centres = [self.truth[name] for name in self.injected.centres]
+            ends += [mu + sigmas * self.truth["sigma_pl"] for mu in centres for sigmas in (-3, 3)]
         low, high = np.clip((min(ends), max(ends)), *self.priors.support)
         edges = np.linspace(low, high, _CELLS + 1)
-        prior = draw_population(self._prior_draws, self.priors, np.random.default_rng(1))[0]
+        prior = self.shape.draw_index(self._prior_draws, self.priors, np.random.default_rng(1))[0]
         curve = Curve(edges, _density(draws, edges), _density(prior, edges))
         if not self.truth.get("sigma_pl"):
             return curve, None
         truth = {name: np.array(value) for name, value in self.truth.items()}
-        parts = (
-            w * population_density(curve.middles, mu, truth["sigma_pl"], self.priors) for w, mu in gaussians(truth)
-        )
-        return curve, np.sum(list(parts), axis=0)
+        return curve, self.injected.density(curve.middles, truth, self.priors)

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.files.text import PathLike
+from raybrake.inference.model import hyperparameters
 from raybrake.population.catalogue import STAND_IN
 from raybrake.store.format import locate, read_header
 from raybrake.store.layout import FAILED, Cell
 from raybrake.studies.scoring import PULSAR_COUNTS, count_pulsars, is_covered
-from raybrake.studies.study import hyperparameters
 from raybrake.studies.sweep import stored_cells
 from raybrake.summary.reduce import Bins, Chunk, Tally, describe, plain, swept, tally_cells
 from raybrake.summary.uniformity import uniformity_p

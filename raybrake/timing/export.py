@@ -1,11 +1,12 @@
 """Simulated TOAs as par and tim files that tempo2 and PINT read."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal, localcontext
 from pathlib import Path
 
 from raybrake.files.text import write_text
+from raybrake.physics.glitch import Glitch
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.toas import TOAs
 
@@ -32,9 +33,11 @@ def _exact_mjd(toas: TOAs, row: int, pulse: int) -> Decimal:
         return REFERENCE_MJD + t / 86400
 
 
-def write_timing_files(folder: Path, name: str, toas: TOAs, ra_deg: float, dec_deg: float) -> None:
+def write_timing_files(
+    folder: Path, name: str, toas: TOAs, ra_deg: float, dec_deg: float, listed: Sequence[Glitch] = ()
+) -> None:
     """The TOAs are barycentric, in TDB, and carry their pulse numbers. The par file holds the cubic fit."""
-    fitted, _ = fit_cubic(toas)
+    fitted, _ = fit_cubic(toas.without(listed))
     par = {
         "PSRJ": name,
         "RAJ": _sexagesimal(ra_deg / 15),
@@ -49,7 +52,12 @@ def write_timing_files(folder: Path, name: str, toas: TOAs, ra_deg: float, dec_d
         "MODE": 1,
         "TRACK": -2,
     }
-    write_text(folder / f"{name}.par", "".join(f"{key:8}{value}\n" for key, value in par.items()))
+    for number, glitch in enumerate(listed, 1):
+        par[f"GLEP_{number}"] = f"{REFERENCE_MJD + Decimal(glitch.epoch) / 86400:.14f}"
+        par |= {f"GLF0_{number}": glitch.nu_step, f"GLF1_{number}": glitch.nudot_step}
+        for nu_step, timescale in glitch.recoveries:
+            par |= {f"GLF0D_{number}": nu_step, f"GLTD_{number}": timescale / 86400}
+    write_text(folder / f"{name}.par", "".join(f"{key:7} {value}\n" for key, value in par.items()))
     pulses = [int(pulse) for pulse in toas.pulse_numbers]
     # PINT skips a TOA whose name starts like a command, as "sim" does.
     lines = (

@@ -9,6 +9,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.spindown import is_recycled
 from raybrake.timing import phase_terms
 from raybrake.timing.barycentre import TCB_RATE, Phases, barycentre
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic
@@ -18,7 +19,6 @@ from raybrake.timing.prepare import Prepared
 from raybrake.timing.selectors import inside_cuts
 from raybrake.timing.toas import MIN_TOAS, TOAs
 
-_RECYCLED_FIELD = 1e10  # gauss, from 3.2e19 √(P Ṗ)
 _TRES_EXCESS = 3.0  # other weights, another ephemeris or a few more TOAs raise the rms by less than this factor
 _BY_PULSE_NUMBER = -2  # the value of TRACK
 
@@ -137,7 +137,7 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     flags = {
         "glitch": bool(glitches),
         "binary": "BINARY" in par.single,
-        "recycled": row.nu_hz > 10 and 3.2e19 * (abs(row.nudot_hz_s) / row.nu_hz**3) ** 0.5 < _RECYCLED_FIELD,
+        "recycled": is_recycled(np.array(row.nu_hz), np.array(row.nudot_hz_s)),
         "spin_up": row.nudot_hz_s > 0,
         "over_half_turn": abs(post_fit.residual).max() * row.nu_hz > 0.5 and not counted,
         "jumps": bool(offsets),

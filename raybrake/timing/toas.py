@@ -1,12 +1,14 @@
 """Pulse arrival times, and their simulation."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from raybrake.compiled import Floats, kernel
 from raybrake.errors import InputError
 from raybrake.physics.brownian import sample_paths
+from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import phase_beyond_quadratic
 
 MIN_TOAS = 6  # a cubic leaves two degrees of freedom
@@ -57,6 +59,12 @@ class TOAs:
     nu: float
     nudot: float
 
+    def without(self, glitches: Sequence[Glitch]) -> "TOAs":
+        """As a timing model that lists these glitches sees them."""
+        return (
+            replace(self, excess=self.excess - sum(glitch.phase(self.t) for glitch in glitches)) if glitches else self
+        )
+
     @property
     def pulse_numbers(self) -> Floats:
         return np.rint(self.t * (self.nu + self.nudot * self.t / 2) + self.excess)
@@ -80,6 +88,17 @@ def _at_whole_pulses(epochs: Floats, excess: Floats, white: Floats, nu: float, n
 
 def simulate_toas(pulsar: Pulsar, epochs: Floats, errors: Floats | float, rng: np.random.Generator) -> TOAs:
     """Simulate arrivals near the increasing `epochs` (s), with white `errors` (s): one, or one each."""
+    return simulate_disturbed(pulsar, epochs, errors, rng)
+
+
+def simulate_disturbed(
+    pulsar: Pulsar,
+    epochs: Floats,
+    errors: Floats | float,
+    rng: np.random.Generator,
+    extra: tuple[Floats, Floats, Floats] | None = None,
+) -> TOAs:
+    """`extra` holds turns to add to the phase, seconds to add to the arrivals, and the true errors over the stated."""
     epochs = np.asarray(epochs, float)
     if epochs.size < MIN_TOAS or epochs[-1] <= epochs[0] or (epochs[1:] < epochs[:-1]).any():
         raise InputError(f"epochs must be in increasing order, and there must be at least {MIN_TOAS}.")
@@ -88,6 +107,9 @@ def simulate_toas(pulsar: Pulsar, epochs: Floats, errors: Floats | float, rng: n
     wander = pulsar.wander(epochs, rng.standard_normal((1, epochs.size, 4)))
     excess = pulsar.secular_phase(epochs) + wander[0, :, 0]
     white = errors * rng.standard_normal(epochs.size)
+    if extra is not None:
+        phase, delay, error_scale = extra
+        excess, white = excess + phase, white * error_scale + delay
     t, excess = _at_whole_pulses(epochs, excess, white, pulsar.nu, pulsar.nudot)
     return TOAs(t, excess, errors, pulsar.nu, pulsar.nudot)
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +11,10 @@ import threadpoolctl
 from tqdm import tqdm
 
 from raybrake.errors import InputError, Interrupted
-from raybrake.runtime.cluster import job_address, ray_session
+from raybrake.runtime.cluster import job_address, ray_session, running_ray
 from raybrake.runtime.fanout import Work, fan_out
 from raybrake.runtime.worker import Failure, attempt
+from raybrake.store.cache import Cache
 
 DEFAULT_TIMEOUT = 3600.0
 Input, Result = TypeVar("Input"), TypeVar("Result")
@@ -28,12 +29,18 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True)
 class RayRun:
-    """The options of every command that uses Ray. `timeout` is for one piece of work."""
+    """The options of every command that uses Ray. `timeout` is for one piece of work.
+
+    Each pulsar's work is kept in `cache`. A Ray that is started lives as long as `lasting`, for later steps to share.
+    """
 
     workers: int | None
     address: str | None
     progress: bool
     timeout: float = DEFAULT_TIMEOUT
+    cache: Cache | None = None
+    lasting: contextlib.ExitStack | None = None
+    may_join: bool = True  # the cluster that this process is a job of
 
     def __post_init__(self) -> None:
         if self.workers is not None and self.workers < 1:
@@ -58,20 +65,43 @@ class RayRun:
         ):
             yield pairs
 
+    def _pairs(
+        self, function: Callable[[Any], Any], inputs: dict[int, Any], local_up_to: int
+    ) -> Generator[tuple[int, Any]]:
+        on_a_cluster = self.address or (self.may_join and job_address())
+        if not inputs or ((len(inputs) <= local_up_to or self.workers == 1) and not on_a_cluster):
+            with threadpoolctl.threadpool_limits(1):  # as on a worker, so that sums round alike
+                yield from ((row, attempt(functools.partial(function, each))) for row, each in inputs.items())
+            return
+        if self.lasting is not None:
+            self.lasting.enter_context(running_ray(self.workers, self.address))
+        with self.results(Work(row, function, each) for row, each in inputs.items()) as pairs:
+            yield from pairs
+
     def each_pulsar(
-        self, function: Callable[[Input], Result], pulsars: Sequence[Input], *, name: str, local_up_to: int
+        self,
+        function: Callable[[Input], Result],
+        pulsars: Sequence[Input],
+        *,
+        name: str,
+        local_up_to: int,
+        settings: Any = None,
     ) -> list[Result | Failure]:
-        """Results in the order of `pulsars`. A few are done in this process, which spares starting Ray."""
-        results: dict[int, Result | Failure] = {}
-        is_local = (len(pulsars) <= local_up_to or self.workers == 1) and not (self.address or job_address())
-        with contextlib.ExitStack() as stack:
-            shown = stack.enter_context(self.showing(Bar(name, "pulsars", len(pulsars)), "Run the same command again."))
-            if is_local or not pulsars:
-                stack.enter_context(threadpoolctl.threadpool_limits(1))  # as on a worker, so that sums round alike
-                pairs = ((row, attempt(functools.partial(function, each))) for row, each in enumerate(pulsars))
-            else:
-                pairs = stack.enter_context(self.results(Work(row, function, each) for row, each in enumerate(pulsars)))
+        """Results in the order of `pulsars`. A few are done in this process, which spares starting Ray.
+
+        `settings` are whatever else the results depend on.
+        """
+        entries = [self.cache.entry(name, (pulsar, settings)) for pulsar in pulsars] if self.cache else []
+        results = {row: result for row, entry in enumerate(entries) if (result := Cache.read(entry)) is not None}
+        missing = {row: pulsar for row, pulsar in enumerate(pulsars) if row not in results}
+        advice = "Run the same command to resume." if self.cache else "Nothing was written; run the same command again."
+        with (
+            self.showing(Bar(name, "pulsars", len(pulsars), len(results)), advice) as shown,
+            contextlib.closing(self._pairs(function, missing, local_up_to)) as pairs,
+        ):
             for row, result in pairs:
                 results[row] = result
+                if entries and not isinstance(result, Failure):
+                    Cache.write(entries[row], result)
                 shown.update()
         return [results[row] for row in range(len(pulsars))]

@@ -12,6 +12,7 @@ from raybrake.population.inject import Survey
 from raybrake.population.measurements import Measurements
 from raybrake.population.recipe import Recipe
 from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
+from raybrake.studies.truths import fixed_truths
 from raybrake.timing.export import file_stems, write_timing_files
 from raybrake.workflows.outputs import check_outputs
 
@@ -36,12 +37,11 @@ def simulate(
     survey, rng = Survey.plan(recipe), random_stream(recipe.seed, 0, 0)
     if recipe.catalogue == STAND_IN:
         log.warning("Pulsars come from a stand-in for the ATNF catalogue. For real ones, give --catalogue.")
-    table, arrivals = survey.observe(survey.draw_truths(rng), rng)
+    _, table, arrivals = survey.observe(fixed_truths(recipe, rng), rng)
     if out is not None:
         table.write(out)
     if toas_dir is not None:
-        for stem, toas, ra, dec in zip(
-            file_stems(table["name"]), arrivals, table["ra_deg"], table["dec_deg"], strict=True
-        ):
-            write_timing_files(Path(toas_dir), stem, toas, ra, dec)
+        for m, stem in enumerate(file_stems(table["name"])):
+            listed = table.models[m].glitches if table.models else ()
+            write_timing_files(Path(toas_dir), stem, arrivals[m], table["ra_deg"][m], table["dec_deg"][m], listed)
     return table

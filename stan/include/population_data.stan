@@ -1,5 +1,8 @@
 #include prior_data.stan
-int<lower=1, upper=2> J;  // Gaussians in the population
+int<lower=1, upper=2> J;  // centres of the population
+int<lower=1> H;  // Gaussians about one centre, whose widths are sigma times these factors
+vector<lower=0>[H] width_factor;
+vector<lower=0>[H] width_share;
 real<lower=1> weight_beta;
 // The coordinates that the sampler moves in. They change its speed, and never the posterior.
 int<lower=1> K;

@@ -10,31 +10,47 @@ import math
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.inference.likelihoods.interface import LN_CHI_STEP, ChiTable, Constants
-from raybrake.inference.priors import Priors, log_normal_density
+from raybrake.inference.densities import log_normal_density
+from raybrake.inference.model import Model
+from raybrake.inference.nodes import LN_CHI_STEP, Constants, Likelihood, Nodes
 from raybrake.physics.brownian import residual_power
 from raybrake.population.measurements import Measurements
 
 CONSTANTS = Constants(C0=0.063, C1=0.45, n_variance_factor=1.0)
+_SIGMAS_BELOW, _SIGMAS_ABOVE = 6, 7  # of ln χ, that the nodes span
 
 
-def ln_chi_from_rms(table: Measurements, constants: Constants) -> tuple[Floats, Floats]:
+def ln_chi_from_rms(measurements: Measurements, constants: Constants) -> tuple[Floats, Floats]:
     """The ln χ that each S_meas implies, and its standard deviation."""
     width = math.log1p(constants.C0 / constants.C1**2)
-    per_unit_chi = constants.C1 * np.sqrt(residual_power(1.0, table.span, table["nu_hz"]))
-    return np.log(table["s_meas_s"] / per_unit_chi) + width / 2, np.sqrt(width + table.get("s_meas_err_s", 0) ** 2)
+    per_unit_chi = constants.C1 * np.sqrt(residual_power(1.0, measurements.span, measurements["nu_hz"]))
+    return np.log(measurements["s_meas_s"] / per_unit_chi) + width / 2, np.sqrt(
+        width + measurements.get("s_meas_err_s", 0) ** 2
+    )
 
 
-def tabulate(table: Measurements, priors: Priors, constants: Constants) -> ChiTable:
-    implied, scatter = ln_chi_from_rms(table, constants)
+def tabulate(measurements: Measurements, model: Model) -> Nodes:
+    priors, constants = model.priors, model.constants
+    implied, scatter = ln_chi_from_rms(measurements, constants)
     prior_mean, prior_sd = priors.ln_chi_normal(natural=True)
     sd = (scatter**-2 + prior_sd**-2) ** -0.5
     centre = (implied / scatter**2 + prior_mean / prior_sd**2) * sd**2
     # An n_meas far outside the prior can pull χ up as far as the value that explains it.
-    reach = abs(table["n_meas"]) + max(abs(priors.mu_min), abs(priors.mu_max))
-    low, high = centre - 6 * sd, np.maximum(centre, np.log(reach / table.index_scale)) + 7 * sd
+    reach = abs(measurements["n_meas"]) + max(abs(priors.mu_min), abs(priors.mu_max))
+    low, high = (
+        centre - _SIGMAS_BELOW * sd,
+        np.maximum(centre, np.log(reach / measurements.index_scale)) + _SIGMAS_ABOVE * sd,
+    )
     ln_chi = low[:, None] + LN_CHI_STEP * np.arange(math.ceil((high - low).max() / LN_CHI_STEP))
     log_weight = log_normal_density(ln_chi, implied[:, None], scatter[:, None])
     log_weight += log_normal_density(ln_chi, prior_mean, prior_sd) + math.log(LN_CHI_STEP)
-    variance = np.exp(2 * ln_chi) * table.index_scale[:, None] ** 2 + table["n_meas_err"][:, None] ** 2
-    return ChiTable.rectangular(LN_CHI_STEP, ln_chi, log_weight, table["n_meas"][:, None], variance)
+    variance = np.exp(2 * ln_chi) * measurements.index_scale[:, None] ** 2 + measurements["n_meas_err"][:, None] ** 2
+    return Nodes.rectangular(LN_CHI_STEP, ln_chi, log_weight, measurements["n_meas"][:, None], variance)
+
+
+LIKELIHOOD = Likelihood(
+    tabulate,
+    "its measured n and rms residual, exactly as printed by Vargas, Carlin & Melatos",
+    own_chi_prior=True,
+    constants=CONSTANTS,
+)

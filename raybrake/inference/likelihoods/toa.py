@@ -1,33 +1,74 @@
-"""The likelihood of the residuals themselves, with γ_ν̈ and a white-noise scale e marginalised.
+"""The likelihood of the residuals themselves under the Brownian model, with γ_ν̈ and a factor e on the errors summed out.
 
-The covariance is e² (white + r² · red), with r = χ/e. So the Kalman filter needs a grid in (r, γ_ν̈) only:
-
-    ln L = −log_det(r, γ)/2 − (N − 4) ln e − misfit(r, γ)/2e².
-
-Its outputs are far smoother than L, and are interpolated to a lattice that resolves L. At each χ, the
-Gaussians in n of all (γ_ν̈, e) are merged into one with the same weight, mean and variance.
+A Kalman filter runs on a coarse grid of r = χ/e and γ_ν̈. Its outputs are far smoother than the likelihood, so they are
+interpolated to a lattice that resolves it, and that is summed.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from raybrake.compiled import Floats, kernel
-from raybrake.errors import InputError
-from raybrake.inference.likelihoods.interface import LN_CHI_STEP, ChiTable, Constants
-from raybrake.inference.likelihoods.kalman import LANES, kalman
-from raybrake.inference.likelihoods.secular import plausible_index
+from raybrake.compiled import Floats
+from raybrake.inference.brownian.kalman import LANES, kalman
+from raybrake.inference.brownian.white_factor import Lattice, WhiteModel, sum_over_white
+from raybrake.inference.model import Model
+from raybrake.inference.nodes import LN_CHI_STEP, Likelihood, Nodes
 from raybrake.inference.priors import Priors
+from raybrake.inference.secular import plausible_index
 from raybrake.physics.spindown import phase_beyond_quadratic
 from raybrake.population.measurements import Measurements
 from raybrake.timing.fit import Residuals, least_squares, powers
 
 _GAMMAS = 9  # Chebyshev nodes in ln γ
 _R_STEP = 0.4  # in ln r, at most
-_STENCIL = 6
-_NEGLIGIBLE = 25.0  # in ln L
+_STENCIL = 6  # points of the interpolation in ln r
+# Here r = χ T^(5/2)/(ν e), in seconds. Such noise leaves residuals of about r/700 after a cubic fit, and scatters
+# the cubic's coefficient by about r/5.
+_R_FOR_RESIDUALS, _R_FOR_CUBIC = 700.0, 5.0
+_FAINTEST_R2 = 10.0  # times the variance of the weighted mean: such noise is far below the white floor
+_HEADROOM = 5.0  # in ln r, above the loudest noise that the data call for
+_LEAST_MISFIT = 1e-6
+
+
+class _Series(NamedTuple):
+    """y against x = t/T from the first TOA, and n = offset + per_cubic · (the coefficient of x³)."""
+
+    x: Floats
+    y: Floats
+    errors: Floats
+    offset: float
+    per_cubic: float
+
+
+def _without_secular_terms(residuals: Residuals, nu: float, nudot: float, n_meas: float, n: float) -> _Series:
+    """Take out the terms beyond the cubic of a power law of index `n`, and what they leaked into the cubic fit."""
+    t, span = residuals.t, residuals.t[-1] - residuals.t[0]
+    higher = phase_beyond_quadratic(t, nu, nudot, n, 0.0, 1.0) - n * nudot**2 / nu * t**3 / 6
+    (leak,), (unfitted,), _ = least_squares(powers(t / span, 3), higher[None], residuals.error)
+    to_index = (nu - leak[1] / span) / (nudot - 2 * leak[2] / span**2) ** 2
+    offset = (n_meas * nudot**2 / nu - 6 * leak[3] / span**3) * to_index
+    return _Series(
+        (t - t[0]) / span, -residuals.residual - unfitted / nu, residuals.error, offset, 6 * nu / span**3 * to_index
+    )
+
+
+def _coarse_ln_r(series: _Series, n: float) -> Floats:
+    """From far below the white floor to far above what the residuals, or a miss from the plausible `n`, call for."""
+    floor = 0.5 * math.log(_FAINTEST_R2 / np.sum(series.errors**-2.0))
+    for_residuals = _R_FOR_RESIDUALS * max(np.std(series.y), series.errors.min())
+    ceiling = math.log(max(for_residuals, _R_FOR_CUBIC * abs(series.offset - n) / series.per_cubic)) + _HEADROOM
+    return np.linspace(floor, ceiling, LANES * math.ceil((ceiling - floor) / _R_STEP / LANES))
+
+
+def _filter(series: _Series, ln_r: Floats, dampings: Floats) -> Floats:
+    """The four smooth outputs of `Lattice`, shaped (r, γ, output)."""
+    outputs = [kalman(series.x, series.y, series.errors, damping, np.exp(2 * ln_r)) for damping in dampings]
+    log_det, misfit, cubic, variance = np.array(outputs).transpose(1, 2, 0)
+    smooth = log_det, np.log(np.maximum(misfit, _LEAST_MISFIT)), series.offset + series.per_cubic * cubic
+    return np.stack([*smooth, np.log(variance * series.per_cubic**2)], axis=-1)
 
 
 @functools.lru_cache(256)
@@ -47,111 +88,45 @@ def _lagrange(positions: Floats, count: int) -> Floats:
     return matrix
 
 
-@kernel
-def _gather(
-    lattice: Floats, first: int, nodes: int, step: float, dof: int, white_sd: float, low: float, high: float
-) -> Floats:
-    """Sum over γ and e at each χ node; return rows of log weight, mean and variance.
-
-    Row j of `lattice` has ln r at χ node `first + j`, and its last axis is (log_det, ln misfit, mean,
-    ln variance). Smaller r are pure white noise, like row 0. `low` and `high` bound plausible n.
-    """
-    rows, gammas, _ = lattice.shape
-    # The best ln e and its ln L, for free n and for plausible n.
-    best_e, peak = np.empty((rows, gammas, 2)), np.empty((rows, gammas, 2))
-    top, top_plausible = -np.inf, -np.inf
-    for j in range(rows):
-        for g in range(gammas):
-            log_det, ln_misfit, mean, ln_variance = lattice[j, g]
-            outside = max(low - mean, mean - high, 0.0)
-            strain = math.log1p(outside**2 * math.exp(-ln_variance - ln_misfit)) if outside else 0.0
-            for case in range(2):
-                e = best_e[j, g, case] = (ln_misfit + case * strain - math.log(dof)) / 2
-                peak[j, g, case] = -log_det / 2 - dof * (e + 0.5) - 0.5 * (e / white_sd) ** 2
-                if case:
-                    peak[j, g, case] -= max(ln_variance / 2 + e - math.log(high - low), 0.0)
-            top, top_plausible = max(top, peak[j, g, 0]), max(top_plausible, peak[j, g, 1])
-    sums = np.zeros((4, nodes))
-    anchor, pivot = np.full(nodes, -np.inf), np.zeros(nodes)
-    reach = 6 / math.sqrt(2 * dof) + 6 / dof
-    for j in range(min(-first - int((best_e[0, 0, 1] + reach) / step) - 1, 0), rows):
-        row = max(j, 0)
-        for g in range(gammas if j >= 0 else 1):
-            plausible = peak[row, g, 1] > top_plausible - _NEGLIGIBLE
-            if not plausible and peak[row, g, 0] < top - _NEGLIGIBLE:
-                continue
-            log_det, ln_misfit, mean, ln_variance = lattice[row, g]
-            base = -log_det / 2 - (math.log(gammas) if j >= 0 else 0.0)
-            begin = max(int((best_e[row, g, 0] - reach) / step) + first + j, 0)
-            end = min(int((best_e[row, g, int(plausible)] + reach) / step) + first + j + 1, nodes)
-            scale = math.exp(2 * (begin - first - j) * step)
-            misfit, variance, growth = (math.exp(ln_misfit) / scale, math.exp(ln_variance) * scale, math.exp(2 * step))
-            for k in range(begin, end):
-                e = (k - first - j) * step
-                log_l = base - dof * e - misfit / 2 - 0.5 * (e / white_sd) ** 2
-                if log_l > anchor[k] + 100:  # sums are kept relative to a recent term, against overflow
-                    for moment in range(3):
-                        sums[moment, k] = 0.0
-                    anchor[k], pivot[k] = log_l, mean
-                weight = math.exp(log_l - anchor[k])
-                sums[0, k] += weight
-                sums[1, k] += weight * (mean - pivot[k])
-                sums[2, k] += weight * (variance + (mean - pivot[k]) ** 2)
-                misfit, variance = misfit / growth, variance * growth
-    for k in range(nodes):
-        total = sums[0, k]
-        shift = sums[1, k] / total if total else 0.0
-        sums[0, k] = anchor[k] + math.log(total * step / white_sd / math.sqrt(2 * math.pi))
-        sums[1, k], sums[2, k] = pivot[k] + shift, sums[2, k] / total - shift**2 if total else 1.0
-    return sums[:3]
-
-
-def _without_secular_terms(
-    left: Residuals, nu: float, nudot: float, n_meas: float, n: float
-) -> tuple[Floats, Floats, float, float]:
-    """Return x, the residuals less the power law's higher terms, and n = offset + slope · β₃."""
-    span = left.t[-1] - left.t[0]
-    higher = phase_beyond_quadratic(left.t, nu, nudot, n, 0.0, 1.0) - n * nudot**2 / nu * left.t**3 / 6
-    fitted, unfitted, _ = least_squares(powers(left.t / span, 3), higher[None], left.error)
-    true_nu, true_nudot = nu - fitted[0, 1] / span, nudot - 2 * fitted[0, 2] / span**2
-    to_index = true_nu / true_nudot**2
-    offset = (n_meas * nudot**2 / nu - 6 * fitted[0, 3] / span**3) * to_index
-    return (left.t - left.t[0]) / span, -left.residual - unfitted[0] / nu, offset, 6 * nu / span**3 * to_index
-
-
-def _tabulate_one(
-    left: Residuals, nu: float, nudot: float, n_meas: float, n: float, priors: Priors
-) -> tuple[float, Floats]:
-    x, y, offset, slope = _without_secular_terms(left, nu, nudot, n_meas, n)
-    span, dof = left.t[-1] - left.t[0], x.size - 4
-    ln_chi, step, log_prior = priors.ln_chi_cells(min(LN_CHI_STEP, 1 / math.sqrt(2 * dof)))
-    # The grid runs from far below the white floor to far above what S, or an implausible n, calls for.
-    floor = 0.5 * math.log(10 / np.sum(left.error**-2.0))
-    ceiling = math.log(max(700 * np.std(y), 700 * left.error.min(), 5 * abs(offset - n) / slope)) + 5
-    coarse = np.linspace(floor, ceiling, LANES * math.ceil((ceiling - floor) / _R_STEP / LANES))
-    width = math.log(10) * (priors.log10_gamma_max - priors.log10_gamma_min)
-    dampings = span * 10**priors.log10_gamma_min * np.exp(width * (chebyshev.chebpts1(_GAMMAS) + 1) / 2)
-    filtered = np.array([kalman(x, y, left.error, damping, np.exp(2 * coarse)) for damping in dampings])
-    filtered[..., 1] = np.log(np.maximum(filtered[..., 1], 1e-6))
-    filtered[..., 2] = offset + slope * filtered[..., 2]
-    filtered[..., 3] = np.log(filtered[..., 3] * slope**2)
-
-    origin = ln_chi[0] + 2.5 * math.log(span) - math.log(nu)
-    first, last = math.ceil((floor - origin) / step), math.floor((ceiling - origin) / step)
-    positions = (origin + step * np.arange(first, last + 1) - floor) / (coarse[1] - coarse[0])
-    by_r = _lagrange(positions, coarse.size) @ filtered.transpose(1, 0, 2).reshape(coarse.size, -1)
-    lattice = _gamma_interpolation(max(math.ceil(width / (2 * step)), 1)) @ by_r.reshape(-1, _GAMMAS, 4)
-    nodes = _gather(lattice, first, ln_chi.size, step, dof, priors.ln_white_sd, priors.mu_min, priors.mu_max)
-    nodes[0] += log_prior + math.log(slope) - np.log(left.error).sum() - dof / 2 * math.log(2 * math.pi)
-    return step, np.vstack([ln_chi, nodes])
-
-
-def tabulate(table: Measurements, priors: Priors, constants: Constants) -> ChiTable:
-    if table.residuals is None:
-        raise InputError("the toa likelihood needs residuals: read the table with residuals=True.")
-    spins = zip(table["nu_hz"], table["nudot_hz_s"], table["n_meas"], plausible_index(table, priors), strict=True)
-    steps, nodes = zip(
-        *(_tabulate_one(left, *spin, priors) for left, spin in zip(table.residuals, spins, strict=True)), strict=True
+def _interpolate(filtered: Floats, coarse: Floats, origin: float, step: float, gammas: int) -> Lattice:
+    """To ln r = origin + step · (whole numbers), and to equal cells in ln γ."""
+    first, last = math.ceil((coarse[0] - origin) / step), math.floor((coarse[-1] - origin) / step)
+    positions = (origin + step * np.arange(first, last + 1) - coarse[0]) / (coarse[1] - coarse[0])
+    by_r = _lagrange(positions, coarse.size) @ filtered.reshape(coarse.size, -1)
+    log_det, ln_misfit, mean, ln_variance = (_gamma_interpolation(gammas) @ by_r.reshape(-1, _GAMMAS, 4)).transpose(
+        2, 0, 1
     )
-    start = np.cumsum([0, *(part.shape[1] for part in nodes)])
-    return ChiTable(start, np.array(steps), *np.concatenate(nodes, axis=1))
+    return Lattice(log_det, ln_misfit, mean, ln_variance, first, step)
+
+
+def _tabulate_one(residuals: Residuals, nu: float, nudot: float, n_meas: float, n: float, priors: Priors) -> Nodes:
+    series = _without_secular_terms(residuals, nu, nudot, n_meas, n)
+    span, dof = residuals.t[-1] - residuals.t[0], residuals.t.size - 4
+    ln_chi, step, log_prior = priors.ln_chi_cells(min(LN_CHI_STEP, 1 / math.sqrt(2 * dof)))  # the width of ln e
+    ln_gamma_range = math.log(10) * (priors.log10_gamma_max - priors.log10_gamma_min)
+    dampings = span * 10**priors.log10_gamma_min * np.exp(ln_gamma_range * (chebyshev.chebpts1(_GAMMAS) + 1) / 2)
+    coarse, origin = _coarse_ln_r(series, n), ln_chi[0] + 2.5 * math.log(span) - math.log(nu)
+    lattice = _interpolate(
+        _filter(series, coarse, dampings), coarse, origin, step, max(math.ceil(ln_gamma_range / (2 * step)), 1)
+    )
+    white = WhiteModel(dof, priors.ln_white_sd, priors.mu_min, priors.mu_max)
+    log_weight, mean, variance = sum_over_white(lattice, white, ln_chi.size)
+    log_weight += log_prior + math.log(series.per_cubic) - np.log(series.errors).sum() - dof / 2 * math.log(2 * math.pi)
+    return Nodes.of_one(step, ln_chi, log_weight, mean, variance)
+
+
+def tabulate(measurements: Measurements, model: Model) -> Nodes:
+    columns = (
+        *(measurements[name] for name in ("nu_hz", "nudot_hz_s", "n_meas")),
+        plausible_index(measurements, model.priors),
+    )
+    return Nodes.join(
+        [_tabulate_one(*row, model.priors) for row in zip(measurements.residuals or (), *columns, strict=True)]
+    )  # type: ignore[call-arg]
+
+
+LIKELIHOOD = Likelihood(
+    tabulate,
+    "its timing residuals under a damped random walk in ν̈, with the damping and a factor on the TOA errors summed out",
+    needs_residuals=True,
+)

@@ -14,6 +14,7 @@ from raybrake.compiled import Floats
 from raybrake.files.columns import YEAR
 from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import phase_beyond_quadratic
+from raybrake.population.measurements import Measurements
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 
@@ -39,6 +40,16 @@ class Observed(NamedTuple):
     @property
     def span(self) -> float:
         return float(self.residuals.t[-1] - self.residuals.t[0])
+
+
+def observed(measurements: Measurements) -> list[Observed]:
+    """Without a timing model, only the spin and the position are free."""
+    nu, nudot, residuals = measurements["nu_hz"], measurements["nudot_hz_s"], measurements.residuals or ()
+    models = measurements.models or [TimingModel((), np.empty((0, each.t.size))) for each in residuals]
+    spins = np.column_stack([nu, nudot, measurements["n_meas"] * nudot**2 / nu]).tolist()
+    return [
+        Observed(nu, nudot, nuddot, *rest) for (nu, nudot, nuddot), *rest in zip(spins, residuals, models, strict=True)
+    ]  # type: ignore[arg-type]
 
 
 class Term(NamedTuple):

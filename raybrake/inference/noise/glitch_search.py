@@ -19,10 +19,10 @@ from raybrake.inference.noise.amplitudes import Amplitudes, WhiteFactor, sum_whi
 from raybrake.inference.noise.design import BETWEEN, LONG_TERM, Observed, step_columns
 from raybrake.inference.noise.projection import Modes, Projection
 from raybrake.inference.priors import Priors
+from raybrake.physics.glitch import typical_nudot_step
 
 _CELLS = 40  # trial epochs across the span, before any is looked at more closely
 _PARTS = 16  # into which three neighbouring cells are then cut
-_LARGE_GLITCH, _ITS_NUDOT_STEP = 1e-6, 1e-2  # Δν/ν and Δν̇/ν̇; the second goes as the root of the first
 _PHASE, _NUDOT, _NU, _DATA, _FIRST_TARGET = range(5)
 # The pairs of (steps in phase, ν̇ and ν, data, two targets) whose products through C⁻¹ a trial needs.
 _PAIRS = [
@@ -32,11 +32,6 @@ _PAIRS = [
 _LEFT, _RIGHT = np.array(_PAIRS).T
 _GRAM, _PULL, _TARGETS = 0, 6, 9  # where each kind starts among those pairs
 _ROUNDING = 1e-12  # of the misfit: the least that a glitch can be seen to leave
-
-
-def nudot_step_sd(nudot: float, size: Floats | float) -> Floats:
-    """The prior on Δν̇, for a glitch of Δν/ν near `size`."""
-    return abs(nudot) * _ITS_NUDOT_STEP * np.sqrt(size / _LARGE_GLITCH)
 
 
 def sizes(priors: Priors) -> Floats:
@@ -75,7 +70,7 @@ class Trials:
         self.log_prior = np.log(widths / widths.sum() / self.sizes.size)
         each_size = np.ones((3, self.sizes.size, widths.size)) * self.sizes[:, None]
         each_size[_PHASE] *= widths / math.sqrt(12)
-        each_size[_NUDOT] = nudot_step_sd(pulsar.nudot, self.sizes[:, None]) / pulsar.nu
+        each_size[_NUDOT] = typical_nudot_step(pulsar.nudot, self.sizes[:, None]) / pulsar.nu
         self.prior_sd = each_size
 
     def products(self, modes: Modes, amplitudes: Amplitudes) -> Floats:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.inference.noise.amplitudes import fitted_red_noise, white_residuals
@@ -11,10 +12,13 @@ from raybrake.inference.noise.design import Observed
 from raybrake.inference.noise.grid import NoiseGrid, NoiseNodes
 from raybrake.inference.noise.settle import Settled
 from raybrake.inference.noise.unlisted import Candidate, best_candidate, find_glitches
-from raybrake.inference.noise.white import leave_one_out, log_likelihood_without_red
+from raybrake.inference.noise.white import Prediction, leave_one_out, log_likelihood_without_red
+from raybrake.inference.posterior import QUANTILES
 from raybrake.inference.priors import Priors
+from raybrake.physics.spectrum import power
 
 _NEGLIGIBLE = 30.0  # in ln weight
+_DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 
 class Series(NamedTuple):
@@ -28,13 +32,14 @@ class Series(NamedTuple):
 
 
 class NoiseFit(NamedTuple):
-    """`to_index` is ν/ν̇², and `step` the nodes' spacing in ln χ. `equad` is in seconds.
+    """`to_index` is ν/ν̇², `step` the nodes' spacing in ln χ, and `slopes` all that were tried. `equad` is in seconds.
 
     `glitches` are the unlisted ones that are beyond doubt, and `candidate` is the best of any more.
     """
 
     nodes: NoiseNodes
     step: float
+    slopes: Floats
     to_index: float
     log_bayes_red: float
     efac: float
@@ -42,16 +47,23 @@ class NoiseFit(NamedTuple):
     glitches: list[Candidate]
     candidate: Candidate | None
     series: Series
+    may_miscount: bool
+
+    def red_power(self, frequency: Floats, nu: float, priors: Priors) -> Floats:
+        """The 5%, 50% and 95% points of P(f), shaped (frequency, quantile)."""
+        nodes, weights = self.nodes, special.softmax(self.nodes.log_posterior(priors))
+        each = power(frequency[:, None], np.exp(nodes.ln_chi), nu, nodes.slope, nodes.corner)
+        return np.quantile(each, QUANTILES, axis=1, weights=weights, method="inverted_cdf").T
 
     @property
     def best_glitch(self) -> Candidate | None:
         return max(self.glitches, default=self.candidate)
 
 
-def _series(pulsar: Observed, settled: Settled) -> Series:
+def _series(pulsar: Observed, settled: Settled, prediction: Prediction) -> Series:
     projection, e = settled.projection, math.exp(settled.best.ln_e)
     white_part = white_residuals(projection, settled.best)[: projection.weights.size] / projection.weights
-    prediction, white = leave_one_out(projection, settled.best), e * np.sqrt(settled.white.usual_variance)
+    white = e * np.sqrt(settled.white.usual_variance)
     whitened = -prediction.miss / np.sqrt(prediction.variance + white**2)
     return Series(pulsar.residuals.residual + white_part, white, whitened, settled.white.p_outlier)
 
@@ -70,6 +82,12 @@ def _measured(pulsar: Observed, found: list[Candidate], settled: Settled) -> lis
     )
 
 
+def _may_miscount(pulsar: Observed, found: list[Candidate], prediction: Prediction) -> bool:
+    """Whether a TOA lies far from the phase that the others predict, or a glitch adds turns within its gap."""
+    slips = [abs(glitch.size) * (glitch.gap[1] - glitch.gap[0]) for glitch in found]
+    return bool(pulsar.nu * max([abs(prediction.miss).max(), *slips]) > _DOUBTFUL_TURNS)
+
+
 def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
     found, settled, trials = find_glitches(pulsar, priors)
     grid = NoiseGrid(pulsar, settled, trials, priors)
@@ -84,16 +102,19 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
             trials, float(with_glitch - without_glitch - grid.log_glitch_odds), *glitch_posterior
         )
     white_only = log_likelihood_without_red(settled.projection, settled.white, settled.errors, priors)
-    efac = math.exp(settled.best.ln_e)
+    efac, found = math.exp(settled.best.ln_e), _measured(pulsar, found, settled)
+    prediction = leave_one_out(settled.projection, settled.best)
     nodes = nodes._replace(log_weight=nodes.log_weight - white_only)  # the evidence is counted from white noise alone
     return NoiseFit(
         nodes.take(nodes.log_weight > nodes.log_weight.max() - _NEGLIGIBLE),
         grid.step,
+        np.array(sorted(grid.shapes)),
         pulsar.nu / settled.nudot**2,
         float(without_glitch - white_only),
         efac,
         efac * settled.white.ratio * float(np.median(settled.errors)),
-        _measured(pulsar, found, settled),
+        found,
         candidate,
-        _series(pulsar, settled),
+        _series(pulsar, settled, prediction),
+        _may_miscount(pulsar, found, prediction),
     )

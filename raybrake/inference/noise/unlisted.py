@@ -10,14 +10,16 @@ from scipy import special
 from raybrake.compiled import Floats
 from raybrake.inference.noise.amplitudes import WhiteFactor, amplitude_range, at_amplitudes
 from raybrake.inference.noise.design import Observed, build_design
-from raybrake.inference.noise.glitch_search import Trials, cell_edges, nudot_step_sd, refined, search
+from raybrake.inference.noise.glitch_search import Trials, cell_edges, refined, search
 from raybrake.inference.noise.projection import Modes, Projection
 from raybrake.inference.noise.settle import Settled, middle_corner, settle
 from raybrake.inference.priors import Priors
+from raybrake.physics.glitch import typical_nudot_step
 
 BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
 _WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
 _MOST_GLITCHES, _TOAS_FOR_A_GLITCH = 12, 10
+_SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
 _SLOPES, _LN_R_STEP = 5, 0.5
 _NEGLIGIBLE = 8.0  # in ln L
 
@@ -72,10 +74,7 @@ def _locate(pulsar: Observed, projection: Projection, slope: float, priors: Prio
 
 
 def _terms(pulsar: Observed, found: list[Candidate]) -> list[tuple[float, float]]:
-    return [(glitch.epoch, float(nudot_step_sd(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in found]
-
-
-_SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
+    return [(glitch.epoch, float(typical_nudot_step(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in found]
 
 
 def _revised(pulsar: Observed, found: list[Candidate], settled: Settled, priors: Priors) -> list[Candidate]:

@@ -1,4 +1,4 @@
-"""The quadrature engine: grids in, Posterior out."""
+"""The quadrature engine under a fixed prior on the noise: nodes in, a posterior out."""
 
 import math
 from typing import NamedTuple
@@ -6,50 +6,63 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.inference.components import Components, compress
-from raybrake.inference.likelihoods import LIKELIHOODS
-from raybrake.inference.likelihoods.interface import ChiTable
-from raybrake.inference.model import Model
-from raybrake.inference.posterior import DIPOLE_INDEX, Posterior, PulsarPosteriors, secular_probability
-from raybrake.inference.quadrature.gaussian import Grid, integrate_gaussian
-from raybrake.inference.quadrature.mixture import MixtureGrid, integrate_mixture
-from raybrake.inference.quadrature.pulsars import summarise_pulsars
+from raybrake.inference.conditional import Conditional, PulsarDraws
+from raybrake.inference.densities import TINY
+from raybrake.inference.nodes import Nodes
+from raybrake.inference.posterior import DIPOLE_INDEX, Diagnostics, Posterior, PulsarPosteriors, secular_probability
+from raybrake.inference.priors import Priors
+from raybrake.inference.quadrature.one_centre import integrate_one_centre
+from raybrake.inference.quadrature.pulsars import Probes, summarise_pulsars
+from raybrake.inference.shape import Hyper, HyperGrid, Shape
 from raybrake.population.measurements import Measurements
+
+_MERGING_ERROR = 3e-4  # in ln Z for each pulsar, as measured against brute force
 
 
 class Solution(NamedTuple):
-    nodes: ChiTable
-    parts: Components
-    grid: Grid | MixtureGrid
-    posterior: Posterior
+    """The posterior of the hyperparameters. `one_gaussian` is what a plain Gaussian population gives."""
+
+    nodes: Nodes
+    components: Components
+    grid: HyperGrid
+    one_gaussian: HyperGrid
+
+    def draw(self, count: int, rng: np.random.Generator) -> Hyper:
+        return self.grid.draw(count, rng)
+
+    def draw_pulsar(self, conditional: Conditional, hyper: Hyper, m: int) -> PulsarDraws:
+        return conditional.from_nodes(self.nodes, self.components, m)
 
 
-def solve(table: Measurements, model: Model) -> Solution:
-    priors = model.priors
-    nodes = LIKELIHOODS[model.method.likelihood](table, priors, model.constants)
-    parts = compress(nodes, priors, table)
-    single = integrate_gaussian(parts, priors)
-    grid: Grid | MixtureGrid = single
-    diagnostics = {}
-    if model.is_mixture:
-        grid = integrate_mixture(parts, priors, single)
-        mu, sigma, origins, p_first = grid.points()
-        diagnostics["log_bayes_factor"] = grid.log_evidence - single.log_evidence
-        diagnostics["log_bayes_factor_error"] = math.hypot(grid.error, single.error)
-    else:
-        mu, sigma, mass = single.points()
-        origins, p_first = mass[None], np.ones(len(table))
+def solve(nodes: Nodes, shape: Shape, priors: Priors) -> Solution:
+    components = compress(nodes, priors)
+    one_gaussian = integrate_one_centre(components, Shape(), priors)
+    return Solution(nodes, components, shape.integrate(components, priors, one_gaussian), one_gaussian)
 
-    ln_chi_true = np.log(np.maximum(table.get("chi_true", np.nan), 1e-300))
-    probes = np.column_stack([table.get("n_pl_true", np.nan), (DIPOLE_INDEX + table["n_meas"]) / 2, ln_chi_true])
-    n, ln_chi, ranks, variance, correction = summarise_pulsars(
-        nodes, parts, mu, np.minimum(sigma, priors.flat_sigma), origins, *priors.support, probes
+
+def summarise(solution: Solution, measurements: Measurements, priors: Priors) -> Posterior:
+    nodes, components, grid, one_gaussian = solution
+    origins, n_meas = grid.origins(components), measurements["n_meas"]
+    ln_chi_true = np.log(np.maximum(measurements.get("chi_true", np.nan), TINY))
+    probes = Probes(np.array(measurements.get("n_pl_true", np.nan), float), (DIPOLE_INDEX + n_meas) / 2, ln_chi_true)
+    each = summarise_pulsars(nodes, components, origins, priors.support, probes)
+    pulsars = PulsarPosteriors(
+        each.n_quantiles,
+        np.exp(each.ln_chi_quantiles),
+        each.ranks.n_true,
+        each.ranks.ln_chi_true,
+        secular_probability(n_meas, each.ranks.n_midpoint),
+        each.n_variance,
+        origins.p_first,
     )
-    secular = secular_probability(table["n_meas"], ranks[:, 1])
-    pulsars = PulsarPosteriors(n, np.exp(ln_chi), ranks[:, 0], ranks[:, 2], secular, variance, p_first)
-    diagnostics |= {
+    # Merging the nodes leaves an error of up to half of its own correction.
+    correction = float(each.log_ratio.sum())
+    diagnostics: Diagnostics = {
         "log_evidence": grid.log_evidence + correction,
-        # Against brute force, merging χ nodes leaves up to half of its correction, or 3e-4 a pulsar.
-        "log_evidence_error": grid.error + abs(correction) / 2 + 3e-4 * len(table),
+        "log_evidence_error": grid.error + abs(correction) / 2 + _MERGING_ERROR * nodes.pulsars,
         "rank_error": grid.rank_error,
     }
-    return Solution(nodes, parts, grid, Posterior(grid.marginals(), pulsars, diagnostics))
+    if grid is not one_gaussian:
+        diagnostics["log_bayes_factor"] = grid.log_evidence - one_gaussian.log_evidence
+        diagnostics["log_bayes_factor_error"] = math.hypot(grid.error, one_gaussian.error)
+    return Posterior(grid.marginals(), pulsars, diagnostics)

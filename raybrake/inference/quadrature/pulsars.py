@@ -1,165 +1,291 @@
-"""Each pulsar's posterior, given weighted points in (μ, σ).
+"""Each pulsar's posterior, given Gaussians that cover the population's.
 
-n_pl is a mixture of truncated Gaussians, one for each component and point, so its CDF has a closed form.
-A component's probability is then shared among the χ nodes that it was merged from.
+n_pl is a mixture of truncated Gaussians, one for each component and each of those, so its CDF has a closed form.
+A component's probability is then shared among the nodes that it was merged from.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats, kernel, vector_kernel
 from raybrake.inference import simd
-from raybrake.inference.components import TINY, Components, overlap
-from raybrake.inference.likelihoods.interface import ChiTable
+from raybrake.inference.components import Components, overlap
+from raybrake.inference.densities import TINY, Range
+from raybrake.inference.nodes import Nodes
 from raybrake.inference.posterior import QUANTILES
+from raybrake.inference.shape import Origins
 
 _Z = (-1.645, 0.0, 1.645)  # the quantiles of a Gaussian, as first guesses
+_DROPPED = 1e-2  # the most probability that all the terms left out of a CDF can hold; it is usually far less
+_CLOSE = 3e-3  # in probability: the Newton step that is taken from there squares this error
+_NEWTON_STEPS, _FARTHEST = 80, 150.0  # the second in asinh
+_UNLIKELY = 1e-9  # a component whose nodes are not looked at
+
+
+class _Overlaps(NamedTuple):
+    """Of each (component, Gaussian). `below` is Φ at the range's near end and `inside` the part within the range.
+
+    `side` is ±1 for each component, such that Φ(side · z) is a lower tail, which is accurate.
+    """
+
+    integral: Floats
+    centre: Floats
+    sharpness: Floats
+    below: Floats
+    inside: Floats
+    side: Floats
+
+
+class _Cdf(NamedTuple):
+    """CDF(n) = base + Σ height · Φ((n − centre) · sharpness)."""
+
+    base: float
+    height: Floats
+    centre: Floats
+    sharpness: Floats
+
+
+class _Moments(NamedTuple):
+    """Each component's probability, and the mean and variance of n within it."""
+
+    probability: Floats
+    mean: Floats
+    variance: Floats
+
+
+class Probes(NamedTuple):
+    """For each pulsar, values whose ranks are wanted. NaN gives NaN."""
+
+    n_true: Floats
+    n_midpoint: Floats
+    ln_chi_true: Floats
+
+
+class Summaries(NamedTuple):
+    """For each pulsar. `log_ratio` is ln(unmerged likelihood / merged one), which corrects the evidence."""
+
+    n_quantiles: Floats
+    ln_chi_quantiles: Floats
+    ranks: Probes
+    n_variance: Floats
+    log_ratio: Floats
 
 
 @vector_kernel
-def _mixture(
-    parts: Components, m: int, mu: Floats, sigma: Floats, origin: Floats, low: float, high: float
-) -> tuple[Floats, float, Floats]:
-    """Return terms and a base, with CDF(n) = base + Σ height · Φ((n − centre) · sharp).
+def _overlaps(components: Components, m: int, mu: Floats, sigma: Floats, support: Range) -> _Overlaps:
+    (low, high), first = support, components.start[m]
+    shape = components.start[m + 1] - first, mu.size
+    out = _Overlaps(
+        np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape[0])
+    )
+    for c in range(shape[0]):
+        log_weight, mean, variance = (
+            components.log_weight[first + c],
+            components.mean[first + c],
+            components.variance[first + c],
+        )
+        side = out.side[c] = 1.0 if mean - low >= high - mean else -1.0
+        integral, centre, sharpness, below, inside = (
+            out.integral[c],
+            out.centre[c],
+            out.sharpness[c],
+            out.below[c],
+            out.inside[c],
+        )
+        for g in range(mu.size):
+            integral[g], centre[g], sharpness[g] = overlap(log_weight, mean, variance, mu[g], sigma[g])
+        for g in range(mu.size):
+            below[g] = simd.normal_cdf(side * (low - centre[g]) * sharpness[g])
+            inside[g] = abs(simd.normal_cdf(side * (high - centre[g]) * sharpness[g]) - below[g])
+    return out
 
-    Also return each component's probability, and the mean and variance of n within it.
-    """
-    first, count, points = parts.start[m], parts.start[m + 1] - parts.start[m], mu.size
-    integrals, centres, sharps = (np.empty((count, points)), np.empty((count, points)), np.empty((count, points)))
-    floors, masses, share = np.empty((count, points)), np.empty((count, points)), np.full(points, TINY)
+
+@vector_kernel
+def _to_probabilities(overlaps: _Overlaps, origin: Floats) -> None:
+    """Scale `integral` so that, times `inside`, it is P(component, Gaussian) = origin · P(component | Gaussian)."""
+    total = np.full(origin.size, TINY)
+    for c in range(overlaps.side.size):
+        integral, inside = overlaps.integral[c], overlaps.inside[c]
+        for g in range(origin.size):
+            total[g] += integral[g] * inside[g]
+    for g in range(origin.size):
+        total[g] = origin[g] / total[g]
+    for c in range(overlaps.side.size):
+        integral = overlaps.integral[c]
+        for g in range(origin.size):
+            integral[g] *= total[g]
+
+
+@vector_kernel
+def _moments(overlaps: _Overlaps) -> _Moments:
+    count, points = overlaps.integral.shape
+    out = _Moments(np.empty(count), np.empty(count), np.empty(count))
     for c in range(count):
-        log_weight, mean, variance = (parts.log_weight[first + c], parts.mean[first + c], parts.variance[first + c])
-        side = 1.0 if mean - low >= high - mean else -1.0
-        integral, centre, sharp, floor, mass = integrals[c], centres[c], sharps[c], floors[c], masses[c]
+        integral, centre, sharpness, inside = (
+            overlaps.integral[c],
+            overlaps.centre[c],
+            overlaps.sharpness[c],
+            overlaps.inside[c],
+        )
+        pivot, total, shifts, squares = centre[points // 2], TINY, 0.0, 0.0
         for g in range(points):
-            integral[g], centre[g], sharp[g] = overlap(log_weight, mean, variance, mu[g], sigma[g])
-        for g in range(points):
-            floor[g] = simd.normal_cdf(side * (low - centre[g]) * sharp[g])
-            mass[g] = abs(simd.normal_cdf(side * (high - centre[g]) * sharp[g]) - floor[g])
-        for g in range(points):
-            share[g] += integral[g] * mass[g]
-    for g in range(points):
-        share[g] = origin[g] / share[g]
-    terms, moments = np.empty((3, count * points)), np.zeros((count, 3))
+            probability = integral[g] * inside[g]
+            total += probability
+            shifts += probability * (centre[g] - pivot)
+            squares += probability * ((centre[g] - pivot) ** 2 + 1 / sharpness[g] ** 2)
+        out.probability[c], out.mean[c] = total, pivot + shifts / total
+        out.variance[c] = squares / total - (shifts / total) ** 2
+    return out
+
+
+@vector_kernel
+def _cdf(overlaps: _Overlaps) -> _Cdf:
+    """From the terms that matter."""
+    (count, points), most = overlaps.integral.shape, overlaps.integral.size
+    height, centre, sharpness = np.empty(most), np.empty(most), np.empty(most)
     kept, base, total = 0, 0.0, 0.0
     for c in range(count):
-        side = 1.0 if parts.mean[first + c] - low >= high - parts.mean[first + c] else -1.0
-        integral, centre, sharp, floor, mass = integrals[c], centres[c], sharps[c], floors[c], masses[c]
-        pivot, weight, one, two = centre[points // 2], TINY, 0.0, 0.0
+        side, integral, inside = overlaps.side[c], overlaps.integral[c], overlaps.inside[c]
         for g in range(points):
-            integral[g] *= share[g]
-            mass[g] *= integral[g]
-            weight += mass[g]
-            one += mass[g] * (centre[g] - pivot)
-            two += mass[g] * ((centre[g] - pivot) ** 2 + 1 / sharp[g] ** 2)
-        moments[c, 0], moments[c, 1], moments[c, 2] = (weight, pivot + one / weight, two / weight - (one / weight) ** 2)
-        for g in range(points):
-            if mass[g] * count * points > 1e-2:
-                terms[0, kept], terms[1, kept], terms[2, kept] = (side * integral[g], centre[g], side * sharp[g])
-                kept, base, total = kept + 1, base - side * integral[g] * floor[g], total + mass[g]
-    packed = np.empty((3, kept))
+            if integral[g] * inside[g] * most > _DROPPED:
+                height[kept], centre[kept], sharpness[kept] = (
+                    side * integral[g],
+                    overlaps.centre[c, g],
+                    side * overlaps.sharpness[c, g],
+                )
+                kept, base, total = (
+                    kept + 1,
+                    base - side * integral[g] * overlaps.below[c, g],
+                    total + integral[g] * inside[g],
+                )
     for i in range(kept):
-        packed[0, i], packed[1, i], packed[2, i] = terms[0, i] / total, terms[1, i], terms[2, i]
-    return packed, base / total, moments
+        height[i] /= total
+    return _Cdf(base / total, height[:kept], centre[:kept], sharpness[:kept])
 
 
 @vector_kernel
-def _cdf_and_density(terms: Floats, base: float, n: float) -> tuple[float, float]:
-    height, centre, sharp = terms[0], terms[1], terms[2]
-    cdf, density = base, 0.0
+def _cdf_and_density(cdf: _Cdf, n: float) -> tuple[float, float]:
+    value, height, centre, sharpness = cdf
+    density = 0.0
     for i in range(height.size):
-        z = (n - centre[i]) * sharp[i]
-        cdf += height[i] * simd.normal_cdf(z)
-        density += height[i] * sharp[i] * simd.exp(-0.5 * z * z)
-    return cdf, density / simd.ROOT_2PI
+        z = (n - centre[i]) * sharpness[i]
+        value += height[i] * simd.normal_cdf(z)
+        density += height[i] * sharpness[i] * simd.exp(-0.5 * z * z)
+    return value, density / simd.ROOT_2PI
 
 
 @kernel
-def _quantile(terms: Floats, base: float, level: float, guess: float, scale: float, low: float, high: float) -> float:
+def _centre_and_scale(cdf: _Cdf, moments: _Moments, support: Range) -> tuple[float, float]:
+    """Where the density is high, and its width there: the lesser of the standard deviation and 1/(2 · density)."""
+    (low, high), centre, precision, variance = support, 0.0, 0.0, 0.0
+    for i in range(cdf.height.size):
+        precision += cdf.height[i] * cdf.sharpness[i]
+        centre += cdf.height[i] * cdf.sharpness[i] * cdf.centre[i]
+    centre /= precision
+    for c in range(moments.mean.size):
+        variance += moments.probability[c] * (moments.variance[c] + (moments.mean[c] - centre) ** 2)
+    density = _cdf_and_density(cdf, min(max(centre, low), high))[1]
+    return centre, min(math.sqrt(variance), 0.5 / (density + TINY), (high - low) / 4)
+
+
+@kernel
+def _quantile(cdf: _Cdf, level: float, guess: float, scale: float, support: Range) -> float:
     """Newton's method in asinh((n − guess)/scale), which copes with tails of any width, inside a bracket."""
-    left, right = (max(math.asinh((low - guess) / scale), -150.0), min(math.asinh((high - guess) / scale), 150.0))
-    t = 0.0
-    for _ in range(80):
-        cdf, density = _cdf_and_density(terms, base, guess + scale * math.sinh(t))
-        left, right = (t, right) if cdf < level else (left, t)
-        t += (level - cdf) / (density * scale * math.cosh(t) + TINY)
-        if not left <= t <= right:
-            t = (left + right) / 2
-        elif abs(level - cdf) < 3e-3:  # the step just taken squares this error
+    guess = min(max(guess, support[0]), support[1])
+    lower = max(math.asinh((support[0] - guess) / scale), -_FARTHEST)
+    upper, t = min(math.asinh((support[1] - guess) / scale), _FARTHEST), 0.0
+    for _ in range(_NEWTON_STEPS):
+        value, density = _cdf_and_density(cdf, guess + scale * math.sinh(t))
+        lower, upper = (t, upper) if value < level else (lower, t)
+        t += (level - value) / (density * scale * math.cosh(t) + TINY)
+        if not lower <= t <= upper:
+            t = (lower + upper) / 2
+        elif abs(level - value) < _CLOSE:
             break
     return guess + scale * math.sinh(t)
 
 
 @kernel
-def _node_masses(
-    table: ChiTable, parts: Components, m: int, moments: Floats, low: float, high: float, out: Floats
-) -> float:
-    """Fill in each χ node's probability. Return the ratio of the unmerged likelihood to the merged one."""
-    total = merged = 0.0
-    for c in range(parts.start[m], parts.start[m + 1]):
-        probability, centre, spread = moments[c - parts.start[m]]
-        centre = min(max(centre, low), high)
-        spread = max(min(spread, parts.variance[c], (high - low) ** 2 / 12), 0.0)
-        gap = parts.mean[c] - centre
-        level = parts.log_weight[c] + parts.log_scale[m] - 0.5 * gap**2 / parts.variance[c]
-        for k in range(parts.first[c], parts.end[c] if probability > 1e-9 else 0):
-            own, variance = table.mean[k] - centre, table.variance[k]
-            # The mean of (node's Gaussian)/(component's Gaussian) over a Gaussian n.
-            stretch = 1 + spread * (1 / variance - 1 / parts.variance[c])
-            tilt = own / variance - gap / parts.variance[c]
-            exponent = table.log_weight[k] - 0.5 * own**2 / variance + 0.5 * tilt**2 * spread / stretch - level
-            out[k] = probability * math.exp(exponent) * math.sqrt(parts.variance[c] / (variance * stretch))
-            total += out[k]
-        merged += probability
-    for k in range(table.start[m], table.start[m + 1]):
-        out[k] /= total
-    return total / merged
+def _rank(cdf: _Cdf, n: float, support: Range) -> float:
+    if support[0] < n < support[1]:
+        return min(max(_cdf_and_density(cdf, n)[0], 0.0), 1.0)
+    return np.nan if math.isnan(n) else 1.0 if n >= support[1] else 0.0
+
+
+@kernel
+def _node_probabilities(nodes: Nodes, components: Components, m: int, moments: _Moments, support: Range) -> Floats:
+    """P(node) = P(component) · ⟨node's Gaussian / component's Gaussian⟩, for a Gaussian n with the component's moments.
+
+    They are for the nodes from the first component's first on, and sum to the ratio of the unmerged likelihood to
+    the merged one.
+    """
+    (low, high), first, stop = support, components.start[m], components.start[m + 1]
+    out = np.zeros(components.end[stop - 1] - components.first[first])
+    for c in range(first, stop):
+        probability, merged_variance = moments.probability[c - first], components.variance[c]
+        centre = min(max(moments.mean[c - first], low), high)
+        spread = max(min(moments.variance[c - first], merged_variance, (high - low) ** 2 / 12), 0.0)
+        merged_gap = components.mean[c] - centre
+        merged_level = components.log_weight[c] + components.log_scale[m] - 0.5 * merged_gap**2 / merged_variance
+        for k in range(components.first[c], components.end[c] if probability > _UNLIKELY else 0):
+            gap, variance = nodes.mean[k] - centre, nodes.variance[k]
+            stretch = 1 + spread * (1 / variance - 1 / merged_variance)
+            tilt = gap / variance - merged_gap / merged_variance
+            level = nodes.log_weight[k] - 0.5 * gap**2 / variance + 0.5 * tilt**2 * spread / stretch
+            ratio = (
+                math.exp(level - merged_level) * math.sqrt(merged_variance / (variance * stretch))
+                if stretch > 0
+                else 0.0
+            )
+            out[k - components.first[first]] = probability * ratio
+    return out / moments.probability.sum()
+
+
+@kernel
+def _summarise_ln_chi(ln_chi: Floats, step: float, probability: Floats, probe: float, quantiles: Floats) -> float:
+    """Fill in the quantiles of ln χ, which is uniform within each cell of the lattice, and return the probe's rank."""
+    lowest = ln_chi.min()
+    cells = np.zeros(int((ln_chi.max() - lowest) / step + 0.5) + 1)
+    for k in range(ln_chi.size):
+        cells[int((ln_chi[k] - lowest) / step + 0.5)] += probability[k]
+    below = rank = 0.0
+    for cell in range(cells.size):
+        edge = lowest + step * (cell - 0.5)
+        for q in range(len(QUANTILES)):
+            if below <= QUANTILES[q] < below + cells[cell]:
+                quantiles[q] = edge + step * (QUANTILES[q] - below) / cells[cell]
+        rank += cells[cell] * min(max((probe - edge) / step, 0.0), 1.0)
+        below += cells[cell]
+    return np.nan if math.isnan(probe) else min(rank, 1.0)
 
 
 @kernel
 def summarise_pulsars(
-    table: ChiTable, parts: Components, mu: Floats, sigma: Floats, origins: Floats,
-    low: float, high: float, probes: Floats,
-) -> tuple[Floats, Floats, Floats, Floats, float]:  # fmt: skip
-    """Return the quantiles of n and of ln χ, ranks, the variance of the measured n, and a correction to ln Z.
+    nodes: Nodes, components: Components, origins: Origins, support: Range, probes: Probes
+) -> Summaries:
+    count = nodes.step.size
+    ranks, shape = Probes(np.empty(count), np.empty(count), np.empty(count)), (count, len(QUANTILES))
+    out = Summaries(np.empty(shape), np.empty(shape), ranks, np.empty(count), np.empty(count))
+    for m in range(count):
+        overlaps = _overlaps(components, m, origins.centre, origins.width, support)
+        _to_probabilities(overlaps, origins.probability[min(m, len(origins.probability) - 1)])
+        cdf, moments = _cdf(overlaps), _moments(overlaps)
+        centre, scale = _centre_and_scale(cdf, moments, support)
+        for q in range(len(QUANTILES)):
+            out.n_quantiles[m, q] = _quantile(cdf, QUANTILES[q], centre + _Z[q] * scale, scale, support)
+        ranks.n_true[m], ranks.n_midpoint[m] = (
+            _rank(cdf, probes.n_true[m], support),
+            _rank(cdf, probes.n_midpoint[m], support),
+        )
 
-    `origins` weights the points, for all pulsars or for each. Each row of `probes` holds two values
-    of n and one of ln χ, to be ranked.
-    """
-    pulsars = table.step.size
-    n, ln_chi, ranks = np.empty((pulsars, 3)), np.empty((pulsars, 3)), np.full((pulsars, 3), np.nan)
-    variance, mass, correction = np.empty(pulsars), np.zeros(table.mean.size), 0.0
-    for m in range(pulsars):
-        terms, base, moments = _mixture(parts, m, mu, sigma, origins[min(m, len(origins) - 1)], low, high)
-        centre = precision = 0.0
-        for i in range(terms.shape[1]):
-            precision += terms[0, i] * terms[2, i]
-            centre += terms[0, i] * terms[2, i] * terms[1, i]
-        centre, scale = centre / precision, 0.0
-        for c in range(len(moments)):
-            scale += moments[c, 0] * (moments[c, 2] + (moments[c, 1] - centre) ** 2)
-        density = _cdf_and_density(terms, base, min(max(centre, low), high))[1]
-        scale = min(math.sqrt(scale), 0.5 / (density + TINY), (high - low) / 4)
-        for q in range(3):
-            guess = min(max(centre + _Z[q] * scale, low), high)
-            n[m, q] = _quantile(terms, base, QUANTILES[q], guess, scale, low, high)
-        for p in range(2):
-            if low < probes[m, p] < high:
-                ranks[m, p] = min(max(_cdf_and_density(terms, base, probes[m, p])[0], 0.0), 1.0)
-            elif not math.isnan(probes[m, p]):
-                ranks[m, p] = probes[m, p] >= high
-
-        correction += math.log(_node_masses(table, parts, m, moments, low, high, mass))
-        below = rank = ln_variance = 0.0
-        for k in range(parts.first[parts.start[m]], parts.end[parts.start[m + 1] - 1]):
-            edge = table.ln_chi[k] - table.step[m] / 2
-            for q in range(3):
-                if below <= QUANTILES[q] < below + mass[k]:
-                    ln_chi[m, q] = edge + table.step[m] * (QUANTILES[q] - below) / mass[k]
-            rank += mass[k] * min(max((probes[m, 2] - edge) / table.step[m], 0.0), 1.0)
-            ln_variance += mass[k] * math.log(table.variance[k])
-            below += mass[k]
-        ranks[m, 2] = np.nan if math.isnan(probes[m, 2]) else min(rank, 1.0)
-        variance[m] = math.exp(ln_variance)
-    return n, ln_chi, ranks, variance, correction
+        probability = _node_probabilities(nodes, components, m, moments, support)
+        out.log_ratio[m] = math.log(probability.sum())
+        probability /= probability.sum()
+        run = slice(components.first[components.start[m]], components.end[components.start[m + 1] - 1])
+        ranks.ln_chi_true[m] = _summarise_ln_chi(
+            nodes.ln_chi[run], nodes.step[m], probability, probes.ln_chi_true[m], out.ln_chi_quantiles[m]
+        )
+        out.n_variance[m] = math.exp((probability * np.log(nodes.variance[run])).sum())
+    return out

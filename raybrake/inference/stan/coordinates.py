@@ -11,7 +11,8 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.inference.posterior import Marginal
-from raybrake.inference.priors import Priors, gaussians
+from raybrake.inference.priors import Priors
+from raybrake.inference.shape import Hyper, Shape
 
 _KNOTS = np.arange(-3, 3.01, 0.25)
 _SHARPNESS = 6.0
@@ -31,7 +32,7 @@ def _funnel(mu: Floats, sigma: Floats) -> tuple[float, float, float]:
 
 
 def fit_coordinates(
-    sigma: Marginal, pilot: dict[str, Floats], priors: Priors, chains: int
+    sigma: Marginal, pilot: Hyper, shape: Shape, priors: Priors, chains: int
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Return the maps' constants, and one of the `pilot` draws for each chain to start from."""
     ln_sigma = np.log(sigma.quantile(special.ndtr(_KNOTS)))
@@ -40,7 +41,7 @@ def fit_coordinates(
     z = np.linspace(-4, 4, 401)
     curve = offset + slopes[0] * z + np.logaddexp(0, _SHARPNESS * (z[:, None] - _KNOTS[1:-1])) @ bend / _SHARPNESS
 
-    mu, width = np.array([centre for _, centre in gaussians(pilot)]), pilot["sigma_pl"]
+    mu, width = np.array([pilot[name] for name in shape.centres]), pilot["sigma_pl"]
     centre, floor, growth = _funnel(mu, width)
     scale = (1 / (floor**2 + (growth * width) ** 2) + (priors.mu_max - priors.mu_min) ** -2.0) ** -0.5
     tail = np.interp(np.quantile(abs(mu - centre) / scale, 0.998), _TAILS * np.sinh(_FARTHEST / _TAILS), _TAILS)

@@ -13,14 +13,21 @@ import numpy as np
 from raybrake.compiled import Floats, vector_kernel
 from raybrake.inference import simd
 from raybrake.inference.components import Components, log_likelihoods
+from raybrake.inference.densities import log_normal_density
 from raybrake.inference.posterior import Marginal
-from raybrake.inference.priors import Priors, log_normal_density, mixture_hyperparameters
+from raybrake.inference.priors import Priors
 from raybrake.inference.quadrature.axes import Cells, sharpest_part
-from raybrake.inference.quadrature.gaussian import PRIOR_REACH, Grid
+from raybrake.inference.quadrature.one_centre import PRIOR_REACH, UNRESOLVED
+from raybrake.inference.shape import Hyper, HyperGrid, Origins, Shape
 
 _STEPS = (0.6, 0.42, 0.3, 0.21)
 _TOLERANCE = 0.02
 _SUMMARY_DRAWS = 2**16
+_SCOUTINGS = 10
+_LONGER_MU_STEP = 1.3  # centres that lie together reinforce each other, so the μ axis can take longer steps
+_FIRST_WEIGHT_PEAK = (0.5, 0.3)
+_FACTORS_FOR_A_LOG = 64  # none is below the smallest weight, so their product cannot underflow
+_DROPPED_CELLS, _DROPPED_ORIGINS = 1e-3, 2e-3  # the most probability that what is left out can hold
 
 
 @vector_kernel
@@ -39,8 +46,12 @@ def _log_products(log_l: Floats, weights: Floats) -> Floats:
                 ratio[m] = 1 - small if a[m] > b[m] else small - 1
             for k in range(weights.size):
                 total, weight = larger, weights[k]
-                for first in range(0, pulsars, 64):  # no factor is below the smallest weight
-                    product, base, slope = 1.0, lower[first : first + 64], ratio[first : first + 64]
+                for first in range(0, pulsars, _FACTORS_FOR_A_LOG):
+                    product, base, slope = (
+                        1.0,
+                        lower[first : first + _FACTORS_FOR_A_LOG],
+                        ratio[first : first + _FACTORS_FOR_A_LOG],
+                    )
                     for m in range(base.size):
                         product *= base[m] + weight * slope[m]
                     total += math.log(product)
@@ -75,6 +86,8 @@ def _origins(log_l: Floats, weights: Floats, mass: Floats, least: float) -> Floa
 class MixtureGrid:
     """`axes` are ln σ, μ and the weight. `mass` is shaped (ln σ, μ₁, μ₂, weight), and `log_l` (ln σ, μ, pulsar)."""
 
+    shape: Shape
+    priors: Priors
     axes: tuple[Cells, Cells, Cells]
     log_l: Floats
     mass: Floats
@@ -93,7 +106,7 @@ class MixtureGrid:
     def _distributions(self) -> list[Marginal]:
         return [axis.distribution(mass) for axis, mass in self.projections]
 
-    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+    def draw(self, count: int, rng: np.random.Generator) -> Hyper:
         """Stratified over the cells, and spread within each as its marginal is."""
         picked = np.searchsorted(self.mass.cumsum(), (np.arange(count) + 0.5) / count)
         cells = np.unravel_index(rng.permutation(picked), self.mass.shape)
@@ -101,41 +114,46 @@ class MixtureGrid:
             marginal.quantile(mass.cumsum()[cell] - rng.random(count) * mass[cell])
             for marginal, (_, mass), cell in zip(self._distributions, self.projections, cells, strict=True)
         )
-        return mixture_hyperparameters(mu_1, mu_2, weight, np.exp(ln_sigma))
+        return self.shape.hyperparameters(np.array([mu_1, mu_2]), np.exp(ln_sigma), weight[None])
 
     def marginals(self) -> dict[str, Marginal]:
         """From stratified points, always the same ones."""
         points = self.draw(_SUMMARY_DRAWS, np.random.default_rng(0))
         return {name: Marginal.of_draws(values) for name, values in points.items()}
 
-    def points(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """μ and σ of each Gaussian, each pulsar's probability of coming from it, and from the lower one."""
+    def origins(self, components: Components) -> Origins:
         ln_sigma, mu, weights = (axis.nodes for axis in self.axes)
-        least = 1e-3 / self.mass.size
+        least = _DROPPED_CELLS / self.mass.size
         rows = [_origins(log_l, weights, mass, least) for log_l, mass in zip(self.log_l, self.mass, strict=True)]
         lower, upper = np.stack(rows, axis=1)
         origin = (lower + upper) / (lower + upper).sum(axis=(0, 1))
-        kept = origin.max(axis=2) > 2e-3 / (mu.size * ln_sigma.size)
+        kept = origin.max(axis=2) > _DROPPED_ORIGINS / (mu.size * ln_sigma.size)
         sigma = np.maximum(np.exp(ln_sigma)[:, None], self.axes[1].widths / 2)
         membership = lower.sum(axis=(0, 1)) / (lower + upper).sum(axis=(0, 1))
-        return np.broadcast_to(mu, kept.shape)[kept], sigma[kept], origin[kept].T.copy(), membership
+        return Origins(
+            np.broadcast_to(mu, kept.shape)[kept],
+            np.minimum(sigma[kept], self.priors.flat_sigma),
+            origin[kept].T.copy(),
+            membership,
+        )
 
     def compare(self, coarser: "MixtureGrid") -> None:
         self.error = abs(self.log_evidence - coarser.log_evidence)
         self.rank_error = max(map(Marginal.distance, self._distributions, coarser._distributions))
 
 
-def _evaluate(parts: Components, priors: Priors, peaks: list[tuple[float, float]], step: float) -> MixtureGrid:
+def _evaluate(
+    components: Components, shape: Shape, priors: Priors, peaks: list[tuple[float, float]], step: float
+) -> MixtureGrid:
     """`peaks` holds a centre and scale for ln σ, then any number for μ, and last one for the weight."""
     reach = PRIOR_REACH * priors.ln_sigma_sd
     ln_sigma = Cells.around(priors.ln_sigma_mean - reach, priors.ln_sigma_mean + reach, peaks[:1], step)
-    # Centres that lie together reinforce each other, so the μ axis can take longer steps.
     mu, weights = (
-        Cells.around(priors.mu_min, priors.mu_max, peaks[1:-1], 1.3 * step),
+        Cells.around(priors.mu_min, priors.mu_max, peaks[1:-1], _LONGER_MU_STEP * step),
         Cells.around(0, 1, peaks[-1:], step),
     )
-    sigmas = (np.full(mu.nodes.size, math.exp(node)) for node in ln_sigma.nodes)
-    log_l = np.array([log_likelihoods(parts, mu.nodes, sigma, priors).T for sigma in sigmas])
+    rows = ({"mu_pl": mu.nodes, "sigma_pl": np.full(mu.nodes.size, math.exp(node))} for node in ln_sigma.nodes)
+    log_l = np.array([log_likelihoods(components, Shape().gaussians(row, priors), priors).T for row in rows])
     mass = np.array([_log_products(row, weights.nodes) for row in log_l])
     mass += log_normal_density(ln_sigma.nodes, priors.ln_sigma_mean, priors.ln_sigma_sd)[:, None, None, None]
     top = mass.max()
@@ -145,7 +163,9 @@ def _evaluate(parts: Components, priors: Priors, peaks: list[tuple[float, float]
     mass *= (np.outer(mu_prior, mu_prior) * (2 - np.eye(mu_prior.size)))[..., None] * weight_prior / weight_prior.sum()
     mass *= ln_sigma.widths[:, None, None, None]
     total = mass.sum()
-    return MixtureGrid((ln_sigma, mu, weights), log_l, mass / total, top + math.log(total) + parts.log_scale.sum())
+    return MixtureGrid(
+        shape, priors, (ln_sigma, mu, weights), log_l, mass / total, top + math.log(total) + components.log_scale.sum()
+    )
 
 
 def _peak(marginal: Marginal) -> tuple[float, float]:
@@ -153,22 +173,23 @@ def _peak(marginal: Marginal) -> tuple[float, float]:
     return sharpest_part((edges[1:] + edges[:-1]) / 2, np.diff(marginal.rank(edges)) / np.diff(edges))
 
 
-def integrate_mixture(parts: Components, priors: Priors, single: Grid) -> MixtureGrid:
+def integrate_two_centres(components: Components, shape: Shape, priors: Priors, one_gaussian: HyperGrid) -> MixtureGrid:
     """The μ axis keeps a centre where one Gaussian fits, as that peak can be too narrow to find."""
-    together = _peak(single.mu)
-    peaks = [(_peak(single.ln_sigma)[0], min(priors.ln_sigma_sd, 1.0)), together, (0.5, 0.3)]
+    mu, sigma = one_gaussian.marginals().values()
+    together, (ln_sigma, _) = _peak(mu), _peak(Marginal(np.log(sigma.values), sigma.cdf))
+    peaks = [(ln_sigma, min(priors.ln_sigma_sd, 1.0)), together, _FIRST_WEIGHT_PEAK]
 
     def moved(grid: MixtureGrid) -> list[tuple[float, float]]:
-        found = [sharpest_part(axis.nodes, mass / axis.widths) for axis, mass in grid.projections]
-        return [*found[:3], together, found[3]]
+        *sigma_and_centres, weight = (sharpest_part(axis.nodes, mass / axis.widths) for axis, mass in grid.projections)
+        return [*sigma_and_centres, together, weight]
 
-    for scouted in range(10):
-        grid = _evaluate(parts, priors, peaks, _STEPS[0])
+    for scouted in range(_SCOUTINGS):
+        grid = _evaluate(components, shape, priors, peaks, _STEPS[0])
         peaks = moved(grid)
-        if scouted and max(mass.max() for _, mass in grid.projections) < 0.55:
+        if scouted and max(mass.max() for _, mass in grid.projections) < UNRESOLVED:
             break
     for step in _STEPS[1:]:
-        before, grid = grid, _evaluate(parts, priors, peaks, step)
+        before, grid = grid, _evaluate(components, shape, priors, peaks, step)
         grid.compare(before)
         if max(grid.error, 2 * grid.rank_error) < _TOLERANCE:
             break

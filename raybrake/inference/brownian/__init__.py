@@ -1,0 +1,1 @@
+"""The likelihood of residuals under the Brownian model: a Kalman filter, and the sums over its outputs."""

@@ -1,0 +1,95 @@
+"""What every likelihood hands to the engines.
+
+At fixed noise, each pulsar's likelihood is Gaussian in n. A node is one cell of the noise's parameters:
+
+    p(data, noise in the cell | n) = exp(log_weight) · N(n; mean, variance).
+
+`log_weight` includes the fixed prior on the noise. A learned prior takes its place without computing a node again,
+since each node says which χ and which spectral slope it stands for.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from raybrake.compiled import Floats, Ints
+from raybrake.files.settings import Settings
+from raybrake.population.measurements import Measurements
+
+if TYPE_CHECKING:
+    from raybrake.inference.model import Model
+
+LN_CHI_STEP = 0.125  # a quarter of the narrowest posterior that summary data allow
+NO_SLOPE = np.empty(0)
+
+
+class Constants(Settings):
+    """Var(S)/A, ⟨S⟩/√A, and Var(ν̈ fit)·T/χ². The defaults are those of the Appendix B pulsar."""
+
+    C0: float = Field(0.0654, gt=0)
+    C1: float = Field(0.477, gt=0)
+    n_variance_factor: float = Field(700 / 429, gt=0)
+
+
+class Nodes(NamedTuple):
+    """Pulsar m owns the nodes from start[m] to start[m + 1], in about the order of their variance.
+
+    Their ln χ lie on a lattice of step[m], and several may share one. `slope` is empty where the likelihood has none.
+    """
+
+    start: Ints
+    step: Floats
+    ln_chi: Floats
+    log_weight: Floats
+    mean: Floats
+    variance: Floats
+    slope: Floats = NO_SLOPE
+
+    @classmethod
+    def of_one(cls, step: float, ln_chi: Floats, *values: Floats) -> "Nodes":
+        """One pulsar's. `values` are the fields from `log_weight` on."""
+        return cls(np.array([0, ln_chi.size]), np.array([step]), ln_chi, *values)
+
+    @classmethod
+    def join(cls, pulsars: Sequence["Nodes"]) -> "Nodes":
+        _, *fields = zip(*pulsars, strict=True)
+        return cls(np.cumsum([0, *(each.ln_chi.size for each in pulsars)]), *map(np.concatenate, fields))
+
+    @classmethod
+    def rectangular(cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats) -> "Nodes":
+        """From arrays that broadcast to (pulsar, node)."""
+        pulsars, count = log_weight.shape
+        fields = (ln_chi, log_weight, mean, variance)
+        flat = ((each if each.size == log_weight.size else np.full((pulsars, count), each)).ravel() for each in fields)
+        return cls(np.arange(pulsars + 1) * count, np.full(pulsars, step), *flat)
+
+    @property
+    def pulsars(self) -> int:
+        return self.step.size
+
+    @property
+    def owner(self) -> Ints:
+        """The pulsar of each node."""
+        return np.repeat(np.arange(self.pulsars), np.diff(self.start))
+
+    def pulsar(self, m: int) -> "Nodes":
+        return Nodes.of_one(self.step[m], *(values[self.start[m] : self.start[m + 1]] for values in self[2:]))
+
+    def take(self, pulsars: Sequence[int]) -> "Nodes":
+        return Nodes.join([self.pulsar(m) for m in pulsars])
+
+
+class Likelihood(NamedTuple):
+    """`description` completes "the likelihood of ..." in a paper's methods.
+
+    With `own_chi_prior` it keeps a prior on χ of its own, without bounds, and none can be learned.
+    """
+
+    tabulate: Callable[[Measurements, "Model"], Nodes]
+    description: str
+    needs_residuals: bool = False
+    has_slope: bool = False
+    own_chi_prior: bool = False
+    constants: Constants = Constants()

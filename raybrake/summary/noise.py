@@ -1,0 +1,128 @@
+"""Each pulsar on its own: the rows of NOISE.csv."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import interpolate, special
+
+from raybrake.compiled import Floats
+from raybrake.files.columns import DAY
+from raybrake.files.table import Columns
+from raybrake.inference.advice import some_names
+from raybrake.inference.checks import OldPulsars, check_old_pulsars, describe_old_pulsars, is_old
+from raybrake.inference.densities import TINY, mixture_cdf, mixture_quantiles
+from raybrake.inference.noise.design import BETWEEN, LONG_TERM
+from raybrake.inference.noise.grid import slope_widths
+from raybrake.inference.noise.pulsar import NoiseFit
+from raybrake.inference.posterior import DIPOLE_INDEX, QUANTILES
+from raybrake.inference.priors import Priors
+from raybrake.physics.spectrum import log10_amplitude
+from raybrake.population.measurements import Measurements
+
+LIKELY_GLITCH = 5.0  # in ln B: from here a glitch is named
+RED_DETECTED = 2.0  # in ln B
+_LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+_ONE_SIGMA = (0.158655, 0.841345)
+_POINTS = ("q05", "median", "q95")
+_FINE_SLOPES = 400
+
+
+def _slope_quantiles(fit: NoiseFit, weights: Floats) -> Floats:
+    """From a spline through the log density, which is nearly a parabola."""
+    density = np.bincount(np.searchsorted(fit.slopes, fit.nodes.slope), weights, fit.slopes.size) / slope_widths(
+        fit.slopes
+    )
+    slopes, density = fit.slopes[density > 0], density[density > 0]
+    if slopes.size < 2:
+        return np.full(len(QUANTILES), slopes[0])
+    fine = np.linspace(slopes[0], slopes[-1], _FINE_SLOPES)
+    curve = np.exp(interpolate.CubicSpline(slopes, np.log(density / density.max() + TINY))(fine))
+    return np.interp(QUANTILES, (curve.cumsum() - curve / 2) / curve.sum(), fine)
+
+
+def _amplitude_quantiles(fit: NoiseFit, weights: Floats, nu: float) -> Floats:
+    """Each node is spread over its cell, in χ and along the ridge that ties the amplitude to the slope."""
+    amplitude, slope = log10_amplitude(fit.nodes.ln_chi, nu, fit.nodes.slope), fit.nodes.slope
+    (slope_variance, covariance), _ = np.cov(slope, amplitude, aweights=weights, ddof=0)
+    along_ridge = covariance / (slope_variance + TINY) * np.diff(fit.slopes).min()
+    sd = math.hypot(fit.step / math.log(10), along_ridge) / math.sqrt(12)
+    return mixture_quantiles(np.array(QUANTILES), weights, amplitude, np.full(amplitude.size, sd))
+
+
+def _glitch_columns(fit: NoiseFit, weights: Floats, mid_mjd: float) -> dict[str, Any]:
+    glitch = fit.best_glitch
+    log_bayes, days, size = (glitch.log_bayes, glitch.epoch / DAY, glitch.size) if glitch else (math.nan,) * 3
+    return {
+        "log_bayes_glitch": log_bayes,
+        "glitch_mjd": mid_mjd + days,
+        "glitch_days": days,
+        "glitch_size": size,
+        "p_glitch": 1.0 if fit.glitches else float(weights @ fit.nodes.with_glitch),
+        "glitches_found": len(fit.glitches),
+    }
+
+
+def noise_row(fit: NoiseFit, nu: float, mid_mjd: float, priors: Priors) -> dict[str, Any]:
+    """Under a flat prior on n, and the fixed priors on the noise."""
+    weights = special.softmax(fit.nodes.log_posterior(priors))
+    between, long_term = (
+        (weights, fit.nodes.nuddot[:, k], np.sqrt(fit.nodes.variance[:, k])) for k in (BETWEEN, LONG_TERM)
+    )
+    *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
+    row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
+    row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}
+    for name, quantiles in (
+        ("n_long_term", mixture_quantiles(np.array(QUANTILES), *long_term) * fit.to_index),
+        ("slope", _slope_quantiles(fit, weights)),
+        ("log10_amplitude", _amplitude_quantiles(fit, weights, nu)),
+    ):
+        row |= {f"{name}_{point}": value for point, value in zip(_POINTS, quantiles, strict=True)}
+    row |= {"log_bayes_red": fit.log_bayes_red, "outliers": int(np.sum(fit.series.p_outlier > 0.5))}
+    return (
+        row
+        | _glitch_columns(fit, weights, mid_mjd)
+        | {
+            "efac": fit.efac,
+            "equad_s": fit.equad,
+            "p_below_3": float(mixture_cdf(DIPOLE_INDEX / fit.to_index, *between)),
+            "may_miscount": int(fit.may_miscount),
+        }
+    )
+
+
+def noise_columns(measurements: Measurements, fits: Sequence[NoiseFit], priors: Priors) -> Columns:
+    spins = zip(fits, measurements["nu_hz"], measurements.get("mid_mjd", np.nan), strict=True)
+    rows = [noise_row(*pulsar, priors) for pulsar in spins]
+    columns = {"name": measurements["name"]} | {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    columns["may_miscount"] |= measurements.has_flag("over_half_turn")
+    return columns
+
+
+def has_glitch(measurements: Measurements, columns: Columns | None) -> np.ndarray:
+    """Listed, or likely."""
+    listed = measurements.has_flag("glitch")
+    return listed if columns is None else listed | (columns["log_bayes_glitch"] > LIKELY_GLITCH)
+
+
+def old_pulsars(measurements: Measurements, columns: Columns) -> OldPulsars | None:
+    old = is_old(columns["n_q95"] - columns["n_q05"], has_glitch(measurements, columns))
+    return check_old_pulsars(columns["p_below_3"][old])
+
+
+def noise_warnings(columns: Columns, check: OldPulsars | None) -> list[str]:
+    names, warnings = columns["name"], []
+    if (likely := columns["log_bayes_glitch"] > LIKELY_GLITCH).any():
+        warnings.append(
+            f"A glitch that no par file lists is likely in {some_names(names[likely])}. "
+            "The intervals allow for it; look at the residuals."
+        )
+    if (miscounted := columns["may_miscount"] > 0).any():
+        warnings.append(
+            f"Pulses may have been miscounted in {some_names(names[miscounted])}, as the phase is uncertain by a good "
+            "part of a turn somewhere. raybrake does not find phase connection, so check the pulse numbers."
+        )
+    if check and check["verdict"] == "too narrow":
+        warnings.append(f"{describe_old_pulsars(check)} The noise is not all that the model takes it for.")
+    return warnings
