@@ -23,13 +23,17 @@ file_mounts:
 
 setup_commands:
   - python3 -m venv ~/raybrake-venv
-  - ~/raybrake-venv/bin/pip install "$(ls ~/raybrake-dist/raybrake-*.whl | tail -n 1)[cluster,s3,timing]"
+  - ~/raybrake-venv/bin/pip install "$(ls -t ~/raybrake-dist/raybrake-*.whl | head -n 1)[cluster,s3,timing]"
   - grep -q raybrake-venv ~/.bashrc || echo 'export PATH=~/raybrake-venv/bin:$PATH' >> ~/.bashrc
 
+# A second "ray up" runs these again, and Ray will not start beside itself. So each first ends every Ray that
+# this user has on the machine: give the cluster a user of its own if you run others there.
 head_start_ray_commands:
+  - ray stop
   - >-
     ulimit -n 65536; ray start --head --port=6379 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 
 worker_start_ray_commands:
+  - ray stop
   - ulimit -n 65536; ray start --address=$RAY_HEAD_IP:6379 --disable-usage-stats

@@ -1,7 +1,7 @@
 # kubectl apply -f cluster/rayjob.yaml
 #
 # It needs the image of cluster/Dockerfile where your nodes can pull it, and two secrets:
-#   raybrake-ray   RAY_AUTH_TOKEN
+#   raybrake-ray   auth_token, which the operator reads and hands to every pod
 #   raybrake-s3    AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, and AWS_ENDPOINT_URL if it is not Amazon's
 # The pods go when the job ends, so the store must be a URL.
 apiVersion: ray.io/v1
@@ -17,15 +17,11 @@ spec:
       restartPolicy: Never
       containers:
         - name: submitter
-          image: &image raybrake:0.1.0
-          env: &token
-            - name: RAY_AUTH_MODE
-              value: token
-            - name: RAY_AUTH_TOKEN
-              valueFrom:
-                secretKeyRef: { name: raybrake-ray, key: RAY_AUTH_TOKEN }
+          image: &image raybrake:0.2.0
   rayClusterSpec:
     rayVersion: "2.61.0"
+    authOptions: { mode: token, secretName: raybrake-ray }
+    enableInTreeAutoscaling: true # without it the replica bounds do nothing
     headGroupSpec:
       rayStartParams:
         num-cpus: "0" # the head is the driver's
@@ -34,15 +30,14 @@ spec:
           containers:
             - name: head
               image: *image
-              env: *token
-              envFrom:
+              envFrom: &s3
                 - secretRef: { name: raybrake-s3 }
               resources:
                 requests: { cpu: "2", memory: 4Gi }
                 limits: { memory: 4Gi }
     workerGroupSpecs:
       - groupName: workers
-        replicas: 4
+        replicas: 1
         minReplicas: 1
         maxReplicas: 16
         rayStartParams: {}
@@ -51,6 +46,6 @@ spec:
             containers:
               - name: worker
                 image: *image
-                env: *token
+                envFrom: *s3 # workers that reach the store write it themselves
                 resources:
                   limits: { cpu: "8", memory: 8Gi }

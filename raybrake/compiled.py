@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,10 +21,20 @@ Ints = NDArray[np.int64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+@functools.cache
+def _spare_cache() -> Path:
+    """For a read-only home. Compiled code is loaded from it, so it must be this user's alone."""
+    path = Path(tempfile.gettempdir(), f"raybrake-{os.getuid()}")
+    path.mkdir(mode=0o700, exist_ok=True)
+    is_ours = path.lstat().st_uid == os.getuid() and not path.lstat().st_mode & 0o077
+    return path if is_ours else Path(tempfile.mkdtemp(prefix="raybrake-"))
+
+
 def cache_dir() -> Path:
     path = Path(os.environ.get("RAYBRAKE_CACHE") or platformdirs.user_cache_dir("raybrake"))
-    path.mkdir(parents=True, exist_ok=True)
-    return path
+    with contextlib.suppress(OSError):
+        path.mkdir(parents=True, exist_ok=True)
+    return path if os.access(path, os.W_OK) else _spare_cache()
 
 
 class _OneCompilerAtATime(event.Listener):
@@ -38,7 +49,7 @@ class _OneCompilerAtATime(event.Listener):
         self.lock = None
 
     def on_start(self, event: event.Event) -> None:
-        with contextlib.suppress(OSError):  # a read-only home only costs a repeated compilation
+        with contextlib.suppress(OSError):  # a lock that cannot be had only costs a repeated compilation
             self.lock = self.lock or FileLock(cache_dir() / "numba.lock")
             self.lock.acquire()
 
@@ -64,7 +75,11 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         # Numba names its cache files after this. By itself it misses a change to a kernel in another file.
         function.__qualname__ += f"_{_kernels_digest()}"
-        return cast(Function, jit(function))
+        try:
+            return cast(Function, jit(function))
+        except RuntimeError:  # Numba can write neither beside the source nor in the home folder
+            numba.config.CACHE_DIR = str(cache_dir() / "numba")
+            return cast(Function, jit(function))
 
     return decorate
 

@@ -178,9 +178,10 @@ def submit(**given: Any) -> Outcome:
 @click.argument("job_id")
 @click.option("--follow", is_flag=True, help="Show its log until it ends, and exit with its status.")
 @click.option("--stop", is_flag=True, help="Stop it. Its store can be resumed.")
+@click.option("--fetch", metavar="DIR", help="Copy its results into this local folder.")
 @options.together(options.jobs_api, options.as_json)
 def job(**given: Any) -> Outcome:
-    """Show or stop a submitted job."""
+    """Show or stop a submitted job, or fetch its results."""
     found = raybrake.job(**given)
     return Outcome({"kind": "job"} | found, found["exit_status"] if given["follow"] else 0)
 

@@ -38,7 +38,10 @@ def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
         "divergences": f"{diagnostics['divergences']} of Stan's transitions diverged, so part of the posterior may be "
         "missed. Use --set adapt_delta=0.98, or compare with --engine quadrature.",
         "rhat_max": f"The chains disagree (R-hat {diagnostics['rhat_max']:.3f}). {longer}",
-        "ess_min": f"The draws are worth only {diagnostics['ess_min']:.0f} independent ones, too few for 90% intervals. {longer}",
+        "ess_min": (
+            f"The draws are worth only {diagnostics['ess_min']:.0f} independent ones, too few for 90% "
+            f"intervals. {longer}"
+        ),
     }
     return [message for name, message in messages.items() if name in chain_faults(diagnostics)]
 
@@ -85,7 +88,10 @@ def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Mo
         if is_spectral:
             yield f"The timing of {kept} is suspect. Mend it, or use --exclude-flags {','.join(_SUSPECT)}."
         else:
-            yield f"This likelihood has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. Leave them out with --exclude-flags all."
+            yield (
+                f"This likelihood has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. "
+                f"Leave them out with --exclude-flags all."
+            )
 
 
 def fit_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> list[str]:

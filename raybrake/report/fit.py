@@ -39,7 +39,10 @@ def _pulsars_table(fit: StoredFit) -> Table:
         columns |= {heading: fit.noise[key].values[order].tolist() for key, heading in of_noise.items()}
     optional = {"p_secular": "P(secular)", "p_first": "P(lower component)", "flags": "Flags"}
     columns |= {heading: ranked[key].values.tolist() for key, heading in optional.items() if key in ranked}
-    caption = "Every pulsar, the most informative first. v is the variance of its measured n. Click a name for its page, or a heading to sort."
+    caption = (
+        "Every pulsar, the most informative first. v is the variance of its measured n. Click a name for its "
+        "page, or a heading to sort."
+    )
     return Table(
         "pulsars", caption, columns, [f"pulsars/{files[row]}" if row in files else None for row in order.tolist()]
     )
@@ -122,13 +125,19 @@ def _checks_section(fit: StoredFit) -> Section:
     section = Section("Checks")
     if check := fit.summary.get("old_pulsars"):
         section.paragraphs.append(
-            f"A pulsar counts as old if its own 90% interval on n is wider than {OLD_WIDTH:.0f} and it shows no glitch. "
-            + describe_old_pulsars(check)
+            f"A pulsar counts as old if its own 90% interval on n is wider than {OLD_WIDTH:.0f} and it "
+            f"shows no glitch. " + describe_old_pulsars(check)
         )
-        caption = "The test on old pulsars. A curve above the band means intervals that are too wide, and below it too narrow."
+        caption = (
+            "The test on old pulsars. A curve above the band means intervals that are too wide, and below it "
+            "too narrow."
+        )
         section.plots.append(Plot("old_pulsars", caption, partial(noise_figures.old_pulsars, fit)))
     if len(fit.summary.get("leave_one_out", ())) > 1:
-        caption = "The population with each informative pulsar left out in turn, by quadrature and with the same prior on the noise."
+        caption = (
+            "The population with each informative pulsar left out in turn, by quadrature and with the same "
+            "prior on the noise."
+        )
         section.plots.append(Plot("leave_one_out", caption, partial(noise_figures.leave_one_out, fit)))
     return section
 

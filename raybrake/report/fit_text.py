@@ -21,7 +21,10 @@ def answer(fit: StoredFit) -> list[str]:
         spread = f"Their spread σ_pl is below {as_text(sigma['q95'])} with 95% probability, and may be zero."
     dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
     sentences = [
-        f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = {interval_text(mu.values())}. {spread}",
+        (
+            f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = "
+            f"{interval_text(mu.values())}. {spread}"
+        ),
         f"Ranges are 90% intervals. A rotating magnetic dipole has n = 3, which lies {dipole} the range of μ_pl.",
     ]
     if "log_bayes_factor" in summary:
@@ -73,7 +76,8 @@ def which_index(fit: StoredFit) -> list[str]:
     other = "between" if fit.summary["index"] == "long_term" else "long_term"
     return [
         f"This fit uses the {used}; --index {other} picks the other. A glitch makes ν̇ more negative, and ν̇ then climbs "
-        "back until the next one. That climb is a large ν̈, so n between glitches can be tens or hundreds. The long-term "
+        "back until the next one. That climb is a large ν̈, so n between glitches can be tens or hundreds. "
+        "The long-term "
         "index adds the steps in ν̇ to it, and so says how ν̇ changed from the first TOA to the last. The two agree for "
         "a pulsar that did not glitch."
     ]
@@ -84,7 +88,10 @@ def noise_law(fit: StoredFit) -> list[str]:
     if law is None:
         return []
     a, b, scatter = (interval_text(law[name].values()) for name in ("nu_exponent", "nudot_exponent", "scatter_dex"))
-    text = f"The residuals' amplitude χ/ν goes as ν to the power {a} and |ν̇| to the power {b}, with a scatter of {scatter} dex."
+    text = (
+        f"The residuals' amplitude χ/ν goes as ν to the power {a} and |ν̇| to the power {b}, with a scatter of "
+        f"{scatter} dex."
+    )
     if "slope_centre" in law:
         text += f" The spectral slopes centre on β = {interval_text(law['slope_centre'].values())}."
     return [f"{text} The level refers to ν = {REFERENCE_NU:g} Hz and |ν̇| = 10⁻¹⁴ Hz/s."]
@@ -107,7 +114,8 @@ def methods(fit: StoredFit) -> list[str]:
     }
     is_measured = "mid_mjd" in fit.pulsars and "n_pl_true" not in fit.pulsars
     paragraph = (
-        f"We inferred the braking indices of {summary['pulsars']} pulsars with raybrake {fit.header['versions']['raybrake']}, "
+        f"We inferred the braking indices of {summary['pulsars']} pulsars with raybrake "
+        f"{fit.header['versions']['raybrake']}, "
         "which follows the hierarchical Bayesian method of Vargas, Carlin & Melatos (2025). "
         + "The TOAs were barycentred with PINT (Luo et al. 2021). " * is_measured
         + f"Each pulsar entered through the likelihood of {load_likelihood(summary['likelihood']).description}."

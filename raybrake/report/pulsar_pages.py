@@ -133,7 +133,10 @@ def _noise_facts(pulsar: StoredPulsar) -> list[tuple[str, str]]:
     ]
     if np.isfinite(row["log_bayes_glitch"]):
         when, unit = _time_axis(pulsar, row["glitch_days"] * DAY)
-        where = f", at {'MJD ' * (unit == 'MJD')}{when:.1f}{' yr' * (unit != 'MJD')}, with Δν/ν = {as_text(row['glitch_size'])}"
+        where = (
+            f", at {'MJD ' * (unit == 'MJD')}{when:.1f}{' yr' * (unit != 'MJD')}, with Δν/ν = "
+            f"{as_text(row['glitch_size'])}"
+        )
         facts.append(
             (
                 "ln B for an unlisted glitch",

@@ -84,5 +84,8 @@ class Panel:
         return [*parts, f'<text {turned} text-anchor="middle">{escape(self.y_label)}</text>']
 
     def render(self) -> Markup:
-        opening = f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(self.y_label)} against {escape(self.x_label)}" font-size="13">'
+        opening = (
+            f'<svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{escape(self.y_label)} against '
+            f'{escape(self.x_label)}" font-size="13">'
+        )
         return Markup("".join([opening, *self.marks, *self._axes(), "</svg>"]))

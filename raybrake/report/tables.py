@@ -17,7 +17,8 @@ _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " ", "–": "--"}
 _MATHS = {
-    "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta", "⟨": r"\langle", "⟩": r"\rangle",
+    "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta",
+    "⟨": r"\langle", "⟩": r"\rangle",
     "√": r"\surd", "≤": r"\le", "≠": r"\ne", "±": r"\pm", "−": "-", "²": "^2", "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip

@@ -7,6 +7,7 @@ import secrets
 import shutil
 import signal
 import site
+import socket
 import tempfile
 import threading
 import warnings
@@ -14,6 +15,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import ModuleType
 from urllib.parse import urlsplit
+from urllib.request import getproxies, proxy_bypass
+
+import psutil
 
 from raybrake.errors import InputError, Interrupted, RaybrakeError
 
@@ -24,13 +28,21 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 # A private Ray has no dashboard to read its statistics, and gathering them takes time from the workers.
 _NO_STATISTICS = dict.fromkeys(("RAY_enable_metrics_collection", "RAY_task_events_report_interval_ms"), "0")
 _NO_STATISTICS |= {"REPORTER_UPDATE_INTERVAL_MS": "60000", "RAY_LOG_MONITOR_MANY_FILES_THRESHOLD": "0"}
+# On a crowded machine Ray's parts take longer to find each other than it allows. One such limit is fixed, hence
+# retries.
+_PATIENT = dict.fromkeys(
+    ("RAY_raylet_start_wait_time_s", "RAY_py_gcs_connect_timeout_s", "RAY_gcs_rpc_server_connect_timeout_s",
+     "RAY_worker_register_timeout_seconds", "RAY_NUM_REDIS_GET_RETRIES"), "180",
+) | {"RAY_agent_register_timeout_ms": "180000", "RAY_health_check_failure_threshold": "60"}  # fmt: skip
+_STARTS, _CONNECT_SECONDS = 4, 10
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add 85 bytes, and may hold 107
 REAL_HOME = "RAYBRAKE_REAL_HOME"
+log = logging.getLogger(__name__)
 _stop, _private = threading.Event(), threading.Event()
 
 
 @contextlib.contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = dict(os.environ)
     os.environ.update(values)
     try:
@@ -46,9 +58,32 @@ def is_loopback(address: str) -> bool:
     return host in ("localhost", "::1") or host.startswith("127.")
 
 
+def _host_and_port(address: str) -> tuple[str, int]:
+    parts = urlsplit(address if "//" in address else f"//{address}")
+    with contextlib.suppress(ValueError):
+        if parts.hostname and (port := parts.port or {"http": 80, "https": 443}.get(parts.scheme)):
+            return parts.hostname, port
+    raise InputError(f"--address {address}: give a host and a port.")
+
+
+def refuse_dead(address: str) -> None:
+    """Ray would retry for minutes, and then blame the token."""
+    if (
+        address.startswith("http")
+        and getproxies()
+        and not proxy_bypass(_host_and_port(address)[0])
+        and not is_loopback(address)
+    ):
+        return  # only the proxy can tell
+    try:
+        socket.create_connection(_host_and_port(address), _CONNECT_SECONDS).close()
+    except OSError as error:
+        raise RaybrakeError(f"Nothing answers at {address} ({error.strerror or error}). Is the cluster up?") from None
+
+
 @contextlib.contextmanager
 def quiet_ray(*, loopback: bool) -> Iterator[ModuleType]:
-    with _environment(_QUIET | (_LOOPBACK if loopback else {})), warnings.catch_warnings():
+    with environment(_QUIET | (_LOOPBACK if loopback else {})), warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import ray
 
@@ -100,26 +135,47 @@ def _start(workers: int | None, folder: str) -> None:
     token.touch(mode=0o600)
     token.write_text(secrets.token_hex(32), encoding="utf-8")
     private = {"HOME": folder, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}
-    with _environment(private | _ONE_THREAD | _NO_STATISTICS), quiet_ray(loopback=True) as ray:
-        try:
-            ray.init(
-                address="local",
-                num_cpus=workers,
-                num_gpus=0,
-                include_dashboard=False,
-                object_store_memory=2**28,
-                _temp_dir=folder,
-                logging_level=logging.ERROR,
-                log_to_driver=False,
-            )
-        except Exception as error:
-            raise RaybrakeError(f"Ray could not start; is the machine overloaded? {error}") from None
+    options = {"num_cpus": workers, "num_gpus": 0, "include_dashboard": False, "object_store_memory": 2**28}
+    with environment(private | _ONE_THREAD | _NO_STATISTICS | _PATIENT), quiet_ray(loopback=True) as ray:
+        for attempt in range(1, _STARTS + 1):
+            try:
+                ray.init(address="local", _temp_dir=folder, logging_level=logging.ERROR, log_to_driver=False, **options)
+            except Exception as error:
+                _end_half_started(ray, folder)
+                if attempt == _STARTS:
+                    raise RaybrakeError(f"Ray could not start; is the machine overloaded? {error}") from None
+                log.warning("Ray did not start in time, so it is tried again.")
+            else:
+                return
+
+
+def _end_half_started(ray: ModuleType, folder: str) -> None:
+    """Ray forgets the processes of a start that failed. They are our children, and name its folder."""
+    ray.shutdown()
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            if any(folder in word for word in child.cmdline()):
+                child.kill()
+
+
+def _refuse_outsider(ray: ModuleType, address: str) -> None:
+    """Ray would abort the process. Host names have many spellings, so a local node is known by its head's port."""
+    heads = ray._private.services._find_address_from_flag("--gcs-address")
+    if not any(head.endswith(f":{_host_and_port(address)[1]}") for head in heads):
+        raise RaybrakeError(
+            f"This machine is no node of a Ray cluster at {address}, so it cannot join. "
+            "Run the command on a node, or send it with 'raybrake submit'."
+        )
 
 
 def _join(address: str) -> None:
     if address.startswith("http"):
         raise InputError(f"--address {address}: that is for 'raybrake submit'. To join, give the head's HOST:PORT.")
     with quiet_ray(loopback=is_loopback(address)) as ray:
+        if address not in ("auto", job_address()):
+            refuse_dead(address)
+            if not address.startswith("ray://"):
+                _refuse_outsider(ray, address)
         try:
             ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
         except Exception as error:

@@ -1,7 +1,8 @@
 """Observatory clock corrections from tempo2's .clk files. A gap is an error, never a silent zero.
 
 A file's first line names the two clocks that it links, and perhaps a cost: "# UTC(JBDFB) UTC(JB) 1". Each TOA
-takes the cheapest chain of files that covers its date and ends at UTC, or failing that at GPS time, which is within 0.1 µs of it.
+takes the cheapest chain of files that covers its date and ends at UTC, or failing that at GPS time, which is within
+0.1 µs of it.
 """
 
 import os

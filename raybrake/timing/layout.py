@@ -63,3 +63,9 @@ def find_tim(par: Path) -> Path:
             f"{par}: no {par.stem}.tim is beside it or in a folder tim.{choices} Give the pair one name, or use --tim."
         )
     return candidates[0]
+
+
+def files_beside(par: Path) -> list[Path]:
+    """All whose names `find_tim` considers."""
+    tims = [tim for folder in _tim_folders(par.parent) for tim in _with_suffix(folder, ".tim")]
+    return [*tims, *_with_suffix(par.parent, ".par")]

@@ -19,7 +19,7 @@ from raybrake.summary.stored_fit import StoredFit
 from raybrake.workflows.fitting import Fit, FitPlan
 from raybrake.workflows.measuring import TimingOptions, measure_files
 from raybrake.workflows.noise import write_noise
-from raybrake.workflows.outputs import check_outputs
+from raybrake.workflows.outputs import index_page, report_folder
 from raybrake.workflows.progress import RayRun
 
 _EXPERT = {"likelihood": "spectral", "noise_prior": "learned", "extensions": 3}
@@ -48,6 +48,25 @@ def _set_aside(store: Path, digest: str) -> None:
         log.warning("The pulsars have changed, so they are fitted again. The earlier fit is now %s.", older)
 
 
+def _measured(
+    paths: PathLike | Iterable[PathLike] | Measurements, folder: Path, options: TimingOptions, run: RayRun
+) -> tuple[PathLike | Measurements, bool, dict[str, str]]:
+    """The table, whether it has residuals, and why each par file that is not in it failed."""
+    if isinstance(paths, Measurements):
+        return paths, paths.residuals is not None, {}
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if given := _as_table(listed):
+        return given, residuals_path(given).exists(), {}
+    return folder / "pulsars.csv", True, measure_files(listed, folder / "pulsars.csv", options, run).failures
+
+
+def _write_results(stored: StoredFit, failures: dict[str, str], folder: Path) -> Path:
+    if (noise := stored.noise) is not None:
+        columns = {key: noise[key].values for key in noise.attrs["columns"].split()}
+        write_noise(folder / "noise.csv", {"name": noise["pulsar"].values} | columns)
+    return fit_report(stored, failures).write(folder)
+
+
 def analyse(
     paths: PathLike | Iterable[PathLike] | Measurements,
     *,
@@ -67,37 +86,23 @@ def analyse(
 
     `settings` are those of `fit`. Running it again uses all the work that is already in the folder.
     """
-    check_outputs(out)
-    folder, settings, failures = Path(out), _EXPERT | settings, dict[str, str]()
+    settings = _EXPERT | settings
     FitPlan.parse(priors, settings)  # a misspelt setting is reported before any work
-    table: PathLike | Measurements
-    with contextlib.ExitStack() as ray:
-        run = RayRun(workers, address, progress, cache=Cache(folder / "work"), lasting=ray)
-        if isinstance(paths, Measurements):
-            table, has_residuals = paths, paths.residuals is not None
-        elif given := _as_table(listed := [paths] if isinstance(paths, str | os.PathLike) else list(paths)):
-            table, has_residuals = given, residuals_path(given).exists()
-        else:
-            table, has_residuals = folder / "pulsars.csv", True
+    with report_folder(out) as folder:
+        with contextlib.ExitStack() as ray:
+            run = RayRun(workers, address, progress, cache=Cache(folder / "work"), lasting=ray)
             options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps)
-            failures = measure_files(listed, table, options, run).failures
-        if not has_residuals and settings["likelihood"] == "spectral":
-            log.warning("The table has no residuals beside it, so it is fitted with the calibrated likelihood.")
-            settings |= _WITHOUT_RESIDUALS
-        plan = FitPlan(table, priors, settings)
-        _set_aside(folder / "fit.zarr", plan.digest)
-        result = plan.run(folder / "fit.zarr", run)
-
-    stored = StoredFit(result.tree)
-    if stored.noise is not None:
-        write_noise(
-            folder / "noise.csv",
-            {"name": stored.noise["pulsar"].values}
-            | {str(key): stored.noise[key].values for key in stored.noise.attrs["columns"].split()},
-        )
+            table, has_residuals, failures = _measured(paths, folder, options, run)
+            if not has_residuals and settings["likelihood"] == "spectral":
+                log.warning("The table has no residuals beside it, so it is fitted with the calibrated likelihood.")
+                settings |= _WITHOUT_RESIDUALS
+            plan = FitPlan(table, priors, settings)
+            _set_aside(folder / "fit.zarr", plan.digest)
+            result = plan.run(folder / "fit.zarr", run)
+        failures |= {name: why for name, why in result.summary["left_out"].items() if name not in plan.left_out}
+        page = index_page(out, _write_results(StoredFit(result.tree), failures, folder))
     summary = result.summary.copy()
-    unusable = {name: reason for name, reason in summary["left_out"].items() if name not in plan.left_out}
-    summary.update({"failures": failures | unusable, "report": str(fit_report(stored, failures).write(folder))})
+    summary.update({"failures": failures, "report": str(page)})
     if failures:
-        summary["warnings"] = [f"Not measured: {some_names(failures)}. The report says why.", *summary["warnings"]]
+        summary["warnings"] = [f"Not used: {some_names(failures)}. The report says why.", *summary["warnings"]]
     return Fit(summary, result.tree)

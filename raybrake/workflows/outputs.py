@@ -1,10 +1,15 @@
-"""Refuse a place for results before any work is done."""
+"""Places for results, each checked before any work is done."""
 
+import contextlib
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+
+import fsspec
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
-from raybrake.store.format import locate
+from raybrake.store.format import locate, storage_errors
 
 
 def _refuse_temporary(output: str) -> None:
@@ -16,7 +21,7 @@ def check_outputs(*paths: PathLike | None) -> None:
     """For files and folders, which must be local."""
     for path in filter(None, paths):
         if "://" in str(path):
-            raise InputError(f"{path}: only stores can be written to a URL. Give a path.")
+            raise InputError(f"{path}: only stores and reports can be written to a URL. Give a path.")
         _refuse_temporary(str(Path(path).resolve()))
 
 
@@ -25,3 +30,26 @@ def output_store(store: PathLike) -> str:
     url = locate(store)
     _refuse_temporary(url)
     return url
+
+
+@contextlib.contextmanager
+def report_folder(out: PathLike) -> Iterator[Path]:
+    """A local folder to write in. For a URL it is a temporary one, which is uploaded at the end."""
+    if "://" not in (url := output_store(out)):
+        yield Path(str(out).removeprefix("file://")).expanduser()
+        return
+    files, root = fsspec.url_to_fs(url, use_listings_cache=False)
+    with storage_errors(url):
+        files.pipe_file(f"{root}/.writable", b"")
+        files.rm_file(f"{root}/.writable")
+        if files.exists(f"{root}/fit.zarr"):
+            raise InputError(f"{url}: holds an analysis already, and one at a URL cannot be resumed. Choose another.")
+    with tempfile.TemporaryDirectory(prefix="raybrake-") as name:
+        yield (folder := Path(name))
+        written = [path for path in folder.rglob("*") if path.is_file() and folder / "work" not in path.parents]
+        with storage_errors(url):
+            files.put([str(path) for path in written], [f"{root}/{path.relative_to(folder)}" for path in written])
+
+
+def index_page(out: PathLike, written: Path) -> Path | str:
+    return f"{locate(out)}/{written.name}" if "://" in locate(out) else written

@@ -14,7 +14,7 @@ from raybrake.store.format import open_store
 from raybrake.summary.calibration import summarise_calibration
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.study import summarise_study
-from raybrake.workflows.outputs import check_outputs
+from raybrake.workflows.outputs import index_page, report_folder
 from raybrake.workflows.sweeps import dask_scheduler
 
 
@@ -28,10 +28,10 @@ def _report(store: PathLike, address: str | None = None) -> Report:
         return study_report(summarise_study(store, scheduler), tree.to_dataset())
 
 
-def write_report(store: PathLike, out: PathLike, *, address: str | None = None) -> Path:
-    """Write a store's page, figures and tables into the folder `out`, and return the page's path."""
-    check_outputs(out)
-    return _report(store, address).write(Path(out))
+def write_report(store: PathLike, out: PathLike, *, address: str | None = None) -> Path | str:
+    """Write a store's page, figures and tables into the folder or URL `out`, and return the page's path or URL."""
+    with report_folder(out) as folder:
+        return index_page(out, _report(store, address).write(folder))
 
 
 def figure_names(store: PathLike) -> list[str]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import math
 import time
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from raybrake.files.text import PathLike
 from raybrake.runtime.cluster import ray_session
 from raybrake.runtime.fanout import DaskExecutor, Work
 from raybrake.runtime.worker import Failure
-from raybrake.store.format import header, read_header
+from raybrake.store.format import existing_header, header, read_header
 from raybrake.store.layout import DONE
 from raybrake.store.sweep import SweepWriter, write_sweep
 from raybrake.studies import presets
@@ -30,6 +31,7 @@ from raybrake.workflows.progress import DEFAULT_TIMEOUT, Bar, RayRun
 
 Plan = CalibrationPlan | StudyPlan
 _PROBED_CELLS, _PROBED_REALIZATIONS = 8, 2000
+log = logging.getLogger(__name__)
 
 
 def _header(plan: Plan) -> dict[str, Any]:
@@ -73,6 +75,8 @@ def _run_study(plan: StudyPlan, writer: SweepWriter, run: RayRun, retry_failed: 
     for cell in summary.cells if retry_failed else ():
         cell.tally["failed"] = 0
     with_stan = {index for index, cell in cells.items() if cell.settings["engine"] == "stan"}
+    if with_stan:
+        log.info("Stan runs on every worker through %s.", plan.stan)
     batcher = Batcher(writer, left, with_stan, run.workers, writers)
     setups = {index: FitBatch(plan.setups[index], writer.layout, cell.settings) for index, cell in cells.items()}
     work = (Work(task, setups[task.cell], task) for task in batcher.tasks(retry_failed))
@@ -148,7 +152,9 @@ def study(
 
     `spec` is a preset's name, a TOML file or a mapping, and `settings` override it.
     """
-    plan = StudyPlan(*gather_settings(spec, presets.STUDIES, settings), read_constants)
+    stored = None if dry_run else existing_header(output_store(out))
+    earlier_runners = stored["inputs"].get("runner", ()) if stored and stored["kind"] == "study" else ()
+    plan = StudyPlan(*gather_settings(spec, presets.STUDIES, settings), read_constants, earlier_runners)
     if dry_run:
         return _estimate(plan)
     if writers not in get_args(Writers):

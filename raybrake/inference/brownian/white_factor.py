@@ -79,7 +79,8 @@ def _peaks(lattice: Lattice, white: WhiteModel, confined: bool) -> _Peaks:
 def _add_point(
     sums: _Sums, lattice: Lattice, white: WhiteModel, j: int, g: int, ln_e_range: tuple[float, float]
 ) -> None:
-    """Add one point of the lattice to each χ node that meets it within a range of ln e. Rows below 0 have all γ in one."""
+    """Add one point of the lattice to each χ node that meets it within a range of ln e. Rows below 0 have all γ in
+    one."""
     row, step, at_unit_e = max(j, 0), lattice.step, lattice.first + j
     begin = max(int(ln_e_range[0] / step) + at_unit_e, 0)
     end = min(int(ln_e_range[1] / step) + at_unit_e + 1, sums.weight.size)

@@ -43,8 +43,8 @@ def tabulate(measurements: Measurements, model: Model) -> Nodes:
 
 LIKELIHOOD = Likelihood(
     tabulate,
-    "its timing residuals under a red spectrum of free amplitude, slope and corner frequency, including its power below "
-    "1/T, with the white noise, outlying TOAs, the timing model, listed glitches and unlisted ones summed out",
+    "its timing residuals under a red spectrum of free amplitude, slope and corner frequency, including its power "
+    "below 1/T, with the white noise, outlying TOAs, the timing model, listed glitches and unlisted ones summed out",
     needs_residuals=True,
     has_slope=True,
 )

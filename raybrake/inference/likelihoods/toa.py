@@ -1,4 +1,5 @@
-"""The likelihood of the residuals themselves under the Brownian model, with γ_ν̈ and a factor e on the errors summed out.
+"""The likelihood of the residuals themselves under the Brownian model, with γ_ν̈ and a factor e on the errors summed
+out.
 
 A Kalman filter runs on a coarse grid of r = χ/e and γ_ν̈. Its outputs are far smoother than the likelihood, so they are
 interpolated to a lattice that resolves it, and that is summed.

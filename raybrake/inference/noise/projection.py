@@ -120,7 +120,8 @@ class Modes(NamedTuple):
     """The red noise of one shape, at χ = 1.
 
     `variance` is each mode's, in units of the white noise, and `data` the data's part along it. `covariance`, shaped
-    (target, mode), ties a mode to the noise in a target's least-squares estimate, and `scatter` is that noise's variance.
+    (target, mode), ties a mode to the noise in a target's least-squares estimate, and `scatter` is that noise's
+    variance.
     """
 
     slope: float

@@ -70,7 +70,8 @@ def _outlier_probability(prediction: Prediction, white: Floats, before: Floats, 
 
 @vector_kernel
 def _log_evidence(prediction: Prediction, weights: Floats, shape: Floats, ln_scale: float, prior_sd: float) -> float:
-    """Of white variances e² `shape`, with ln e² summed out about its peak, which Fisher scoring finds from `ln_scale`."""
+    """Of white variances e² `shape`, with ln e² summed out about its peak, which Fisher scoring finds from
+    `ln_scale`."""
     total = information = 0.0
     for _ in range(_SCORING_STEPS):
         scale, prior_precision = math.exp(ln_scale), 0.25 / prior_sd**2

@@ -18,6 +18,8 @@ from raybrake.inference.model import Method
 
 STATISTICS = {"lp__": "lp", "divergent__": "diverging", "treedepth__": "tree_depth", "energy__": "energy"}
 _PACKAGE = Path(__file__).parents[2]
+_NOT_INSTALLED = "CmdStan is not installed, or CMDSTAN does not name its folder"
+log = logging.getLogger(__name__)
 
 
 class Job(NamedTuple):
@@ -35,23 +37,36 @@ def source(name: str) -> str:
     return re.sub(r"#include (\w+)\.stan", lambda match: source(f"include/{match[1]}"), text)
 
 
+def _cmdstan_problem(must_compile: bool) -> str | None:
+    import cmdstanpy
+
+    try:  # with no folder, cmdstan_path raises; cmdstan_version would log as well
+        cmdstanpy.cmdstan_path()
+    except ValueError:
+        return _NOT_INSTALLED
+    found = cmdstanpy.cmdstan_version() or (0, 0)
+    if found < ((2, 37) if int(cmdstanpy.__version__.split(".")[0]) >= 2 else (2, 33)):
+        return f"CmdStan {found[0]}.{found[1]} is too old for cmdstanpy {cmdstanpy.__version__}"
+    try:
+        if must_compile:
+            _compiled("tabulated")
+    except RaybrakeError:
+        return f"CmdStan {found[0]}.{found[1]} cannot compile a model here (--runner cmdstan shows why)"
+    return None
+
+
 def choose_runner(wish: str) -> tuple[str, str]:
     """Return "cmdstan" or "stanli", and a description with its version."""
     if wish != "stanli":
         import cmdstanpy
 
-        # With no folder, cmdstan_path raises; cmdstan_version would log as well.
-        try:
-            cmdstanpy.cmdstan_path()
-            found = cmdstanpy.cmdstan_version() or (0, 0)
-        except ValueError:
-            problem = "CmdStan is not installed, or CMDSTAN does not name its folder"
-        else:
-            if found >= ((2, 37) if int(cmdstanpy.__version__.split(".")[0]) >= 2 else (2, 33)):
-                return "cmdstan", f"CmdStan {found[0]}.{found[1]} through cmdstanpy {cmdstanpy.__version__}"
-            problem = f"CmdStan {found[0]}.{found[1]} is too old for cmdstanpy {cmdstanpy.__version__}"
+        if not (problem := _cmdstan_problem(must_compile=wish == "auto")):
+            major, minor = cmdstanpy.cmdstan_version() or (0, 0)
+            return "cmdstan", f"CmdStan {major}.{minor} through cmdstanpy {cmdstanpy.__version__}"
         if wish == "cmdstan":
             raise InputError(f"runner: {problem}. Install a current CmdStan, or use --runner stanli.")
+        if problem != _NOT_INSTALLED:
+            log.warning("%s, so stanli runs instead.", problem)
     return "stanli", f"stanli {version('stanli')}"
 
 
@@ -103,7 +118,7 @@ def _compiled(program: str) -> Any:
                 file.write_text(source(program), encoding="utf-8")
                 try:
                     Path(cmdstanpy.compile_stan_file(file)).replace(executable)
-                except ValueError as error:
+                except (ValueError, RuntimeError, OSError) as error:
                     raise RaybrakeError(f"CmdStan could not compile; try --runner stanli. {error}") from None
     return cmdstanpy.CmdStanModel(exe_file=executable)
 
