@@ -23,7 +23,10 @@ STUDIES: dict[str, dict[str, Any]] = {
         "population": "student",
         "likelihood": "calibrated",
         "engine": ["quadrature", "stan"],
-        "pulsars": 10,
+        "pulsars": 8,
+        "chains": 2,
+        "warmup": 200,
+        "draws": 400,
         "nudot_min": 1e-12,
     },
     "white": {
