@@ -10,6 +10,7 @@ from raybrake.report.tables import as_text
 from raybrake.summary.stored_fit import StoredFit
 
 _FEW_INFORMATIVE = 10
+_STEEPEST_TORQUE = 7  # the braking index of r-modes
 _STRONG_PULL = 0.3  # of the 90% interval's width: about one standard deviation
 
 
@@ -54,6 +55,11 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
         + " That is few, so the answer speaks for those, and hardly for pulsars at large." * (count < _FEW_INFORMATIVE)
     ]
     points += filter(None, [_strongest_pull(fit)])
+    if summary["mu_pl"]["q05"] > _STEEPEST_TORQUE:
+        points.append(
+            "No steady torque gives so large an index. Young pulsars show one while they recover from a glitch, "
+            "even from a glitch before the first TOA, so it need not tell what slows them in the long run."
+        )
     if check := summary.get("old_pulsars"):
         points.append(describe_old_pulsars(check))
     elif "old_pulsars" in summary:

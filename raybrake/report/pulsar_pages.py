@@ -123,7 +123,8 @@ def _noise_facts(pulsar: StoredPulsar) -> list[tuple[str, str]]:
     def interval(name: str) -> str:
         return interval_text([row[f"{name}_{point}"] for point in ("q05", "median", "q95")])
 
-    facts = [("n between glitches", interval("n")), ("n long-term", interval("n_long_term"))] if pulsar.glitches else []
+    indices = ("between glitches", "n"), ("long-term", "n_long_term")
+    facts = [(f"n {kind}, fixed noise prior", interval(name)) for kind, name in indices if pulsar.glitches]
     facts.append(("ln B for red noise", f"{row['log_bayes_red']:.1f}"))
     if row["log_bayes_red"] > RED_DETECTED:
         facts += [("Slope β", interval("slope")), ("log₁₀ A", interval("log10_amplitude"))]
@@ -151,7 +152,7 @@ def _page(pulsar: StoredPulsar, file: str) -> PulsarPage:
     facts = [("n alone", interval_text(pulsar.alone)), ("n_pl in the population", interval_text(row["n_pl_quantiles"]))]
     facts += [
         ("Information, from 0 to 1", f"{row['information']:.2f}"),
-        ("ν and ν̇", f"{row['nu_hz']:.4g} Hz and {as_text(row['nudot_hz_s'])} Hz/s"),
+        ("ν and ν̇", f"{row['nu_hz']:.4g} Hz and {as_text(row['nudot_hz_s'])} Hz/s".replace(" -", " −")),
     ]
     facts += [("Span", f"{row['t_obs_days'] * DAY / YEAR:.1f} yr")]
     facts += [("TOAs", str(pulsar.toas["t_s"].size))] if pulsar.toas else []

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.inference.noise.amplitudes import WhiteFactor, amplitude_range, at_amplitudes
+from raybrake.inference.noise.amplitudes import WhiteFactor, amplitude_range, at_amplitudes, best_amplitude, white_residuals
 from raybrake.inference.noise.design import Observed, build_design
 from raybrake.inference.noise.glitch_search import Trials, cell_edges, refined, search
 from raybrake.inference.noise.projection import Modes, Projection
@@ -20,6 +20,7 @@ BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no
 _WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
 _MOST_GLITCHES, _TOAS_FOR_A_GLITCH = 12, 10
 _SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
+_GAPS_AT_A_KINK = 3  # on each side
 _SLOPES, _LN_R_STEP = 5, 0.5
 _NEGLIGIBLE = 8.0  # in ln L
 
@@ -59,12 +60,25 @@ def _scan(trials: Trials, projection: Projection, shapes: list[Modes], priors: P
     return best_candidate(trials, log_bayes, weights @ np.array(epochs), weights @ np.array(sizes)), kept
 
 
+def _about_the_kink(t: Floats, projection: Projection, modes: Modes, priors: Priors) -> Floats:
+    """The TOAs about the sharpest bend, where b(τ) = Σ_{t > τ} (t − τ) (C⁻¹ y) peaks.
+
+    A large glitch fits only in its own gap, so a scan over wider cells can miss it altogether.
+    """
+    best = best_amplitude(projection, modes, WhiteFactor(projection.dof, priors.ln_white_sd), _LN_R_STEP)
+    pull = white_residuals(projection, best)[: t.size] * projection.weights
+    later, later_moment = (values[::-1].cumsum()[::-1] for values in (pull, pull * t))
+    peak = int(abs(later_moment - t * later).argmax())
+    return t[max(peak - _GAPS_AT_A_KINK, 0) : peak + _GAPS_AT_A_KINK + 1]
+
+
 def _locate(pulsar: Observed, projection: Projection, slope: float, priors: Priors) -> tuple[Candidate, Trials]:
     """Scan the span, and then the best epoch's neighbourhood until it is down to a gap between TOAs."""
     t = pulsar.residuals.t
     slopes = np.union1d(np.linspace(priors.slope_min, priors.slope_max, _SLOPES)[1:-1], slope)
     shapes = [Modes.of(projection, pulsar.nu, each, middle_corner(pulsar, priors)) for each in slopes]
-    edges = cell_edges(t, t[0], t[-1])
+    kink = _about_the_kink(t, projection, shapes[int(np.searchsorted(slopes, slope))], priors)
+    edges = np.union1d(cell_edges(t, t[0], t[-1]), kink)
     while True:
         trials = Trials(pulsar, projection, edges, priors)
         candidate, shapes = _scan(trials, projection, shapes, priors)
