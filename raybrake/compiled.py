@@ -78,7 +78,7 @@ def _compiler(**options: Any) -> Callable[[Function], Function]:
         try:
             return cast(Function, jit(function))
         except RuntimeError:  # Numba can write neither beside the source nor in the home folder
-            numba.config.CACHE_DIR = str(cache_dir() / "numba")
+            numba.config.CACHE_DIR = str(cache_dir() / "numba")  # type: ignore[attr-defined]
             return cast(Function, jit(function))
 
     return decorate

@@ -118,7 +118,7 @@ class Shape:
 
     def density(self, n: Floats, hyper: Mapping[str, Any], priors: Priors) -> Floats:
         inside = (n >= priors.support[0]) & (n <= priors.support[1])
-        return inside * sum(
+        return inside.astype(float) * sum(
             share * np.exp(log_normal_density(n, centre, width)) / mass_inside(centre, width, priors.support)
             for share, centre, width in self.gaussians(hyper, priors)
         )

@@ -46,7 +46,7 @@ def _biased_exponent(context: Any, value: Any) -> Any:
 def log(x: float) -> float:
     """Good to 1e-13 between 1e-300 and 1e300."""
     doublings = _biased_exponent(x * math.sqrt(2)) - 1023  # type: ignore[call-arg]
-    near_one = x * _low_bits_as_exponent(_ROUNDER - doublings)  # type: ignore[call-arg]
+    near_one = x * _low_bits_as_exponent(_ROUNDER - doublings)
     z, total = (near_one - 1) / (near_one + 1), 0.0
     for coefficient in _ATANH:
         total = total * z * z + coefficient

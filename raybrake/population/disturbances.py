@@ -56,7 +56,7 @@ def disturb(
     if recipe.noise == "powerlaw":
         phase += nu * draw_red_noise(t, chi, nu, shape.slope, shape.corner, for_red)
     is_outlier, sign = for_outliers.random(t.size) < recipe.outlier_share, for_outliers.choice((-1, 1), t.size)
-    listed, unlisted = [], []
+    listed, unlisted = list[Glitch](), list[Glitch]()
     for _ in range(for_glitches.poisson(recipe.glitch_rate * (t[-1] - t[0]) / YEAR)):
         glitch = _draw_glitch(recipe, t, nu, nudot, for_glitches)
         (listed if for_glitches.random() < recipe.glitches_listed else unlisted).append(glitch)

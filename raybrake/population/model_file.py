@@ -33,12 +33,12 @@ def glitch_rows(model: TimingModel) -> Floats:
 def write_models(
     table: PathLike, names: NDArray[Any], residuals: Sequence[Residuals], models: Sequence[TimingModel]
 ) -> None:
-    index, arrays = {}, {}
+    index, arrays = {}, dict[str, Any]()
     for row, (name, own, model) in enumerate(zip(names, residuals, models, strict=True)):
         index[name] = {"row": row, "parameters": model.parameters, "glitches": model.glitches}
         arrays |= {f"t_{row}": own.t, f"design_{row}": model.design}
     stream = io.BytesIO()
-    np.savez_compressed(stream, index=np.array(json.dumps(index)), **arrays)  # type: ignore[arg-type]
+    np.savez_compressed(stream, index=np.array(json.dumps(index)), **arrays)
     write_bytes(models_path(table), stream.getvalue())
 
 
@@ -49,8 +49,9 @@ def _model(archive: Any, entry: dict[str, Any], t: Floats) -> TimingModel | None
     if abs(stored[columns] - t).max() > (_SAME_EPOCH * np.ptp(t) if t.size == stored.size else 1.0):
         return None
     glitches = (
-        Glitch(*steps, tuple(Recovery(*each) for each in recoveries)) for *steps, recoveries in entry["glitches"]
-    )  # type: ignore
+        Glitch(*steps)._replace(recoveries=tuple(Recovery(*each) for each in recoveries))
+        for *steps, recoveries in entry["glitches"]
+    )
     return TimingModel(tuple(entry["parameters"]), design[:, columns], tuple(glitches))
 
 

@@ -162,7 +162,10 @@ def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None) -> Rep
     """`failures` are the files that could not be measured, with the reasons."""
     summary, tables = fit.summary, [_pulsars_table(fit), measurements_table(fit.pulsars)]
     if left_out := {**(failures or {}), **summary["left_out"]}:
-        rows = ({"Pulsar": name.rpartition("/")[2], "Reason": reason.removeprefix(f"{name}: ")} for name, reason in left_out.items())
+        rows = (
+            {"Pulsar": name.rpartition("/")[2], "Reason": reason.removeprefix(f"{name}: ")}
+            for name, reason in left_out.items()
+        )
         tables.append(Table.of_rows("left_out", "Pulsars left out.", rows))
     diagnostics = {key: as_text(value) for key, value in summary["diagnostics"].items() if key != "ess"}
     return Report(

@@ -58,10 +58,7 @@ def _noise(measurements: Measurements, noise: FittedNoise) -> xr.Dataset:
     columns = {name: values for name, values in noise.columns.items() if name != "name"}
     cycles = np.array([np.geomspace(_SLOWEST, fit.series.white.size / 2, _FREQUENCIES) for fit in noise.fits])
     frequency = cycles / measurements.span[:, None]
-    power = [
-        fit.red_power(*row, noise.priors)
-        for fit, *row in zip(noise.fits, frequency, measurements["nu_hz"], strict=True)
-    ]  # type: ignore[call-arg]
+    power = [fit.red_power(frequency[m], measurements["nu_hz"][m], noise.priors) for m, fit in enumerate(noise.fits)]
     arrays = columns | {"frequency_hz": frequency, "red_power_quantiles": np.array(power)}
     dataset = _dataset(
         ("pulsar", "frequency", "quantile"), arrays, pulsar=measurements["name"], quantile=list(QUANTILES)

@@ -166,7 +166,7 @@ def summarise_fit(
         "warnings": warnings + fit_warnings(measurements, posterior, model),
         "per_pulsar": _per_pulsar(measurements, posterior, model),
     }
-    each = {
+    each: dict[str, Any] = {
         "n_alone_quantiles": alone.quantiles,
         "rank_of_three": alone.rank_of_three,
         "is_old": is_old.astype(np.int8),

@@ -1,7 +1,7 @@
 """From one real pulsar's prepared files to its row of the measurement table."""
 
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class _OwnTerms(NamedTuple):
 def _own_terms(prepared: Prepared, phases: Phases, glitches: list[Glitch]) -> _OwnTerms:
     par, arrivals = prepared.par, prepared.arrivals
     frame = phase_terms.Frame(phases.t * (float(TCB_RATE) if par.is_tcb else 1), phases.frequency, phases.dm)
-    seconds, offsets, design = phase_terms.flagged_seconds(arrivals, frame), {}, {}
+    seconds, offsets, design = phase_terms.flagged_seconds(arrivals, frame), dict[str, Any](), dict[str, Any]()
     for number, jump in enumerate(prepared.jumps, 1):
         shape = phase_terms.jump_shape(par, jump, frame)
         if jump.key != "SATJUMP":  # that one has moved the TOAs already

@@ -106,8 +106,8 @@ def _spin(par: ParFile) -> None:
         for order in range(first, max(orders, default=0)):
             single.setdefault(f"{prefix}{order}", ["0"])
     if par.word("DM_SERIES") == "POLY":  # PINT's is a Taylor series
-        for order in (suffix for suffix in par.numbered("DM") if suffix.isdecimal() and len(suffix) < 3):
-            single[f"DM{order}"][0] = str(number(f"DM{order}") * math.factorial(int(order)))
+        for digits in (suffix for suffix in par.numbered("DM") if suffix.isdecimal() and len(suffix) < 3):
+            single[f"DM{digits}"][0] = str(number(f"DM{digits}") * math.factorial(int(digits)))
     for key in ("P0", "P1", "P2"):
         single.pop(key, None)
 

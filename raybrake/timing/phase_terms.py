@@ -47,8 +47,8 @@ def listed_glitches(par: ParFile) -> list[Glitch]:
         ]
         if any(recovery.timescale < 0 for recovery in recoveries):
             raise InputError(f"{par.path}: glitch {number} has a negative GLTD. Fit it again.")
-        epoch = _seconds_from_pepoch(par, f"GLEP_{number}")
-        glitches.append(Glitch(epoch, steps[0], steps[1], steps[2], steps[3], tuple(recoveries)))
+        seconds = _seconds_from_pepoch(par, f"GLEP_{number}")
+        glitches.append(Glitch(seconds, steps[0], steps[1], steps[2], steps[3], tuple(recoveries)))
     return glitches
 
 

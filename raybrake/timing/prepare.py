@@ -4,7 +4,7 @@ import functools
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,8 @@ class Preparer:
 
     def _correct_clocks(self, par: ParFile, arrivals: list[Arrival]) -> tuple[bool, bool]:
         """Return whether the arrivals are corrected, which is otherwise left to PINT, and whether with a gap."""
-        corrections, gap = [], False
+        corrections: list[Any] = []
+        gap = False
         for code in dict.fromkeys(arrival.site for arrival in arrivals):
             from_site = [arrival for arrival in arrivals if arrival.site == code]
             if (site := find_site(code)) is None:

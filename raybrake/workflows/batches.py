@@ -67,7 +67,7 @@ class FitBatch:
                 result = {name: values[0] for name, values in failed_rows(result.reason).items()}
             for name, value in {"status": DONE, **result}.items():
                 if name in rows:  # a smaller population leaves the rest of its row unset
-                    rows[name][(row, *map(slice, np.shape(value)))] = value
+                    rows[name][row, ...][tuple(slice(size) for size in np.shape(value))] = value
             still_working()
         return rows
 

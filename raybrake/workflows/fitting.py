@@ -83,7 +83,7 @@ def _load(
 
 def _tabulated(measurements: Measurements, model: Model, run: RayRun) -> Sample:
     """A pulsar that the likelihood cannot use is left out, and so stops no other."""
-    fits, left_out = None, {}
+    fits, left_out = None, dict[str, str]()
     if model.method.likelihood == "spectral":
         measurements, fits, left_out = fit_each(measurements, model.priors, run)
     nodes = nodes_of(fits, model) if fits else tabulate(measurements, model)

@@ -48,8 +48,11 @@ class TimingOptions(NamedTuple):
     def preparer(self) -> "Preparer":
         from raybrake.timing.prepare import Preparer
 
-        folder, ephemeris = self.clock_dir and Path(self.clock_dir), self.ephemeris and str(self.ephemeris)
-        return Preparer(folder or None, ephemeris or None, self.download, self.allow_clock_gaps)
+        folder, ephemeris = (
+            Path(self.clock_dir) if self.clock_dir else None,
+            str(self.ephemeris) if self.ephemeris else None,
+        )
+        return Preparer(folder, ephemeris, self.download, self.allow_clock_gaps)
 
 
 def _prepare(preparer: "Preparer", pars: list[Path], tim: PathLike | None) -> tuple[list["Prepared"], dict[str, str]]:
@@ -113,7 +116,8 @@ def measure_files(
         raise InputError(f"--tim names the TOAs of one pulsar, but {len(pars)} par files were given.")
     prepared, failures = _prepare(options.preparer(), pars, options.tim)
     results = run.each_pulsar(_measure_checked, prepared, name="measure", local_up_to=_WITHOUT_RAY)
-    measured, toas = {}, 0
+    measured: dict[str, Measured] = {}
+    toas = 0
     for pulsar, result in zip(prepared, results, strict=True):
         if isinstance(result, Failure):
             failures[str(pulsar.par.path)] = result.reason

@@ -17,7 +17,8 @@ from raybrake.runtime.worker import Failure, attempt
 from raybrake.store.cache import Cache
 
 DEFAULT_TIMEOUT = 3600.0
-Input, Result = TypeVar("Input"), TypeVar("Result")
+Input = TypeVar("Input")
+Result = TypeVar("Result")
 
 
 class Bar(NamedTuple):

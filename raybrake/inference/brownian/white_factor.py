@@ -66,12 +66,12 @@ def _peaks(lattice: Lattice, white: WhiteModel, confined: bool) -> _Peaks:
     ln_e, level = np.empty(lattice.mean.shape), np.empty(lattice.mean.shape)
     for j, g in np.ndindex(lattice.mean.shape):
         ln_misfit, mean, ln_variance = lattice.ln_misfit[j, g], lattice.mean[j, g], lattice.ln_variance[j, g]
-        outside = max(white.low - mean, mean - white.high, 0.0) if confined else 0.0
+        outside = max(white.low - float(mean), float(mean) - white.high, 0.0) if confined else 0.0
         strain = math.log1p(outside**2 * math.exp(-ln_variance - ln_misfit)) if outside else 0.0
         best = ln_e[j, g] = (ln_misfit + strain - math.log(white.dof)) / 2
         level[j, g] = -lattice.log_det[j, g] / 2 - white.dof * (best + 0.5) - 0.5 * (best / white.prior_sd) ** 2
         if confined:
-            level[j, g] -= max(ln_variance / 2 + best - math.log(white.high - white.low), 0.0)
+            level[j, g] -= max(float(ln_variance / 2 + best) - math.log(white.high - white.low), 0.0)
     return _Peaks(ln_e, level > level.max() - _NEGLIGIBLE)
 
 

@@ -80,7 +80,7 @@ def _laplace(log_posterior: Callable[[Floats], Floats], law: NoiseLaw) -> Peak:
     curvature = (cost(peak + together) + cost(peak - together) - cost(peak + apart) - cost(peak - apart)) / (
         2 * _DIFFERENCE
     ) ** 2
-    values, vectors = np.linalg.eigh(curvature)
+    values, vectors = np.linalg.eigh(np.asarray(curvature))
     return Peak(
         law.prior_mean + law.prior_sd * peak,
         law.prior_sd[:, None] * vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)),
@@ -90,7 +90,9 @@ def _laplace(log_posterior: Callable[[Floats], Floats], law: NoiseLaw) -> Peak:
 def find_peak(cells: Cells, law: NoiseLaw, hyper: Hyper, priors: Priors) -> Peak:
     """With the population held at one Gaussian, as wide as the draws `hyper` predict."""
     width = math.hypot(np.quantile(hyper["sigma_pl"], 0.75), np.std(hyper["mu_pl"]))
-    population = Shape().gaussians({"mu_pl": np.median(hyper["mu_pl"])[None], "sigma_pl": np.array([width])}, priors)
+    population = Shape().gaussians(
+        {"mu_pl": np.array([np.median(hyper["mu_pl"])]), "sigma_pl": np.array([width])}, priors
+    )
     return _laplace(lambda eta: law.log_prior(eta) + log_likelihood(cells, law, eta, population, priors), law)
 
 

@@ -84,7 +84,7 @@ class _FreeNodes(NamedTuple):
     is_open: NDArray[np.bool_]
 
     def take(self, rows: np.ndarray) -> "_FreeNodes":
-        return _FreeNodes(*(values[rows] for values in self))  # type: ignore[arg-type]
+        return _FreeNodes(*(values[rows] for values in self))
 
 
 def _group_max(values: Floats, groups: Ints, count: int) -> Floats:

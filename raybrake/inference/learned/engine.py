@@ -121,7 +121,7 @@ class _Sampler(NamedTuple):
                 scouts.effective / (scouts.effective + 4 * peak.centre.size),
             )
             covariance = trust * np.cov(scouts.eta.T, aweights=weights, ddof=0) + (1 - trust) * peak.root @ peak.root.T
-            peak = Peak(weights @ scouts.eta, np.linalg.cholesky(covariance))
+            peak = Peak(weights @ scouts.eta, np.linalg.cholesky(covariance).astype(float))
             if scouts.effective > _WELL_SCOUTED * _SCOUTS:
                 break
         return peak

@@ -117,13 +117,11 @@ def _tabulate_one(residuals: Residuals, nu: float, nudot: float, n_meas: float, 
 
 
 def tabulate(measurements: Measurements, model: Model) -> Nodes:
-    columns = (
-        *(measurements[name] for name in ("nu_hz", "nudot_hz_s", "n_meas")),
-        plausible_index(measurements, model.priors),
+    nu, nudot, n_meas = (measurements[name] for name in ("nu_hz", "nudot_hz_s", "n_meas"))
+    rows = zip(
+        measurements.residuals or (), nu, nudot, n_meas, plausible_index(measurements, model.priors), strict=True
     )
-    return Nodes.join(
-        [_tabulate_one(*row, model.priors) for row in zip(measurements.residuals or (), *columns, strict=True)]
-    )  # type: ignore[call-arg]
+    return Nodes.join([_tabulate_one(*row, model.priors) for row in rows])
 
 
 LIKELIHOOD = Likelihood(

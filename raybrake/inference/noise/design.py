@@ -46,10 +46,8 @@ def observed(measurements: Measurements) -> list[Observed]:
     """Without a timing model, only the spin and the position are free."""
     nu, nudot, residuals = measurements["nu_hz"], measurements["nudot_hz_s"], measurements.residuals or ()
     models = measurements.models or [TimingModel((), np.empty((0, each.t.size))) for each in residuals]
-    spins = np.column_stack([nu, nudot, measurements["n_meas"] * nudot**2 / nu]).tolist()
-    return [
-        Observed(nu, nudot, nuddot, *rest) for (nu, nudot, nuddot), *rest in zip(spins, residuals, models, strict=True)
-    ]  # type: ignore[arg-type]
+    nuddot = measurements["n_meas"] * nudot**2 / nu
+    return [Observed(*row) for row in zip(nu.tolist(), nudot.tolist(), nuddot.tolist(), residuals, models, strict=True)]
 
 
 class Term(NamedTuple):

@@ -162,7 +162,7 @@ class NoiseGrid:
         glitch = None
         if self.trials:
             weights = special.softmax(nodes.log_posterior(self.priors)[nodes.with_glitch].clip(-1e300, None))
-            epoch, size = (weights @ np.vstack(each) for each in zip(*(shape.glitch for shape in shapes), strict=True))  # type: ignore[call-overload]
+            epoch, size = (weights @ np.vstack(each) for each in zip(*(shape.glitch for shape in shapes), strict=True))
             glitch = epoch, size
         return nodes.take(np.isfinite(nodes.log_weight)), glitch
 

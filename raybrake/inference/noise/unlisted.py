@@ -8,7 +8,13 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.inference.noise.amplitudes import WhiteFactor, amplitude_range, at_amplitudes, best_amplitude, white_residuals
+from raybrake.inference.noise.amplitudes import (
+    WhiteFactor,
+    amplitude_range,
+    at_amplitudes,
+    best_amplitude,
+    white_residuals,
+)
 from raybrake.inference.noise.design import Observed, build_design
 from raybrake.inference.noise.glitch_search import Trials, cell_edges, refined, search
 from raybrake.inference.noise.projection import Modes, Projection
