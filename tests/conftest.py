@@ -1,9 +1,11 @@
 import os
 
+import fsspec
 import pytest
 from hypothesis import settings
 
 import raybrake
+from tests.helpers import free_port
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("quick")
@@ -20,7 +22,26 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="session")
-def ray():
+def s3_port():
+    """Set before Ray starts, so that its workers can reach the same server."""
+    port = free_port()
+    os.environ.update(AWS_ACCESS_KEY_ID="a", AWS_SECRET_ACCESS_KEY="b", AWS_ENDPOINT_URL=f"http://127.0.0.1:{port}")
+    return port
+
+
+@pytest.fixture(scope="session")
+def s3(s3_port):
+    from moto.server import ThreadedMotoServer
+
+    server = ThreadedMotoServer("127.0.0.1", s3_port, verbose=False)
+    server.start()
+    (files := fsspec.filesystem("s3", use_listings_cache=False)).mkdir("bucket")
+    yield files
+    server.stop()
+
+
+@pytest.fixture(scope="session")
+def ray(s3_port):
     with raybrake.ray_session(2):
         yield
 

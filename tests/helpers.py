@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from raybrake.inference.infer import infer
+from raybrake.inference.infer import infer, tabulate
 from raybrake.inference.model import Method, Model
 from raybrake.inference.priors import PRESETS
 
@@ -27,7 +27,7 @@ def command(*words, **options):
 
 def posterior(table, priors="standard", keep_draws=False, **method):
     model = Model(Method(**method), PRESETS.get(priors, priors))
-    return infer(table, model, np.random.default_rng(1), keep_draws=keep_draws)
+    return infer(table, tabulate(table, model), model, np.random.default_rng(1), keep_draws=keep_draws).posterior
 
 
 def assert_same_numbers(first, second):

@@ -8,9 +8,9 @@ from tests.helpers import ROOT
 # One kernel that calls another, both with reordered sums.
 DENSITY = """
 import numpy as np
-from raybrake.inference.likelihoods.calibrated import Constants, log_rms_density, red_spectrum
+from raybrake.inference.brownian.rms import Constants, RmsModel, log_rms_density, red_spectrum
 
-pulsar = np.array([[150, 1, 0, 1, 0.3, 0.01, 0.001]])
+pulsar = RmsModel(*np.array([[150], [1], [0], [1], [0.3], [0.01], [0.001]]))
 print(log_rms_density(np.geomspace(1e-3, 1e3, 100), red_spectrum(Constants()), pulsar).tolist())
 """
 
@@ -43,3 +43,16 @@ child = multiprocessing.get_context("fork").Process(target=lambda: print(numba.n
 child.start()
 """
     assert output(code, tmp_path) == "2\n"
+
+
+def test_nowhere_to_write_but_the_named_cache(tmp_path):
+    """A file in each folder's place stops even root."""
+    shutil.copytree(ROOT / "raybrake", tmp_path / "raybrake", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in tmp_path.rglob("__init__.py"):
+        package.with_name("__pycache__").touch()
+    (home := tmp_path / "home").touch()
+    places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": "", "TMPDIR": str(tmp_path)}
+    code = "from raybrake.inference import simd; print(round(simd.exp(0.0)))"
+    for cache, folder in ((str(tmp_path / "cache"), "cache"), ("", f"raybrake-{os.getuid()}")):
+        assert output(code, tmp_path, RAYBRAKE_CACHE=cache, **places) == "1\n"
+        assert any((tmp_path / folder).rglob("*.nbc"))

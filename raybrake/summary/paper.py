@@ -1,7 +1,7 @@
 """Each number that Vargas, Carlin & Melatos state, beside ours."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import stats
 from raybrake.compiled import Floats
 from raybrake.summary.calibration import CalibrationSummary, estimates
 from raybrake.summary.pulsars import realization_statistics, select_cell
-from raybrake.summary.study import StudySummary
+from raybrake.summary.study import CellSummary
 
 # What it states for M = 50, 100 and 300, and for K̇ ≠ 0. It gives one χ coverage, 70%, for the sizes together.
 _STATED = {
@@ -93,8 +93,8 @@ def compare_calibration(summary: CalibrationSummary, store: xr.Dataset) -> Itera
         yield Comparison("Appendix B", quantity, 1, value, value, value - margin, value + margin)
 
 
-def compare_study(summary: StudySummary, store: xr.Dataset) -> Iterator[Comparison]:
-    for cell in summary.cells:
+def compare_study(cells: Iterable[CellSummary], store: xr.Dataset) -> Iterator[Comparison]:
+    for cell in cells:
         ours, size = realization_statistics(select_cell(store, cell)), cell.settings["pulsars"]
         if cell.settings["torque"] == "evolving":
             case, column = f"K̇ ≠ 0, {cell.settings['priors']} priors", len(_SIZES)

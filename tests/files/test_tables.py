@@ -14,6 +14,7 @@ from raybrake.files.columns import Column
 from raybrake.files.numbers import parse_number
 from raybrake.files.text import read_bytes
 from raybrake.population.measurements import REQUIRED
+from tests.helpers import DATA, needs_data
 
 CLEAN = """name,nu_hz,nudot_hz_s,t_obs_days,n_meas,n_meas_err,s_meas_s
 J0001+01,2.5,-1.25e-14,3652.5,204.16,0.08,0.00135
@@ -129,3 +130,44 @@ def test_text_stays_text_in_a_spreadsheet_and_comes_back(tmp_path):
     cells = [cell for row in csv.reader((tmp_path / "t.csv").read_text().splitlines()) for cell in row]
     assert not any(cell[0] in "=+-@" for cell in cells)
     assert list(tables.read_table(tmp_path / "t.csv", [Column("name")]).known["name"]) == names
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("t.tex", "ascii.latex"), ("t.txt", "ascii.mrt"), ("t.xml", "votable"), ("t.fits", "fits")]
+)
+def test_published_formats(tmp_path, name, kind):
+    Table.read(CLEAN, format="ascii.csv").write(tmp_path / name, format=kind)
+    assert_clean(tmp_path / name, tmp_path)
+
+
+def test_n_and_nuddot_must_agree(tmp_path):
+    header, *rows = CLEAN.splitlines()
+    (tmp_path / "t.csv").write_text("\n".join([header + ",F2", rows[0] + ",1.276e-26", rows[1] + ",5e-25"]))
+    with pytest.raises(InputError, match="row 3"):
+        read_measurements(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("a\r" * 3_000_000, "header"), ("1," * 200_000, "limit")], ids=["CR", "row"]
+)
+def test_endless_files_are_refused(tmp_path, text, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_measurements(tmp_path / "t.csv")
+
+
+@needs_data
+@pytest.mark.parametrize("folder", ["cds-error-names", "two-names", "vizier", "latex", "mrt", "fits"])
+def test_tables_as_people_bring_them(folder):
+    clean = read_measurements(DATA / "files-people-bring" / "clean-table.csv")
+    found = read_measurements(next((DATA / "files-people-bring" / f"table-{folder}").iterdir()))
+    assert list(found["name"]) == list(clean["name"])
+    for column in REQUIRED[1:]:
+        np.testing.assert_allclose(found[column], clean[column], rtol=0.01)  # some are rounded to three digits
+
+
+@needs_data
+@pytest.mark.parametrize("folder", ["count-named-n", "error-without-scale"])
+def test_ambiguous_columns_are_refused(folder):
+    with pytest.raises(InputError, match="column"):
+        read_measurements(next((DATA / "files-people-bring" / f"table-{folder}").iterdir()))

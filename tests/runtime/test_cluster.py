@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import re
-import shutil
 import signal
 import subprocess
 import sys
@@ -13,7 +12,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-import yaml
 
 import raybrake
 from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, command, free_port, wait_until
@@ -75,7 +73,6 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
 def test_exit_status_and_refusals(cluster, tmp_path):
     found = cluster.run("submit", "--", "fit", "$(touch x); 'y.csv")
     assert (found.returncode, "$(touch x); 'y.csv: cannot be read" in found.stderr) == (2, True)
-    assert "temporary folder" in cluster.run("submit", "--", "study", "--out", "s.zarr").stderr
     wrong = command(
         "submit", "--address", cluster.jobs, "--", "status", "x", env=cluster.env | {"RAY_AUTH_TOKEN": "wrong"}
     )
@@ -91,15 +88,17 @@ def test_detach_show_and_stop(cluster, tmp_path):
     assert json.loads(cluster.run("job", job, "--stop", "--json").stdout)["state"] == "stopped"
 
 
-def test_ray_cluster_file_passes_rays_own_checks():
-    from ray.autoscaler._private.util import prepare_config, validate_config
-
-    config = prepare_config(yaml.safe_load((ROOT / "cluster" / "ray-cluster.yaml").read_text()))
-    validate_config(config)
-    assert config["max_workers"] == len(config["provider"]["worker_ips"])
-
-
-@pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
-def test_shell_scripts():
-    found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/slurm.sbatch"], cwd=ROOT)
-    assert found.returncode == 0
+def test_analyse_takes_local_files_and_its_report_comes_home(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raybrake.simulate(pulsars=3, toas=40, nudot_min=1e-13, toas_dir="psr")
+    Path("clock").mkdir()
+    for folder in ("psr", "clock"):
+        Path(folder, ".gitignore").write_text("*\n")
+    elsewhere = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"), f"http://127.0.0.1:{free_port()}")
+    words = ["analyse", "psr", "--clock-dir", "clock", "--out", "my report", "--engine=quadrature"]
+    found = command("submit", "--address", cluster.jobs, "--json", "--", *words, env=cluster.env | elsewhere)
+    assert found.returncode == 0, found.stderr
+    assert "of 3 pulsars" in Path("my report/index.html").read_text()
+    assert len(list(Path("my report/pulsars").iterdir())) == 3
+    assert cluster.run("job", json.loads(found.stdout)["job"], "--fetch", "later").returncode == 0
+    assert raybrake.status("later/my report/fit.zarr") == raybrake.status("my report/fit.zarr")

@@ -7,6 +7,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from functools import partial
 
@@ -81,3 +82,32 @@ def test_a_study_touches_only_loopback(tmp_path):
     addresses = set(re.findall(r'(?:inet_addr\(|AF_INET6, )"([^"]+)"', (tmp_path / "trace").read_text()))
     assert addresses
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+
+
+@pytest.mark.parametrize("name", ["fit", "study"])
+def test_sigterm_stops_a_stan_fit(young, tmp_path, name):
+    young.write(tmp_path / "t.csv")
+    words = [tmp_path / "t.csv"] if name == "fit" else ["--dry-run", "--out", tmp_path / "s", "--pulsars=30"]
+    announce = (
+        "import stanli; real = stanli.Model.sample; stanli.Model.sample = lambda *a, **k: print('in') or real(*a, **k)"
+    )
+    code = f"{announce}; from raybrake.cli.main import main; main()"
+    long_run = [
+        sys.executable,
+        "-u",
+        "-c",
+        code,
+        name,
+        *words,
+        "--runner=stanli",
+        "--set=warmup=100000",
+        "--set=chains=64",
+    ]
+    with subprocess.Popen(long_run, stderr=subprocess.PIPE, text=True) as driver:
+        try:
+            assert "in\n" in iter(driver.stderr.readline, "")
+            time.sleep(0.5)
+            driver.terminate()
+            assert driver.wait(60) == 130
+        finally:
+            driver.kill()

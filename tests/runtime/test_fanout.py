@@ -9,7 +9,7 @@ from raybrake.runtime.fanout import Work, fan_out
 from raybrake.runtime.worker import Failure
 
 
-@pytest.mark.parametrize("actors", [False, True])
+@pytest.mark.parametrize("actors", [0, 2])
 def test_killed_workers_are_retried_and_faults_are_recorded(ray, tmp_path, actors):
     def work(item):
         if item == "dies once" and not (tmp_path / "died").exists():
@@ -22,7 +22,7 @@ def test_killed_workers_are_retried_and_faults_are_recorded(ray, tmp_path, actor
     items = [0, "dies once", "raises", "hangs", *range(1, 10)]
     results = dict(fan_out((Work(item, work, item) for item in items), timeout=1, actors=actors))
     assert results.pop("raises") == Failure("ZeroDivisionError: division by zero")
-    assert results.pop("hangs") == Failure("no result within the timeout of 1 s")
+    assert results.pop("hangs") == Failure("no result within the timeout of 1 s", timed_out=True)
     assert results == {item: item for item in ("dies once", *range(10))}
 
 
@@ -59,3 +59,13 @@ def test_failed_fits_are_stored_counted_retried_and_replayed(ray, tmp_path):
     assert raybrake.study(retry_failed=True, **settings)["cells"][0]["done"] == 2
     stored = raybrake.open_store(tmp_path / "s")["mu_pl_quantiles"].values[1]
     assert list(raybrake.replay(tmp_path / "s", 1).summary["mu_pl"].values()) == list(stored)
+
+
+@pytest.mark.parametrize(("private", "in_flight"), [(True, 6), (False, 38)])
+def test_a_cluster_that_can_grow_is_shown_more_demand(ray, monkeypatch, private, in_flight):
+    monkeypatch.setattr(fanout, "is_private", lambda: private)
+    drawn = []
+    results = fan_out((drawn.append(item) or Work(item, abs, item) for item in range(100)), timeout=5)
+    next(results)
+    assert len(drawn) == in_flight
+    assert len(list(results)) == 99

@@ -25,6 +25,7 @@ _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out
 _IN_THE_BULK = 6.0  # in ln L: slopes are refined only there
 _FIRST_SLOPES, _HALVINGS = 9, 3
 _RESOLVED = 0.75  # a posterior whose standard deviation is this many steps sums to 1e-4
+_MANY_MODES = 0.15  # of the degrees of freedom
 _SCOUTING_STEP = 1.0  # in ln r
 # The step in ln χ, for up to so many modes that are mostly red. The posterior of ln χ is 1/√(2 modes) wide.
 _LN_CHI_STEPS = ((6, 0.5), (25, 0.25), (math.inf, 0.125))
@@ -58,12 +59,23 @@ class _Shape(NamedTuple):
     glitch: tuple[Floats, Floats] | None
 
 
+def _scales(dof: int, red_modes: float) -> Floats:
+    """Offsets of ln e from its mean, with their log shares: the three-point Gauss–Hermite rule.
+
+    χ = r e, so the uncertainty of ln e, 1/√(2 dof), is part of χ's. It matters where many of the modes are red.
+    """
+    if red_modes < _MANY_MODES * dof:
+        return np.zeros((1, 2))
+    return np.column_stack([np.array([-1, 0, 1]) * math.sqrt(3 / (2 * dof)), np.log([1 / 6, 2 / 3, 1 / 6])])
+
+
 class NoiseGrid:
     def __init__(self, pulsar: Observed, settled: Settled, trials: Trials | None, priors: Priors) -> None:
         self.pulsar, self.projection, self.trials, self.priors = pulsar, settled.projection, trials, priors
         self.factor = WhiteFactor(self.projection.dof, priors.ln_white_sd)
         red_modes = (settled.best.red_share**2).sum()
         self.step = next(step for most, step in _LN_CHI_STEPS if red_modes < most)
+        self.scales = _scales(self.projection.dof, red_modes)
         self.ln_e, self.best = settled.best.ln_e, settled.best.log_likelihood
         self.log_glitch_odds = math.log(priors.glitch_rate * pulsar.span / YEAR) if trials else -math.inf
         self.lowest, self.highest = math.log(priors.chi_min), math.log(priors.chi_max)
@@ -99,6 +111,7 @@ class NoiseGrid:
         faint = max(int(np.searchsorted(ln_r, amplitude_range(self.projection, modes)[0])) - 1, 0)
         fits = at_amplitudes(self.projection, modes, ln_r[faint:], self.factor)
         rows = np.maximum(np.arange(ln_r.size) - faint, 0)
+        rows, ln_r = rows.repeat(len(self.scales)), ln_r.repeat(len(self.scales))
         level, ln_e, nuddot = fits.log_likelihood, fits.ln_e, fits.estimate[:, :2]
         variance, posterior = fits.variance[:, :2] * np.exp(2 * ln_e)[:, None], None
         if self.trials:
@@ -109,11 +122,13 @@ class NoiseGrid:
             posterior = glitch.epoch[rows], glitch.size[rows]
             rows, ln_r = np.append(rows, rows + fits.ln_r.size), np.tile(ln_r, 2)
         self.best = max(self.best, level.max())
-        ln_chi = self.lowest + self.step * (np.floor((ln_r + ln_e[rows] - self.lowest) / self.step) + 0.5)
-        log_weight = np.where((self.lowest < ln_chi) & (ln_chi < self.highest), level[rows], -np.inf)
+        ln_scale, log_share = np.tile(self.scales, (rows.size // len(self.scales), 1)).T
+        ln_chi = self.lowest + self.step * (np.floor((ln_r + ln_e[rows] + ln_scale - self.lowest) / self.step) + 0.5)
+        log_weight = np.where((self.lowest < ln_chi) & (ln_chi < self.highest), level[rows] + log_share, -np.inf)
+        variance = variance[rows] * np.exp(2 * ln_scale)[:, None]
         labels = np.full(rows.size, slope), np.full(rows.size, corner)
         return _Shape(
-            NoiseNodes(ln_chi, *labels, log_weight, nuddot[rows], variance[rows], rows >= fits.ln_r.size), posterior
+            NoiseNodes(ln_chi, *labels, log_weight, nuddot[rows], variance, rows >= fits.ln_r.size), posterior
         )
 
     def _add_slope(self, slope: float) -> None:

@@ -1,9 +1,5 @@
-import csv
 import json
-import os
-import re
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -13,50 +9,10 @@ from matplotlib.path import Path
 from scipy import stats
 
 import raybrake
-from raybrake.report.tables import as_text, latex_text
-
-HOSTILE = ["<b>&_%", "=1+1", r"$\input{x}^"]
-
-
-@pytest.fixture(scope="module")
-def report(young, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("report")
-    names = np.array([*HOSTILE, *young["name"][3:8]], dtype=object)
-    raybrake.Measurements(young.take(np.arange(8)).columns | {"name": names}, young.residuals[:8]).write(
-        folder / "t.csv"
-    )
-    raybrake.fit(folder / "t.csv", out=folder / "fit.zarr", engine="quadrature", population="mixture")
-    raybrake.write_report(folder / "fit.zarr", folder)
-    return folder
 
 
 def lines(axis):
     return {line.get_label(): line.get_xydata() for line in axis.lines}
-
-
-def test_names_stay_text(report):
-    page, latex = (report / "index.html").read_text(), (report / "tables" / "pulsars.tex").read_text()
-    assert ("<b>" in page, "&lt;b&gt;&amp;_%" in page) == (False, True)
-    assert r"\textless{}b\textgreater{}\&\_\%" in latex
-    assert r"\input" not in latex
-    assert "'=1+1" in [row[0] for row in csv.reader((report / "tables" / "pulsars.csv").read_text().splitlines())]
-    assert latex_text("|ν̇| ≤ χ²") == r"\textbar{}$\dot\nu$\textbar{} $\le$ $\chi$$^2$"
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-def test_page_stands_alone_in_a_browser(report, tmp_path):
-    count = "onload = () => document.title = [...document.images].filter(image => image.naturalWidth > 400).length"
-    (tmp_path / "page.html").write_text((report / "index.html").read_text() + f"<script>{count}</script>")
-    quiet = "headless disable-gpu disable-quic no-first-run disable-sync"
-    quiet += " disable-background-networking disable-component-update"
-    flags = [f"--{flag}" for flag in quiet.split()] + ["--no-sandbox"] * (os.geteuid() == 0)
-    flags += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile", "--dump-dom"]
-    dom = subprocess.run(
-        ["chromium", *flags, (tmp_path / "page.html").as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert f"<title>{len(raybrake.figure_names(report / 'fit.zarr'))}</title>" in dom
-    assert f"μ_pl = {as_text(raybrake.status(report / 'fit.zarr')['mu_pl']['median'])} (" in dom
-    assert not re.search(r'(src|href)="(https?:)?//', dom)
 
 
 def test_corner_contours_hold_their_share_of_the_draws(stores):

@@ -1,0 +1,29 @@
+"""Fit the noise of pulsars from the independent generator, and spoil them."""
+
+import dataclasses
+
+import numpy as np
+
+import raybrake
+from raybrake.inference.priors import PRESETS
+from tests import independent
+
+GAUSSIAN = PRESETS["real"].model_copy(update={"outlier_share": 0, "ln_equad_sd": 0, "glitch_rate": 0})
+
+
+def noise(pulsars, priors="real", models=None):
+    table = dataclasses.replace(independent.table(pulsars), models=models)
+    return raybrake.noise(table, priors=priors, workers=1, progress=False).columns
+
+
+def width(columns):
+    return columns["n_q95"] - columns["n_q05"]
+
+
+def with_added(pulsar, seconds):
+    """As a cubic fit would report it."""
+    (row, left, epoch), span = pulsar, np.ptp(pulsar[1].t)
+    cubic = np.polyfit(left.t / span, seconds, 3, w=1 / left.error)
+    shift = cubic[0] * 6 * row["nu_hz"] ** 2 / span**3 / row["nudot_hz_s"] ** 2
+    residual = left.residual - seconds + np.polyval(cubic, left.t / span)
+    return row | {"n_meas": row["n_meas"] + shift}, left._replace(residual=residual), epoch

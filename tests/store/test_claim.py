@@ -1,0 +1,31 @@
+import json
+import os
+import time
+
+import pytest
+
+import raybrake
+from raybrake.store.claim import Claim
+
+
+def take(url):
+    with Claim(url) as claim:
+        claim.check()
+
+
+def test_claims(tmp_path):
+    url, file = str(tmp_path / "s"), tmp_path / "s.claim"
+    with Claim(url) as claim:
+        with pytest.raises(raybrake.InputError, match="in use by process"):
+            take(url)
+        owner = json.loads(file.read_text())
+        file.write_text(json.dumps(owner | {"host": "elsewhere"}))
+        with pytest.raises(raybrake.RaybrakeError, match="taken over"):
+            claim.check()
+    with pytest.raises(raybrake.InputError, match="on elsewhere"):
+        take(url)
+    os.utime(file, (time.time() - 100,) * 2)
+    take(url)
+    file.write_text(json.dumps(owner | {"started": 0}))  # the process id now belongs to another process
+    take(url)
+    assert not file.exists()

@@ -1,0 +1,31 @@
+import shutil
+import subprocess
+
+import pytest
+import yaml
+
+import raybrake
+from tests.helpers import ROOT
+
+
+def test_ray_cluster_file_passes_rays_own_checks():
+    from ray.autoscaler._private.util import prepare_config, validate_config
+
+    config = prepare_config(yaml.safe_load((ROOT / "cluster" / "ray-cluster.yaml").read_text()))
+    validate_config(config)
+    assert config["max_workers"] == len(config["provider"]["worker_ips"])
+    for role in ("head", "worker"):  # "ray start" refuses to run beside a running Ray
+        assert config[f"{role}_start_ray_commands"][0].endswith("stop")
+
+
+def test_rayjob_lets_the_operator_in_and_can_grow():
+    text = (ROOT / "cluster" / "rayjob.yaml").read_text()
+    cluster = yaml.safe_load(text)["spec"]["rayClusterSpec"]
+    assert (cluster["authOptions"]["mode"], cluster["enableInTreeAutoscaling"]) == ("token", True)
+    assert f"raybrake:{raybrake.__version__}" in text
+
+
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
+def test_shell_scripts():
+    found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/slurm.sbatch"], cwd=ROOT)
+    assert found.returncode == 0
