@@ -1,10 +1,14 @@
+import logging
 import os
+import signal
+import sys
 
 import fsspec
 import pytest
 from hypothesis import settings
 
 import raybrake
+from raybrake.cli.main import main
 from tests.helpers import free_port
 
 settings.register_profile("quick", derandomize=True, max_examples=60, deadline=None, database=None)
@@ -60,3 +64,22 @@ def stores(ray, young, tmp_path_factory):
     raybrake.calibrate(out=folder / "calibration.zarr", realizations=100_000, progress=False)
     raybrake.replay(folder / "study.zarr", 0, cell=3, out=folder / "fit.zarr")
     return folder
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """Run a command in this process, and return its exit status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(signal, "signal", lambda *_: signal.SIG_DFL)
+    for name in ("handlers", "propagate"):  # main() replaces these, and they must come back afterwards
+        monkeypatch.setattr(logger := logging.getLogger("raybrake"), name, getattr(logger, name))
+
+    def invoke(line):
+        monkeypatch.setattr(sys, "argv", ["raybrake", *line.split()])
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code, *capsys.readouterr()
+        return 0, *capsys.readouterr()
+
+    return invoke

@@ -9,18 +9,23 @@ import os
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"  # before NumPy is imported
 
+import real_noise  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (*speed.BENCHMARKS, *scale.BENCHMARKS)}
+    benchmarks = {
+        function.__name__: function for function in (*speed.BENCHMARKS, *real_noise.BENCHMARKS, *scale.BENCHMARKS)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)} [all]")
     parser.add_argument("--catalogue", default="stand-in")
+    parser.add_argument("--table", metavar="TABLE.csv", help="for `spectral` [a simulated pulsar]")
+    parser.add_argument("--pulsar", metavar="NAME", help="which pulsar of that table")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(benchmarks):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     print("| Work | Measured | Baseline | Ratio | Target | Met |\n|---|---|---|---|---|---|")
     for name in arguments.names or benchmarks:
-        for row in benchmarks[name](arguments.catalogue):
+        for row in benchmarks[name](arguments):
             print(row, flush=True)

@@ -1,5 +1,6 @@
-"""Large runs against runs a tenth of their size, and the most results that one driver can take."""
+"""Large runs against runs a tenth of their size, and the cores that one driver can feed."""
 
+import argparse
 import concurrent.futures
 import multiprocessing
 import tempfile
@@ -9,14 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import psutil
 from measuring import duration, megabytes, once, row
 
 import raybrake
 from raybrake.runtime.fanout import Work, fan_out
-from raybrake.store.format import header
-from raybrake.store.sweep import DONE, write_sweep
-from raybrake.studies.study import StudyPlan
-from raybrake.summary.calibration import read_constants
 
 
 def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -52,29 +51,51 @@ def _tenfold(work: str, run: Callable[..., Any], cells: int, total: int) -> Iter
         yield row(f"{work}: {name}", show(large), f"a tenth of it: {show(small)}", large / small, "≤", 1.25)
 
 
-def large_calibration(catalogue: str) -> Iterator[str]:
+def large_calibration(options: argparse.Namespace) -> Iterator[str]:
     yield from _tenfold("10⁷ calibration realizations", partial(raybrake.calibrate, progress=False), 5, 10**7)
 
 
-def large_sweep(catalogue: str) -> Iterator[str]:
-    spec = {"engine": "quadrature", "catalogue": catalogue, "nudot_min": [0, 1e-14], "sigma_pl": [0.25, 0.5]}
+def large_sweep(options: argparse.Namespace) -> Iterator[str]:
+    spec = {"engine": "quadrature", "catalogue": options.catalogue, "nudot_min": [0, 1e-14], "sigma_pl": [0.25, 0.5]}
     yield from _tenfold("20,000 quadrature fits", partial(raybrake.study, spec, progress=False), 4, 20_000)
 
 
-def ceiling(catalogue: str) -> Iterator[str]:
-    """Workers return a ready-made result at once, so the driver's own CPU time is all that is counted."""
-    count = 6000
-    plan = StudyPlan({"engine": "quadrature", "catalogue": catalogue, "realizations": count}, "", read_constants)
-    result = plan.setups[()](range(1))
+def _cpu_seconds(work: Callable[[], Any]) -> np.ndarray:
+    """Of the driver with all its threads, of Ray's workers, and of the clock on the wall."""
+
+    def now() -> np.ndarray:
+        workers = (child for child in psutil.Process().children(recursive=True) if child.name().startswith("ray::"))
+        return np.array([time.process_time(), sum(sum(each.cpu_times()[:2]) for each in workers), time.perf_counter()])
+
+    before = now()
+    work()
+    return now() - before
+
+
+def driver(options: argparse.Namespace) -> Iterator[str]:
+    """Whole studies of two sizes, closing summary included. Their difference is what the added fits cost.
+
+    A driver that only waits also takes time, for Ray's heartbeats. That does not grow with the fits.
+    """
+    few, many = 64, 8192
+    ways = (
+        ("the driver writes", {"writers": "driver"}, 200),
+        ("workers write", {"writers": "workers"}, 2000),
+        ("`keep = population`", {"writers": "driver", "keep": "population"}, 2000),
+    )
     with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
-        attributes, echo = header("study", plan.sweep.spec, plan.inputs, plan.stan), lambda _: result
-        with write_sweep(f"{folder}/study.zarr", plan.layout(), attributes) as writer:
-            start = time.process_time()
-            work = (Work((cell, rows), echo, rows) for cell, rows in writer.missing(False, 1))
-            for (cell, rows), values in fan_out(work, timeout=60):
-                writer.record(cell, rows, values, DONE)
-            rate = count / (time.process_time() - start)
-    yield f"| The driver's ceiling, M = 100 | {rate:.0f} results a CPU second | | | | |"
+        study = partial(raybrake.study, engine="quadrature", catalogue=options.catalogue, progress=False)
+        study(out=Path(folder, "warm"), realizations=few)
+        waiting, _, wall = _cpu_seconds(lambda: list(fan_out([Work(0, time.sleep, 30)], timeout=60)))
+        for number, (name, settings, target) in enumerate(ways):
+            runs = (
+                partial(study, out=Path(folder, f"{number}-{size}"), realizations=size, **settings)
+                for size in (few, many)
+            )
+            own, workers, elapsed = np.diff(list(map(_cpu_seconds, runs)), axis=0)[0] / (many - few)
+            for label, cost in (("all its CPU time", own), ("less its time when idle", own - elapsed * waiting / wall)):
+                work, baseline = f"Driver, {name}: {label}", f"the workers': {duration(workers)}"
+                yield row(work, f"{duration(max(cost, 0))} a fit", baseline, workers / max(cost, 1e-9), "≥", target)
 
 
-BENCHMARKS = (large_calibration, large_sweep, ceiling)
+BENCHMARKS = (large_calibration, large_sweep, driver)

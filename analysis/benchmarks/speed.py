@@ -1,5 +1,6 @@
 """Speed on one thread, and on two workers."""
 
+import argparse
 import io
 import subprocess
 import sys
@@ -64,7 +65,7 @@ def scripted_realization(cell: CalibrationCell) -> float:
     return float(fitter.resids.time_resids.std().value)
 
 
-def calibration(catalogue: str) -> Iterator[str]:
+def calibration(options: argparse.Namespace) -> Iterator[str]:
     cell, count = CalibrationCell(), 50_000
     # A new calibrator each time, so that its set-up is counted too.
     ours, normals, script = in_turns(
@@ -79,9 +80,9 @@ def calibration(catalogue: str) -> Iterator[str]:
     yield row(work, duration(ours), f"sdeint and PINT: {duration(script)}", script / ours, "≥", 1e5)
 
 
-def population(catalogue: str) -> Iterator[str]:
+def population(options: argparse.Namespace) -> Iterator[str]:
     for epochs in ("even", "random"):
-        simulate = partial(realizer(catalogue, epochs=epochs, pulsars=1000).simulate, 0)
+        simulate = partial(realizer(options.catalogue, epochs=epochs, pulsars=1000).simulate, 0)
         baseline_work = partial(draw_normals, round(5 * simulate()[1]["n_toa"].mean()), 10_000)
         ours, normals = np.divide(in_turns(simulate, baseline_work), (1000, 10_000))
         baseline = f"5 normals a TOA: {duration(normals)}"
@@ -101,39 +102,39 @@ def _fits(catalogue: str, **settings: Any) -> tuple[float, float, int]:
     return float(np.median(costs)), float(np.median(rates)), clean
 
 
-def fits(catalogue: str) -> Iterator[str]:
-    _, printed, printed_clean = _fits(catalogue, likelihood="paper", stan_model="printed")
+def fits(options: argparse.Namespace) -> Iterator[str]:
+    _, printed, printed_clean = _fits(options.catalogue, likelihood="paper", stan_model="printed")
     costs = {}
     for likelihood in ("paper", "calibrated"):
-        costs[likelihood], rate, clean = _fits(catalogue, likelihood=likelihood)
+        costs[likelihood], rate, clean = _fits(options.catalogue, likelihood=likelihood)
         work, baseline = f"Stan fit, `{likelihood}`", f"printed model: {printed:.3g}"
         yield row(f"{work}: ESS a CPU second", f"{rate:.0f}", baseline, rate / printed, "≥", 100)
         yield row(
             f"{work}: no divergence", f"{clean} of 10", f"printed model: {printed_clean} of 10", clean / 10, "≥", 0.9
         )
-        ours, stan = _fits(catalogue, likelihood=likelihood, engine="quadrature")[0], costs[likelihood]
+        ours, stan = _fits(options.catalogue, likelihood=likelihood, engine="quadrature")[0], costs[likelihood]
         yield row(
             f"Quadrature fit, `{likelihood}`", duration(ours), f"that Stan fit: {duration(stan)}", stan / ours, "≥", 100
         )
-    own, stan = realizer(catalogue), costs["calibrated"]
-    ours = seconds(partial(toa.tabulate, own.simulate(0)[1], own.model.priors, own.model.constants))
+    own, stan = realizer(options.catalogue), costs["calibrated"]
+    ours = seconds(partial(toa.tabulate, own.simulate(0)[1], own.model))
     yield row(
         "`toa` likelihood, 100 pulsars", duration(ours), f"Stan, `calibrated`: {duration(stan)}", ours / stan, "≤", 1
     )
 
 
-def two_workers(catalogue: str) -> Iterator[str]:
+def two_workers(options: argparse.Namespace) -> Iterator[str]:
     """Quarters of the loop alternate with three whole studies, as this ratio is sensitive to drift."""
-    count, own = 100, realizer(catalogue)
-    own(range(1))
+    count, own = 100, realizer(options.catalogue)
+    own(0)
 
     def quarter(first: int) -> float:
-        return once(lambda: [own(range(index, index + 1)) for index in range(first, count, 4)])
+        return once(lambda: [own(index) for index in range(first, count, 4)])
 
     loop, studies = quarter(0), []
     for turn in (1, 2, 3):
         with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
-            study = partial(raybrake.study, catalogue=catalogue, progress=False)
+            study = partial(raybrake.study, catalogue=options.catalogue, progress=False)
             study(out=Path(folder, "warm.zarr"), realizations=4)
             studies.append(once(partial(study, out=Path(folder, "study.zarr"), realizations=count)))
         loop += quarter(turn)
@@ -141,15 +142,15 @@ def two_workers(catalogue: str) -> Iterator[str]:
     yield row(work, duration(ours), f"plain loop: {duration(loop)}", loop / ours, "≥", 1.8)
 
 
-def growth(catalogue: str) -> Iterator[str]:
+def growth(options: argparse.Namespace) -> Iterator[str]:
     def quadrature(size: int) -> Any:
-        own = realizer(catalogue, pulsars=size, engine="quadrature")
+        own = realizer(options.catalogue, pulsars=size, engine="quadrature")
         return partial(own.fit, 0, own.simulate(0)[1])
 
     def toa_likelihood(size: int) -> Any:
-        own = realizer(catalogue, pulsars=10, toas=size)
+        own = realizer(options.catalogue, pulsars=10, toas=size)
         table: Measurements = own.simulate(0)[1]
-        return partial(toa.tabulate, table, own.model.priors, own.model.constants)
+        return partial(toa.tabulate, table, own.model)
 
     for make, work, unit in ((quadrature, "Quadrature fit", "pulsars"), (toa_likelihood, "`toa` likelihood", "TOAs")):
         works = make(1000), make(10_000)
@@ -162,7 +163,7 @@ def growth(catalogue: str) -> Iterator[str]:
             )
 
 
-def start_up(catalogue: str) -> Iterator[str]:
+def start_up(options: argparse.Namespace) -> Iterator[str]:
     def command(*words: str) -> Any:
         return partial(subprocess.run, words, capture_output=True)
 

@@ -113,7 +113,7 @@ def _study(summary: Summary) -> Iterator[str]:
 
 def _reproduction(summary: Summary) -> Iterator[str]:
     yield from _aligned(
-        [["", "paper", "raybrake"], *([row["quantity"], row["paper"], row["raybrake"]] for row in summary["headline"])]
+        [["", "paper", "raybrake", "inferred recipe"], *(list(row.values()) for row in summary["headline"])]
     )
     yield f"Report: {summary['report']}"
 

@@ -1,8 +1,9 @@
 """The report that sets the paper's results beside ours."""
 
+import math
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from raybrake.report import fit_figures, study_figures
 from raybrake.report.calibration import calibration_plots
@@ -13,7 +14,7 @@ from raybrake.report.study import categories_table, coverage_table, study_plots
 from raybrake.report.tables import Table, as_text
 from raybrake.store.format import open_store
 from raybrake.summary.calibration import estimates, summarise_calibration
-from raybrake.summary.paper import Comparison, compare_calibration, compare_study
+from raybrake.summary.paper import INFERRED, Comparison, compare_calibration, compare_study
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.study import CellSummary, summarise_study
 
@@ -39,13 +40,27 @@ def example_store(folder: Path, study: str, cell: int) -> Path:
     return folder / f"{study}-example-{cell}.zarr"
 
 
-def _table(name: str, caption: str, rows: list[Comparison]) -> Table:
+def _range_text(row: Comparison | None) -> str:
+    return f"{as_text(row.median)} ({as_text(row.low)} to {as_text(row.high)})" if row else ""
+
+
+def _inferred_columns(row: Comparison | None) -> dict[str, Any]:
+    if row is None:
+        return dict.fromkeys(("Inferred: median", "Inferred: 5%", "Inferred: 95%"), math.nan) | {
+            "Inferred: paper inside": ""
+        }
+    ranges = {"Inferred: median": row.median, "Inferred: 5%": row.low, "Inferred: 95%": row.high}
+    return ranges | {"Inferred: paper inside": "yes" if row.agrees else "no"}
+
+
+def _table(name: str, caption: str, rows: list[Comparison], inferred: dict[tuple[str, str], Comparison]) -> Table:
     return Table.of_rows(
         name,
         caption,
         (
             {"Case": row.case, "Quantity": row.quantity, "Paper": float(row.paper), "Our first": row.first}
             | {"Our median": row.median, "5%": row.low, "95%": row.high, "Paper inside": "yes" if row.agrees else "no"}
+            | _inferred_columns(inferred.get(row[:2]))
             for row in rows
         ),
     )
@@ -87,7 +102,8 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
             "With its own likelihood, the paper misses χ more often than we do (30% of pulsars against "
             f"{1 - paper.coverage('chi'):.0%}), and nearly all its misses are in category I. Of ours, "
             f"{paper.mean('category_I'):.0f} in 100 are in category I and {paper.mean('category_II'):.0f} in "
-            "category II. We have not traced this difference."
+            "category II. No setting that we swept gives its 29 and 2. The paper also writes category I's condition "
+            "as n_meas ≳ χs, without taking n_pl off. Counted so, young pulsars move from II to I, which comes closer."
         ),
         "PP curves off the diagonal": (
             "With the truth fixed, as in the paper, even an exact posterior need not give a diagonal. "
@@ -105,7 +121,10 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
     sizes, kdot, likelihoods = (summarise_study(folder / f"{name}.zarr") for name in ("sizes", "kdot", "likelihoods"))
     rows = list(compare_calibration(calibration, open_store(calibration.url).to_dataset()))
     for study in (sizes, kdot):
-        rows += compare_study(study, open_store(study.url).to_dataset())
+        rows += compare_study(study.cells, open_store(study.url).to_dataset())
+    reading = summarise_study(folder / "inferred.zarr")
+    inferred = {row[:2]: row for row in compare_study(reading.cells, open_store(reading.url).to_dataset())}
+    stated = sum(row.agrees for row in rows if row[:2] in inferred)
     fits, kdot_fits = (
         [StoredFit(open_store(example_store(folder, name, cell))) for cell in range(len(study.cells))]
         for name, study in (("sizes", sizes), ("kdot", kdot))
@@ -123,13 +142,18 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
         [
             f"Of {len(rows)} numbers stated by Vargas, Carlin & Melatos, {sum(row.agrees for row in rows)} lie inside "
             "the middle 90% of our realizations.",
+            f"That is with the recipe as stated. Of the {len(inferred)} numbers on the three sizes, {stated} agree. "
+            f"With |ν̇| > {INFERRED['nudot_min']:g} Hz/s and TOA errors of {INFERRED['toa_err_us']} µs at "
+            f"random epochs, "
+            f"{sum(row.agrees for row in inferred.values())} do. The paper does not state these settings: they are "
+            "inferred from its results, so that agreement is no independent test. Its columns are marked Inferred.",
             "The paper quotes one realization of each test, so about one number in ten should fall outside by chance. "
             "Figures of a single fit show our first realization, with M = 100 unless they say otherwise.",
         ],
         warnings,
         command,
         provenance(sizes.header),
-        _table("headline", "The main results. The table of all of them is below the figures.", headline),
+        _table("headline", "The main results. The table of all of them is below the figures.", headline, inferred),
     )
     plots = [
         *population_plots(example),
@@ -152,7 +176,7 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
         *calibration_plots(calibration),
     ]
     tables = [
-        _table("comparison", "Every number that the paper states, and our spread over realizations.", rows),
+        _table("comparison", "Every number that the paper states, and our spread over realizations.", rows, inferred),
         coverage_table(sizes.cells),
         coverage_table(kdot.cells, "kdot_coverage"),
         coverage_table(likelihoods.cells, "likelihoods"),
@@ -167,7 +191,7 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
     ]
     brief = [
         {"quantity": f"{row.case}: {row.quantity}", "paper": as_text(row.paper)}
-        | {"raybrake": f"{as_text(row.median)} ({as_text(row.low)} to {as_text(row.high)})"}
+        | {"raybrake": _range_text(row), "inferred recipe": _range_text(inferred.get(row[:2]))}
         for row in headline
     ]
     return Reproduction(report, brief)

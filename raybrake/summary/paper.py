@@ -40,6 +40,8 @@ _STATED = {
     "n_pl_max": ("greatest injected index", None, None, None, 100),
 }
 _SIZES = (50, 100, 300)
+# What the paper leaves unstated, as inferred from its results by analysis/paper_readings.py.
+INFERRED = {"nudot_min": 1e-13, "toa_err_us": 300, "epochs": "random"}
 _PAPER_BATCH = 1000  # realizations in the paper's calibration
 
 

@@ -1,6 +1,7 @@
 """Work on Ray, with a progress bar."""
 
 import contextlib
+import contextvars
 import functools
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -19,6 +20,19 @@ from raybrake.store.cache import Cache
 DEFAULT_TIMEOUT = 3600.0
 Input = TypeVar("Input")
 Result = TypeVar("Result")
+
+
+_bar_name = contextvars.ContextVar[str | None]("bar_name", default=None)
+
+
+@contextlib.contextmanager
+def bars_named(name: str) -> Iterator[None]:
+    """For a command that runs several studies."""
+    token = _bar_name.set(name)
+    try:
+        yield
+    finally:
+        _bar_name.reset(token)
 
 
 class Bar(NamedTuple):
@@ -50,7 +64,7 @@ class RayRun:
     @contextlib.contextmanager
     def showing(self, bar: Bar, if_stopped: str) -> Iterator[tqdm]:
         interval = 0.2 if sys.stderr.isatty() else 15  # in a log file, a line now and then is enough
-        labels = {"desc": bar.name, "unit": f" {bar.unit}", "total": bar.total, "initial": bar.done}
+        labels = {"desc": _bar_name.get() or bar.name, "unit": f" {bar.unit}", "total": bar.total, "initial": bar.done}
         try:
             with tqdm(disable=not self.progress, file=sys.stderr, mininterval=interval, **labels) as shown:
                 yield shown

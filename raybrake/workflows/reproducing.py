@@ -8,9 +8,19 @@ from raybrake.files.text import PathLike
 from raybrake.population.catalogue import STAND_IN, load_catalogue
 from raybrake.report.reproduction import example_store, reproduction_report
 from raybrake.runtime.cluster import ray_session
+from raybrake.summary.paper import INFERRED
 from raybrake.workflows.fitting import replay
 from raybrake.workflows.outputs import check_outputs
+from raybrake.workflows.progress import bars_named
 from raybrake.workflows.sweeps import calibrate, study
+
+# Each store's progress bar, preset, realizations in a quick run, and further settings.
+_STUDIES: dict[str, tuple[str, str, int, dict[str, Any]]] = {
+    "sizes": ("three sizes", "paper", 5, {}),
+    "inferred": ("inferred recipe", "paper", 20, INFERRED | {"engine": "quadrature"}),
+    "kdot": ("evolving torque", "kdot", 3, {}),
+    "likelihoods": ("three likelihoods", "likelihoods", 8, {"nudot_min": [0, 1e-14, 1e-13]}),
+}
 
 
 def reproduce(
@@ -31,21 +41,12 @@ def reproduce(
     load_catalogue(catalogue)  # a bad file is reported before any work
     folder = Path(out)
     shared: dict[str, Any] = {"seed": seed, "workers": workers, "progress": progress}
-    studies: tuple[tuple[str, str, int, dict[str, Any]], ...] = (
-        ("sizes", "paper", 5, {}),
-        ("kdot", "kdot", 3, {}),
-        ("likelihoods", "likelihoods", 8, {"nudot_min": [0, 1e-14, 1e-13]}),
-    )
     with ray_session(workers, address):
         calibrate(out=folder / "calibration.zarr", realizations=10_000 if quick else 100_000, **shared)
-        for name, preset, few, changes in studies:
-            study(
-                preset,
-                out=folder / f"{name}.zarr",
-                realizations=few if quick else 100,
-                catalogue=catalogue,
-                **shared | changes,
-            )
+        for name, (label, preset, few, changes) in _STUDIES.items():
+            settings = {"realizations": few if quick else 100, "catalogue": catalogue} | shared | changes
+            with bars_named(label):
+                study(preset, out=folder / f"{name}.zarr", **settings)
     for name, cells in (("sizes", 3), ("kdot", 2)):
         for cell in range(cells):
             replay(folder / f"{name}.zarr", 0, cell=cell, out=example_store(folder, name, cell))

@@ -1,38 +1,17 @@
 import json
-import logging
 import re
-import signal
 import subprocess
 import sys
 
 import pytest
 
 import raybrake
-from raybrake.cli.main import commands, main
+from raybrake.cli.main import commands
 from raybrake.inference.priors import Priors
 from raybrake.studies.calibration import CalibrationCell
 from raybrake.studies.realization import StudyCell
 from raybrake.workflows.fitting import FitSettings
 from tests.helpers import ROOT
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    """Run a command in this process, and return its exit status, stdout and stderr."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: signal.SIG_DFL)
-    for name in ("handlers", "propagate"):  # main() replaces these, and they must come back afterwards
-        monkeypatch.setattr(logger := logging.getLogger("raybrake"), name, getattr(logger, name))
-
-    def invoke(line):
-        monkeypatch.setattr(sys, "argv", ["raybrake", *line.split()])
-        try:
-            main()
-        except SystemExit as stop:
-            return stop.code, *capsys.readouterr()
-        return 0, *capsys.readouterr()
-
-    return invoke
 
 
 def test_json_has_the_promised_keys_and_text_has_the_same_numbers(ray, run):

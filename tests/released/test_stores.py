@@ -5,12 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import raybrake
 
 
-def test_stores_of_format_1_still_open_resume_and_report(ray, tmp_path):
-    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+@pytest.mark.parametrize("archive", ["format-1.zip", "format-2.zip"])
+def test_stores_still_open_resume_and_report(ray, tmp_path, archive):
+    shutil.unpack_archive(Path(__file__).with_name(archive), tmp_path)
     for kind, expected in json.loads((tmp_path / "expected.json").read_text()).items():
         found = raybrake.status(tmp_path / f"{kind}.zarr")
         for path, value in expected.items():
@@ -24,3 +26,23 @@ def test_stores_of_format_1_still_open_resume_and_report(ray, tmp_path):
     assert raybrake.study(spec, out=tmp_path / "study.zarr", realizations=3, progress=False)["cells"][0]["done"] == 3
     again = raybrake.replay(tmp_path / "study.zarr", 1).tree["observed_data"]["n_meas"]
     np.testing.assert_allclose(again, stored["n_meas"][0, 1, : again.size], rtol=1e-6)
+
+
+def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("format-1-resumable.zip"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    method = {"likelihood": "toa", "engine": "quadrature", "population": "mixture", "draws": 100, "chains": 2}
+    stored = raybrake.fit("t.csv", out="fit.zarr", **method).summary
+    assert stored["mu_pl"] == pytest.approx(raybrake.fit("t.csv", **method).summary["mu_pl"], rel=1e-6)
+
+    study = {"pulsars": 2, "toas": 12, "engine": "quadrature", "truth": "prior", "population": ["gaussian", "mixture"]}
+    for run, kind, spec in ((raybrake.study, "study", study), (raybrake.calibrate, "calibration", {"chi2": 1e-38})):
+        zarr.open_array(f"{kind}.zarr/status")[..., 1] = -1  # as if its driver had been killed
+        for out in (f"{kind}.zarr", f"new-{kind}.zarr"):
+            run(spec, out=out, realizations=40, progress=False)
+        old, new = (
+            xr.open_zarr(out, chunks=None).drop_vars("failure", errors="ignore")
+            for out in (f"{kind}.zarr", f"new-{kind}.zarr")
+        )
+        assert (old.attrs["raybrake_format"], old["status"].values.any()) == (1, False)
+        xr.testing.assert_allclose(old, new, rtol=1e-5, atol=1e-7)
