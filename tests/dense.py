@@ -12,6 +12,8 @@ def red_covariance(t, nu, slope, corner):
     f = np.append(np.geomspace(1e-4, 2, 300, endpoint=False), np.arange(2, 150, 0.1)) / span
     power = 2 / nu**2 / (2 * np.pi * pivot) ** 6 * ((f**2 + (corner / span) ** 2) / pivot**2) ** (-slope / 2)
     waves = np.exp(2j * np.pi * np.outer(t, f))
+    spin = np.linalg.qr(np.vander(t / span, 3))[0]
+    waves -= spin @ (spin.T @ waves)  # phase, ν and ν̇ are always fitted, and slow waves would swamp a double
     return ((waves * power * np.gradient(f)) @ waves.conj().T).real
 
 

@@ -34,7 +34,7 @@ class Method(Settings):
     extensions: int = Field(0, ge=0, le=5)
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _choices_fit_together(self) -> Self:
         papers = (self.likelihood, self.engine, self.population) == ("paper", "stan", "gaussian")
         if self.stan_model == "printed" and not papers:
             raise ValueError("the printed model needs the paper likelihood, the stan engine and one Gaussian")

@@ -82,7 +82,7 @@ class Shape:
         if len(widths) == 1:
             return [Gaussian(np.ones_like(mu), mu, widths[0])]
         inside = [
-            share * mass_inside(mu, width, priors.support) if priors.truncate else np.full_like(mu, share)
+            share * mass_inside(mu, width, priors.support) if priors.truncate else np.full(np.shape(mu), share)
             for share, width in zip(self.shares, widths, strict=True)
         ]
         return [Gaussian(mass / sum(inside), mu, width) for mass, width in zip(inside, widths, strict=True)]

@@ -148,7 +148,7 @@ def test_n_and_nuddot_must_agree(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("a\r" * 3_000_000, "header"), ("1," * 200_000, "limit")], ids=["CR", "row"]
+    ("text", "message"), [("a\r" * 3_000_000, "limit"), ("1," * 200_000, "limit")], ids=["CR", "row"]
 )
 def test_endless_files_are_refused(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
@@ -163,7 +163,7 @@ def test_tables_as_people_bring_them(folder):
     found = read_measurements(next((DATA / "files-people-bring" / f"table-{folder}").iterdir()))
     assert list(found["name"]) == list(clean["name"])
     for column in REQUIRED[1:]:
-        np.testing.assert_allclose(found[column], clean[column], rtol=0.01)  # some are rounded to three digits
+        np.testing.assert_allclose(found[column], clean[column], rtol=0.04)  # some errors have only two digits
 
 
 @needs_data

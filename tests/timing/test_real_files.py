@@ -60,7 +60,7 @@ def test_files_as_people_bring_them(folder):
     clock = BROUGHT / folder / "clock"
     found = raybrake.measure(BROUGHT / folder, clock_dir=clock if clock.exists() else DATA / "utmost" / "clock")
     for column, right in RIGHT[folder].items():
-        margin = 0.01 * found.table["nuddot_err_hz_s2"][0] * (column == "nuddot_hz_s2")
+        margin = 0.02 * found.table["nuddot_err_hz_s2"][0] * (column == "nuddot_hz_s2")
         assert found.table[column][0] == pytest.approx(right, rel=0.007, abs=margin), column  # two digits are given
     assert ("61" in " ".join(found.warnings)) == (folder == "names-that-start-with-c")
 

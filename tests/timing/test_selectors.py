@@ -24,7 +24,7 @@ SELECTORS = {
     "value with a dot": ("JUMP -f 10CM_1.5 -0.05", "{} -f 10CM_1.5"),
     "name": ("JUMP NAME late -0.05", "late{}"),
     "epochs": ("JUMP MJD {first} {last} -0.05", "{}"),
-    "before the clocks": ("SATJUMP -j b {days}", "{} -j b"),
+    "before the clocks": ("SATJUMP -j b -0.05", "{} -j b"),
 }
 
 
@@ -33,9 +33,7 @@ def test_a_held_jump_reaches_its_toas(pair, kind):
     line, toa = SELECTORS[kind]
     first, last = (float(pair.toas[row].split()[2]) + margin for row, margin in ((10, -1), (19, 1)))
     moved = [toa.format(delayed(each, 0.05)) for each in pair.toas[10:20]]
-    pair.assert_clean(
-        pair.par + line.format(first=first, last=last, days=-0.05 / 86400), [*pair.toas[:10], *moved, *pair.toas[20:]]
-    )
+    pair.assert_clean(pair.par + line.format(first=first, last=last), [*pair.toas[:10], *moved, *pair.toas[20:]])
 
 
 def test_a_selector_that_matches_nothing_is_named(pair):
