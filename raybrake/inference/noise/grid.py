@@ -142,7 +142,9 @@ class NoiseGrid:
     def slope_likelihood(self) -> tuple[Floats, Floats]:
         """The slopes so far, and the log likelihood of each."""
         slopes = sorted(self.shapes)
-        weights = ([-np.inf, *(w for shape in self.shapes[slope] for w in shape.nodes.log_weight)] for slope in slopes)
+        weights = (
+            np.concatenate([[-np.inf], *(shape.nodes.log_weight for shape in self.shapes[slope])]) for slope in slopes
+        )
         return np.array(slopes), np.array([np.logaddexp.reduce(each) for each in weights])
 
     def _refine_slopes(self, step: float) -> None:

@@ -1,5 +1,6 @@
 """Everything that one pulsar's residuals say of its ν̈ and its noise."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -7,17 +8,19 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
+from raybrake.errors import InputError
 from raybrake.inference.noise.amplitudes import fitted_red_noise, white_residuals
 from raybrake.inference.noise.design import Observed
 from raybrake.inference.noise.grid import NoiseGrid, NoiseNodes
-from raybrake.inference.noise.settle import Settled
-from raybrake.inference.noise.unlisted import Candidate, best_candidate, find_glitches
+from raybrake.inference.noise.settle import Settled, settle
+from raybrake.inference.noise.unlisted import Candidate, best_candidate, find_glitches, glitch_terms
 from raybrake.inference.noise.white import Prediction, leave_one_out, log_likelihood_without_red
 from raybrake.inference.posterior import QUANTILES
 from raybrake.inference.priors import Priors
 from raybrake.physics.spectrum import power
 
 _NEGLIGIBLE = 30.0  # in ln weight
+_WORTH_A_FIT = 2.0  # in ln B
 _DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 
@@ -82,6 +85,15 @@ def _measured(pulsar: Observed, found: list[Candidate], settled: Settled) -> lis
     )
 
 
+def _sized(pulsar: Observed, found: list[Candidate], candidate: Candidate, priors: Priors) -> Candidate:
+    """The search knows only the scale of a glitch, which its step in ν̇ may set. So Δν/ν is fitted, or left unknown."""
+    if candidate.log_bayes > _WORTH_A_FIT:
+        with contextlib.suppress(InputError):  # too few TOAs
+            settled = settle(pulsar, glitch_terms(pulsar, [*found, candidate]), priors)
+            return candidate._replace(size=_measured(pulsar, [candidate], settled)[0].size)
+    return candidate._replace(size=math.nan)
+
+
 def _may_miscount(pulsar: Observed, found: list[Candidate], prediction: Prediction) -> bool:
     """Whether a TOA lies far from the phase that the others predict, or a glitch adds turns within its gap."""
     slips = [abs(glitch.size) * (glitch.gap[1] - glitch.gap[0]) for glitch in found]
@@ -101,6 +113,7 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         candidate = best_candidate(
             trials, float(with_glitch - without_glitch - grid.log_glitch_odds), *glitch_posterior
         )
+        candidate = _sized(pulsar, found, candidate, priors)
     white_only = log_likelihood_without_red(settled.projection, settled.white, settled.errors, priors)
     efac, found = math.exp(settled.best.ln_e), _measured(pulsar, found, settled)
     prediction = leave_one_out(settled.projection, settled.best)

@@ -93,7 +93,7 @@ def _locate(pulsar: Observed, projection: Projection, slope: float, priors: Prio
             return candidate, trials
 
 
-def _terms(pulsar: Observed, found: list[Candidate]) -> list[tuple[float, float]]:
+def glitch_terms(pulsar: Observed, found: list[Candidate]) -> list[tuple[float, float]]:
     return [(glitch.epoch, float(typical_nudot_step(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in found]
 
 
@@ -103,7 +103,7 @@ def _revised(pulsar: Observed, found: list[Candidate], settled: Settled, priors:
     y = projection.y[: projection.weights.size] / projection.weights
     for glitch in found:
         others = [other for other in kept if other is not glitch]
-        design = build_design(pulsar, _terms(pulsar, others))
+        design = build_design(pulsar, glitch_terms(pulsar, others))
         without = Projection(
             design,
             projection.sinusoids,
@@ -133,8 +133,8 @@ def find_glitches(pulsar: Observed, priors: Priors) -> tuple[list[Candidate], Se
         if candidate.log_bayes < BEYOND_DOUBT or tries == _MOST_GLITCHES or settled.projection.dof < _TOAS_FOR_A_GLITCH:
             break
         found = [*found, candidate]
-        settled = settle(pulsar, _terms(pulsar, found), priors)
+        settled = settle(pulsar, glitch_terms(pulsar, found), priors)
         revised = _revised(pulsar, found, settled, priors)
         if sorted(glitch.epoch for glitch in revised) != sorted(glitch.epoch for glitch in found):
-            found, settled = revised, settle(pulsar, _terms(pulsar, revised), priors)
+            found, settled = revised, settle(pulsar, glitch_terms(pulsar, revised), priors)
     return found, settled, trials

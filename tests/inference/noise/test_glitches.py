@@ -92,3 +92,13 @@ def test_real_glitches_are_found(tmp_path, name, mjd):
     found = raybrake.noise(table).columns
     assert found["log_bayes_glitch"] > 5
     assert found["glitch_mjd"] == pytest.approx(mjd, abs=10)
+
+
+def test_a_doubtful_glitch_gets_its_fitted_size_or_none():
+    plain = independent.pulsar(np.random.default_rng(5), 4, loudness=1)
+    sizes = np.append(0, np.geomspace(3e-11, 3e-10, 12))
+    found = noise([with_added(plain, size * np.maximum(plain[1].t, 0)) for size in sizes])
+    doubtful = (found["log_bayes_glitch"] > 3) & (found["glitches_found"] == 0)
+    assert np.isnan(found["glitch_size"][0])
+    assert doubtful.any()
+    np.testing.assert_allclose(found["glitch_size"][doubtful], sizes[doubtful], rtol=0.6)  # such a glitch is about 5σ
