@@ -1,6 +1,5 @@
 """Find the glitches that are beyond doubt, one at a time. Doubtful ones are left for the sum over all epochs."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -23,6 +22,7 @@ from raybrake.inference.priors import Priors
 from raybrake.physics.glitch import typical_nudot_step
 
 BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
+_MAY_BE_MASKED = 0.0  # in ln B: from here a glitch is tried together with a second one
 _WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
 _MOST_GLITCHES, _TOAS_FOR_A_GLITCH = 12, 10
 _SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
@@ -111,7 +111,9 @@ def _revised(pulsar: Observed, found: list[Candidate], settled: Settled, priors:
             settled.white.usual_variance if _hides_one(settled, glitch, pulsar) else settled.white.variance,
         )
         again, _ = _locate(pulsar, without, settled.best.modes.slope, priors)
-        kept = others + [again._replace(log_bayes=glitch.log_bayes)] * (again.log_bayes > BEYOND_DOUBT / 2)
+        kept = others + [again._replace(log_bayes=max(glitch.log_bayes, again.log_bayes))] * (
+            again.log_bayes > BEYOND_DOUBT / 2
+        )
     return kept
 
 
@@ -121,18 +123,32 @@ def _hides_one(settled: Settled, glitch: Candidate, pulsar: Observed) -> bool:
     return bool(settled.white.p_outlier[after - 1 : after + 1].max() > 0.5)
 
 
+def _with_a_partner(pulsar: Observed, found: list[Candidate], first: Candidate, priors: Priors) -> list[Candidate]:
+    """Two glitches can each pass for the red noise that hides the other. Then only the pair is beyond doubt."""
+    settled = settle(pulsar, glitch_terms(pulsar, [*found, first]), priors)
+    second, _ = _locate(pulsar, settled.projection, settled.best.modes.slope, priors)
+    is_pair = second.log_bayes > BEYOND_DOUBT / 2 and first.log_bayes + second.log_bayes > BEYOND_DOUBT
+    return [first, second] if is_pair else []
+
+
+def _beyond_doubt(pulsar: Observed, found: list[Candidate], candidate: Candidate, priors: Priors) -> list[Candidate]:
+    if candidate.log_bayes > BEYOND_DOUBT:
+        return [candidate]
+    return _with_a_partner(pulsar, found, candidate, priors) if candidate.log_bayes > _MAY_BE_MASKED else []
+
+
 def find_glitches(pulsar: Observed, priors: Priors) -> tuple[list[Candidate], Settled, Trials | None]:
     """The glitches beyond doubt, the noise that they leave, and the trial epochs for one more."""
     found: list[Candidate] = []
     settled = settle(pulsar, [], priors)
     if not priors.glitch_rate:
         return found, settled, None
-    locate = functools.partial(_locate, pulsar, priors=priors)
     for tries in range(_MOST_GLITCHES + 1):
-        candidate, trials = locate(settled.projection, settled.best.modes.slope)
-        if candidate.log_bayes < BEYOND_DOUBT or tries == _MOST_GLITCHES or settled.projection.dof < _TOAS_FOR_A_GLITCH:
+        candidate, trials = _locate(pulsar, settled.projection, settled.best.modes.slope, priors)
+        has_room = tries < _MOST_GLITCHES and settled.projection.dof >= _TOAS_FOR_A_GLITCH
+        if not has_room or not (new := _beyond_doubt(pulsar, found, candidate, priors)):
             break
-        found = [*found, candidate]
+        found = [*found, *new]
         settled = settle(pulsar, glitch_terms(pulsar, found), priors)
         revised = _revised(pulsar, found, settled, priors)
         if sorted(glitch.epoch for glitch in revised) != sorted(glitch.epoch for glitch in found):

@@ -3,6 +3,7 @@ import pytest
 from scipy import special
 
 import raybrake
+from raybrake.inference.noise import unlisted
 from raybrake.inference.noise.amplitudes import WhiteFactor, at_amplitudes
 from raybrake.inference.noise.design import observed
 from raybrake.inference.noise.glitch_search import Trials, cell_edges, search
@@ -102,3 +103,13 @@ def test_a_doubtful_glitch_gets_its_fitted_size_or_none():
     assert np.isnan(found["glitch_size"][0])
     assert doubtful.any()
     np.testing.assert_allclose(found["glitch_size"][doubtful], sizes[doubtful], rtol=0.6)  # such a glitch is about 5σ
+
+
+def test_two_glitches_that_mask_each_other_are_found_as_a_pair(monkeypatch):
+    rng, pulsars = np.random.default_rng(6), []
+    for plain in (independent.pulsar(rng, 4, toas=50, loudness=0.5) for _ in range(12)):
+        t = plain[1].t
+        pulsars.append(with_added(plain, 3e-10 * (np.maximum(t - t[15] - 1, 0) + np.maximum(t - t[33] - 1, 0))))
+    as_pairs = np.sum(noise(pulsars)["glitches_found"] == 2)
+    monkeypatch.setattr(unlisted, "_MAY_BE_MASKED", np.inf)
+    assert as_pairs > np.sum(noise(pulsars)["glitches_found"] == 2)
