@@ -61,14 +61,14 @@ class Sweep(Generic[CellSettings]):
         cls, kind: type[CellSettings], values: Mapping[str, Any], source: str, limit: int
     ) -> "Sweep[CellSettings]":
         """`limit` bounds cells × realizations."""
-        for key in values.keys() - kind.model_fields.keys() - Size.model_fields.keys():
-            known = [*kind.model_fields, *Size.model_fields]
-            raise InputError(f"{source}: unknown setting '{key}'.{suggestion(key, known)}")
+        known = [*kind.model_fields, *Size.model_fields]
+        if unknown := [key for key in values if key not in known]:
+            raise InputError(f"{source}: unknown setting '{unknown[0]}'.{suggestion(unknown[0], known)}")
         size = Size.parse({key: plain_setting(values[key]) for key in Size.model_fields if key in values}, source)
         given = {key: plain_setting(values[key]) for key in kind.model_fields if key in values}
         lists = {key: value if isinstance(value, list) else [value] for key, value in given.items()}
-        for key in (key for key, choices in lists.items() if not choices):
-            raise InputError(f"{source}: {key} is an empty list. Give at least one value.")
+        if empty := [key for key, choices in lists.items() if not choices]:
+            raise InputError(f"{source}: {empty[0]} is an empty list. Give at least one value.")
         swept = [key for key, choices in lists.items() if len(choices) > 1]
         shape = tuple(len(lists[key]) for key in swept)
         if math.prod(shape) > MAX_CELLS or math.prod(shape) * size.realizations > limit:

@@ -44,7 +44,9 @@ def reproduce(
     with ray_session(workers, address):
         calibrate(out=folder / "calibration.zarr", realizations=10_000 if quick else 100_000, **shared)
         for name, (label, preset, few, changes) in _STUDIES.items():
-            settings = {"realizations": few if quick else 100, "catalogue": catalogue} | shared | changes
+            settings: dict[str, Any] = (
+                {"realizations": few if quick else 100, "catalogue": catalogue} | shared | changes
+            )
             with bars_named(label):
                 study(preset, out=folder / f"{name}.zarr", **settings)
     for name, cells in (("sizes", 3), ("kdot", 2)):

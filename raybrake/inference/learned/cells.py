@@ -58,12 +58,12 @@ class Cells(NamedTuple):
     def noise_factors(self, law: NoiseLaw, eta: Floats, pulsars: slice) -> Floats:
         """The probability that the law gives each cell of these pulsars, shaped (cell, draw)."""
         start = self.start[pulsars.start : pulsars.stop + 1]
-        own, scatter = slice(start[0], start[-1]), law.ln_chi_scatter(eta)
-        gap = self.ln_chi[own, None] - np.repeat(law.ln_chi_centre(eta, pulsars), np.diff(start), axis=0)
-        precision = 1 / (scatter**2 + self.spread[own, None])
+        rows, scatter = slice(start[0], start[-1]), law.ln_chi_scatter(eta)
+        gap = self.ln_chi[rows, None] - np.repeat(law.ln_chi_centre(eta, pulsars), np.diff(start), axis=0)
+        precision = 1 / (scatter**2 + self.spread[rows, None])
         factors = np.exp(np.maximum(-0.5 * gap**2 * precision, -600.0)) * np.sqrt(precision / (2 * math.pi))
-        factors[self.is_open[own]] = special.ndtr(gap[self.is_open[own]] / scatter)
-        return factors * (self.profile[own] @ law.slope_density(eta)) if law.knots.size else factors
+        factors[self.is_open[rows]] = special.ndtr(gap[self.is_open[rows]] / scatter)
+        return factors * (self.profile[rows] @ law.slope_density(eta)) if law.knots.size else factors
 
 
 def without_prior(nodes: Nodes, priors: Priors) -> Floats:

@@ -104,8 +104,8 @@ def best_amplitude(projection: Projection, modes: Modes, factor: WhiteFactor, st
 
 def white_residuals(projection: Projection, best: BestFit) -> Floats:
     """What is left of the whitened data once the linear model and the red noise are fitted: e² C⁻¹ y."""
-    left = best.modes.vectors @ ((1 - best.red_share) * best.modes.data)
-    return projection.data.outside[0] + left @ projection.directions
+    white_part = best.modes.vectors @ ((1 - best.red_share) * best.modes.data)
+    return projection.data.outside[0] + white_part @ projection.directions
 
 
 def fitted_red_noise(projection: Projection, best: BestFit, nu: float) -> Floats:

@@ -115,8 +115,8 @@ def _listed_glitches(pulsar: Observed) -> tuple[list[Term], Floats]:
     return terms, offsets
 
 
-def build_design(pulsar: Observed, found: Sequence[tuple[float, float]]) -> Design:
-    """`found` holds the epoch of each unlisted glitch and the prior on its Δν̇. Their three terms each come last."""
+def build_design(pulsar: Observed, unlisted: Sequence[tuple[float, float]]) -> Design:
+    """`unlisted` holds the epoch of each unlisted glitch and the prior on its Δν̇. Their three terms each come last."""
     t, nu, span = pulsar.residuals.t, pulsar.nu, pulsar.span
     x, per_cubic = t / span, 6 * nu / span**3
     terms = [Term(x**3, FLAT, (per_cubic, per_cubic, 0.0)), Term(x**2, FLAT, (0.0, 0.0, 2 * nu / span**2))]
@@ -124,6 +124,6 @@ def build_design(pulsar: Observed, found: Sequence[tuple[float, float]]) -> Desi
     if not pulsar.model.has_position and t.size >= len(terms) + 2 + _SPARE_TOAS:
         terms += [Term(wave(2 * math.pi * t / YEAR)) for wave in (np.sin, np.cos)]  # the Earth's orbit, as a circle
     glitch_terms, offsets = _listed_glitches(pulsar)
-    terms += glitch_terms + [term for epoch, nudot_sd in found for term in _step_terms(pulsar, epoch, nudot_sd)]
+    terms += glitch_terms + [term for epoch, nudot_sd in unlisted for term in _step_terms(pulsar, epoch, nudot_sd)]
     columns, prior_sd, targets = map(np.array, zip(*terms, strict=True))
     return Design(columns, prior_sd, targets.T, offsets + np.array([pulsar.nuddot, pulsar.nuddot, pulsar.nudot]))

@@ -132,8 +132,8 @@ def _each_glitch(products: Floats, prior_sd: Floats, misfit: float, factor: Whit
             gram = (p[_GRAM, g], p[_GRAM + 1, g], p[_GRAM + 2, g], p[_GRAM + 3, g], p[_GRAM + 4, g], p[_GRAM + 5, g])
             root = _factorise(gram, (prior_sd[_PHASE, size, g], prior_sd[_NUDOT, size, g], prior_sd[_NU, size, g]))
             w = _whiten(root, p[_PULL, g], p[_PULL + 1, g], p[_PULL + 2, g])
-            left = abs(misfit - w[0] ** 2 - w[1] ** 2 - w[2] ** 2) + _ROUNDING * misfit
-            with_glitch, ln_e = sum_white_factor(left, factor)
+            new_misfit = abs(misfit - w[0] ** 2 - w[1] ** 2 - w[2] ** 2) + _ROUNDING * misfit
+            with_glitch, ln_e = sum_white_factor(new_misfit, factor)
             e = simd.exp(ln_e)
             # The cut to Δν > 0 moves the last whitened step by e · hazard, and narrows it.
             z = w[2] / e if w[2] > -30 * e else -30.0

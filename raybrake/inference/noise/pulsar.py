@@ -71,37 +71,37 @@ def _series(pulsar: Observed, settled: Settled, prediction: Prediction) -> Serie
     return Series(pulsar.residuals.residual + white_part, white, whitened, settled.white.p_outlier)
 
 
-def _measured(pulsar: Observed, found: list[Candidate], settled: Settled) -> list[Candidate]:
+def _measured(pulsar: Observed, certain: list[Candidate], settled: Settled) -> list[Candidate]:
     """With each glitch's fitted size, and its epoch where the phases before and after it meet."""
     projection = settled.projection
     red = projection.whiten(fitted_red_noise(projection, settled.best, pulsar.nu)[None])[0]
-    steps = (projection.inverse @ (projection.y - red))[len(projection.inverse) - 3 * len(found) :].reshape(-1, 3)
+    steps = (projection.inverse @ (projection.y - red))[len(projection.inverse) - 3 * len(certain) :].reshape(-1, 3)
     return sorted(
         (
             glitch._replace(epoch=float(np.clip(glitch.epoch - phase / size, *glitch.gap)), size=float(size))
-            for glitch, (phase, _, size) in zip(found, steps, strict=True)
+            for glitch, (phase, _, size) in zip(certain, steps, strict=True)
         ),
         key=lambda glitch: glitch.epoch,
     )
 
 
-def _sized(pulsar: Observed, found: list[Candidate], candidate: Candidate, priors: Priors) -> Candidate:
+def _sized(pulsar: Observed, certain: list[Candidate], candidate: Candidate, priors: Priors) -> Candidate:
     """The search knows only the scale of a glitch, which its step in ν̇ may set. So Δν/ν is fitted, or left unknown."""
     if candidate.log_bayes > _WORTH_A_FIT:
         with contextlib.suppress(InputError):  # too few TOAs
-            settled = settle(pulsar, glitch_terms(pulsar, [*found, candidate]), priors)
+            settled = settle(pulsar, glitch_terms(pulsar, [*certain, candidate]), priors)
             return candidate._replace(size=_measured(pulsar, [candidate], settled)[0].size)
     return candidate._replace(size=math.nan)
 
 
-def _may_miscount(pulsar: Observed, found: list[Candidate], prediction: Prediction) -> bool:
+def _may_miscount(pulsar: Observed, certain: list[Candidate], prediction: Prediction) -> bool:
     """Whether a TOA lies far from the phase that the others predict, or a glitch adds turns within its gap."""
-    slips = [abs(glitch.size) * (glitch.gap[1] - glitch.gap[0]) for glitch in found]
+    slips = [abs(glitch.size) * (glitch.gap[1] - glitch.gap[0]) for glitch in certain]
     return bool(pulsar.nu * max([abs(prediction.miss).max(), *slips]) > _DOUBTFUL_TURNS)
 
 
 def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
-    found, settled, trials = find_glitches(pulsar, priors)
+    certain, settled, trials = find_glitches(pulsar, priors)
     grid = NoiseGrid(pulsar, settled, trials, priors)
     nodes, glitch_posterior = grid.fill(settled.best.modes.slope)
     log_posterior = nodes.log_posterior(priors)
@@ -113,9 +113,9 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         candidate = best_candidate(
             trials, float(with_glitch - without_glitch - grid.log_glitch_odds), *glitch_posterior
         )
-        candidate = _sized(pulsar, found, candidate, priors)
+        candidate = _sized(pulsar, certain, candidate, priors)
     white_only = log_likelihood_without_red(settled.projection, settled.white, settled.errors, priors)
-    efac, found = math.exp(settled.best.ln_e), _measured(pulsar, found, settled)
+    efac, certain = math.exp(settled.best.ln_e), _measured(pulsar, certain, settled)
     prediction = leave_one_out(settled.projection, settled.best)
     nodes = nodes._replace(log_weight=nodes.log_weight - white_only)  # the evidence is counted from white noise alone
     return NoiseFit(
@@ -126,8 +126,8 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         float(without_glitch - white_only),
         efac,
         efac * settled.white.ratio * float(np.median(settled.errors)),
-        found,
+        certain,
         candidate,
         _series(pulsar, settled, prediction),
-        _may_miscount(pulsar, found, prediction),
+        _may_miscount(pulsar, certain, prediction),
     )

@@ -93,15 +93,15 @@ def _weights_change(old: White, new: White) -> float:
     return max(float(change.std()), _SETTLED * abs(float(change.mean())) / 0.3, _SETTLED * float(np.ptp(change)) / 1.5)
 
 
-def settle(pulsar: Observed, found: Sequence[tuple[float, float]], priors: Priors) -> Settled:
-    """`found` holds the unlisted glitches, as `build_design` takes them."""
-    t, design, nudot = pulsar.residuals.t, build_design(pulsar, found), pulsar.nudot
+def settle(pulsar: Observed, unlisted: Sequence[tuple[float, float]], priors: Priors) -> Settled:
+    """`unlisted` holds the unlisted glitches, as `build_design` takes them."""
+    t, design, nudot = pulsar.residuals.t, build_design(pulsar, unlisted), pulsar.nudot
     index = _within_the_law(
         pulsar, nudot, float(np.clip(pulsar.nuddot * pulsar.nu / nudot**2, priors.mu_min, priors.mu_max))
     )
     y = phase_series(pulsar, nudot, index)
     scaled = design.columns / (abs(design.columns).max(axis=1, keepdims=True) + 1e-300)
-    unfitted = y - np.linalg.lstsq(scaled.T, y)[0] @ scaled if found else y
+    unfitted = y - np.linalg.lstsq(scaled.T, y)[0] @ scaled if unlisted else y
     errors = np.maximum(pulsar.residuals.error, _LEAST_ERROR * unfitted.std())
     white, slope = White.as_stated(errors), (priors.slope_min + priors.slope_max) / 2
     cycles, most = _FEWEST_CYCLES, max(min(_MOST_CYCLES, _CYCLES_FOR_A_TOA * t.size), _FEWEST_CYCLES)

@@ -93,15 +93,15 @@ def _locate(pulsar: Observed, projection: Projection, slope: float, priors: Prio
             return candidate, trials
 
 
-def glitch_terms(pulsar: Observed, found: list[Candidate]) -> list[tuple[float, float]]:
-    return [(glitch.epoch, float(typical_nudot_step(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in found]
+def glitch_terms(pulsar: Observed, certain: list[Candidate]) -> list[tuple[float, float]]:
+    return [(glitch.epoch, float(typical_nudot_step(pulsar.nudot, _SIZE_MARGIN * glitch.size))) for glitch in certain]
 
 
-def _revised(pulsar: Observed, found: list[Candidate], settled: Settled, priors: Priors) -> list[Candidate]:
+def _revised(pulsar: Observed, certain: list[Candidate], settled: Settled, priors: Priors) -> list[Candidate]:
     """Each glitch located again, given the others and the noise that they all leave. One that is not needed goes."""
-    projection, kept = settled.projection, list(found)
+    projection, kept = settled.projection, list(certain)
     y = projection.y[: projection.weights.size] / projection.weights
-    for glitch in found:
+    for glitch in certain:
         others = [other for other in kept if other is not glitch]
         design = build_design(pulsar, glitch_terms(pulsar, others))
         without = Projection(
@@ -123,34 +123,34 @@ def _hides_one(settled: Settled, glitch: Candidate, pulsar: Observed) -> bool:
     return bool(settled.white.p_outlier[after - 1 : after + 1].max() > 0.5)
 
 
-def _with_a_partner(pulsar: Observed, found: list[Candidate], first: Candidate, priors: Priors) -> list[Candidate]:
+def _with_a_partner(pulsar: Observed, certain: list[Candidate], first: Candidate, priors: Priors) -> list[Candidate]:
     """Two glitches can each pass for the red noise that hides the other. Then only the pair is beyond doubt."""
-    settled = settle(pulsar, glitch_terms(pulsar, [*found, first]), priors)
+    settled = settle(pulsar, glitch_terms(pulsar, [*certain, first]), priors)
     second, _ = _locate(pulsar, settled.projection, settled.best.modes.slope, priors)
     is_pair = second.log_bayes > BEYOND_DOUBT / 2 and first.log_bayes + second.log_bayes > BEYOND_DOUBT
     return [first, second] if is_pair else []
 
 
-def _beyond_doubt(pulsar: Observed, found: list[Candidate], candidate: Candidate, priors: Priors) -> list[Candidate]:
+def _beyond_doubt(pulsar: Observed, certain: list[Candidate], candidate: Candidate, priors: Priors) -> list[Candidate]:
     if candidate.log_bayes > BEYOND_DOUBT:
         return [candidate]
-    return _with_a_partner(pulsar, found, candidate, priors) if candidate.log_bayes > _MAY_BE_MASKED else []
+    return _with_a_partner(pulsar, certain, candidate, priors) if candidate.log_bayes > _MAY_BE_MASKED else []
 
 
 def find_glitches(pulsar: Observed, priors: Priors) -> tuple[list[Candidate], Settled, Trials | None]:
     """The glitches beyond doubt, the noise that they leave, and the trial epochs for one more."""
-    found: list[Candidate] = []
+    certain: list[Candidate] = []
     settled = settle(pulsar, [], priors)
     if not priors.glitch_rate:
-        return found, settled, None
+        return certain, settled, None
     for tries in range(_MOST_GLITCHES + 1):
         candidate, trials = _locate(pulsar, settled.projection, settled.best.modes.slope, priors)
         has_room = tries < _MOST_GLITCHES and settled.projection.dof >= _TOAS_FOR_A_GLITCH
-        if not has_room or not (new := _beyond_doubt(pulsar, found, candidate, priors)):
+        if not has_room or not (new := _beyond_doubt(pulsar, certain, candidate, priors)):
             break
-        found = [*found, *new]
-        settled = settle(pulsar, glitch_terms(pulsar, found), priors)
-        revised = _revised(pulsar, found, settled, priors)
-        if sorted(glitch.epoch for glitch in revised) != sorted(glitch.epoch for glitch in found):
-            found, settled = revised, settle(pulsar, glitch_terms(pulsar, revised), priors)
-    return found, settled, trials
+        certain = [*certain, *new]
+        settled = settle(pulsar, glitch_terms(pulsar, certain), priors)
+        revised = _revised(pulsar, certain, settled, priors)
+        if sorted(glitch.epoch for glitch in revised) != sorted(glitch.epoch for glitch in certain):
+            certain, settled = revised, settle(pulsar, glitch_terms(pulsar, revised), priors)
+    return certain, settled, trials

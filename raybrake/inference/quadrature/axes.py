@@ -75,11 +75,11 @@ class Cells(NamedTuple):
         first, last = np.arcsinh((np.array([low, high]) - centres) / scales).sum(axis=0)
         count = min(math.ceil(max(last - first, 4.0) / step), _MOST_CELLS)
         t = np.linspace(first, last, _UPSAMPLE * count + 1)
-        left, right = np.full(t.size, float(low)), np.full(t.size, float(high))
+        lower, upper = np.full(t.size, float(low)), np.full(t.size, float(high))
         for _ in range(55):  # bisection, to a double's precision
-            x = (left + right) / 2
+            x = (lower + upper) / 2
             below = np.arcsinh((x - centres) / scales).sum(axis=0) < t
-            left, right = np.where(below, x, left), np.where(below, right, x)
+            lower, upper = np.where(below, x, lower), np.where(below, upper, x)
         nodes = x[_UPSAMPLE // 2 :: _UPSAMPLE].copy()
         return cls(x, nodes, (last - first) / count / (1 / np.hypot(nodes - centres, scales)).sum(axis=0))
 

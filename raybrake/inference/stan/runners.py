@@ -44,14 +44,14 @@ def _cmdstan_problem(must_compile: bool) -> str | None:
         cmdstanpy.cmdstan_path()
     except ValueError:
         return _NOT_INSTALLED
-    found = cmdstanpy.cmdstan_version() or (0, 0)
-    if found < ((2, 37) if int(cmdstanpy.__version__.split(".")[0]) >= 2 else (2, 33)):
-        return f"CmdStan {found[0]}.{found[1]} is too old for cmdstanpy {cmdstanpy.__version__}"
+    release = cmdstanpy.cmdstan_version() or (0, 0)
+    if release < ((2, 37) if int(cmdstanpy.__version__.split(".")[0]) >= 2 else (2, 33)):
+        return f"CmdStan {release[0]}.{release[1]} is too old for cmdstanpy {cmdstanpy.__version__}"
     try:
         if must_compile:
             _compiled("tabulated")
     except RaybrakeError:
-        return f"CmdStan {found[0]}.{found[1]} cannot compile a model here (--runner cmdstan shows why)"
+        return f"CmdStan {release[0]}.{release[1]} cannot compile a model here (--runner cmdstan shows why)"
     return None
 
 
