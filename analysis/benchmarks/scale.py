@@ -2,20 +2,25 @@
 
 import argparse
 import concurrent.futures
+import dataclasses
 import multiprocessing
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
 from measuring import duration, megabytes, once, row
 
 import raybrake
-from raybrake.runtime.fanout import Work, fan_out
+from raybrake.store.layout import Rows
+from raybrake.workflows import sweeps
+from raybrake.workflows.batches import Batch, FitBatch, Task
 
 
 def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -61,41 +66,70 @@ def large_sweep(options: argparse.Namespace) -> Iterator[str]:
 
 
 def _cpu_seconds(work: Callable[[], Any]) -> np.ndarray:
-    """Of the driver with all its threads, of Ray's workers, and of the clock on the wall."""
+    """Of the driver with all its threads, and of Ray's workers."""
 
     def now() -> np.ndarray:
         workers = (child for child in psutil.Process().children(recursive=True) if child.name().startswith("ray::"))
-        return np.array([time.process_time(), sum(sum(each.cpu_times()[:2]) for each in workers), time.perf_counter()])
+        return np.array([time.process_time(), sum(sum(each.cpu_times()[:2]) for each in workers)])
 
     before = now()
     work()
     return now() - before
 
 
+@dataclasses.dataclass(frozen=True)
+class _Replayed(FitBatch):
+    """Repeats one real fit's result at once, and reports the `cost` that computing each would have had."""
+
+    cost: float = 0.0
+
+    def _rows(self, realizations: range) -> Rows:
+        return {name: values.repeat(len(realizations), axis=0) for name, values in super()._rows(range(1)).items()}
+
+    def __call__(self, task: Task) -> Batch:
+        return super().__call__(task)._replace(seconds=self.cost * len(task.realizations))
+
+
+def _for_each_added_fit(study: Callable[..., Any], few: int, many: int) -> np.ndarray:
+    costs = []
+    for size in (few, many):
+        with tempfile.TemporaryDirectory() as folder:
+            costs.append(_cpu_seconds(partial(study, out=Path(folder, "study.zarr"), realizations=size)))
+    return (costs[1] - costs[0]) / (many - few)
+
+
 def driver(options: argparse.Namespace) -> Iterator[str]:
     """Whole studies of two sizes, closing summary included. Their difference is what the added fits cost.
 
-    A driver that only waits also takes time, for Ray's heartbeats. That does not grow with the fits.
+    Two workers leave the driver waiting, which costs it Ray's heartbeats and the rewriting of half-filled shards.
+    So each study runs again with results that come as fast as the driver can take them.
     """
-    few, many = 64, 8192
     ways = (
-        ("the driver writes", {"writers": "driver"}, 200),
-        ("workers write", {"writers": "workers"}, 2000),
-        ("`keep = population`", {"writers": "driver", "keep": "population"}, 2000),
+        ("the driver writes", {"writers": "driver"}, 200, 2**16),
+        ("workers write", {"writers": "workers"}, 2000, 2**16),
+        ("`keep = population`", {"writers": "driver", "keep": "population"}, 2000, 2**18),
     )
-    with tempfile.TemporaryDirectory() as folder, raybrake.ray_session(2):
-        study = partial(raybrake.study, engine="quadrature", catalogue=options.catalogue, progress=False)
-        study(out=Path(folder, "warm"), realizations=few)
-        waiting, _, wall = _cpu_seconds(lambda: list(fan_out([Work(0, time.sleep, 30)], timeout=60)))
-        for number, (name, settings, target) in enumerate(ways):
-            runs = (
-                partial(study, out=Path(folder, f"{number}-{size}"), realizations=size, **settings)
-                for size in (few, many)
+    with raybrake.ray_session(2):
+        from ray import cloudpickle  # only now, as raybrake must set Ray up before it is imported
+
+        cloudpickle.register_pickle_by_value(sys.modules[__name__])
+        for name, settings, target, many in ways:
+            study = partial(
+                raybrake.study, engine="quadrature", catalogue=options.catalogue, progress=False, **settings
             )
-            own, workers, elapsed = np.diff(list(map(_cpu_seconds, runs)), axis=0)[0] / (many - few)
-            for label, cost in (("all its CPU time", own), ("less its time when idle", own - elapsed * waiting / wall)):
-                work, baseline = f"Driver, {name}: {label}", f"the workers': {duration(workers)}"
-                yield row(work, f"{duration(max(cost, 0))} a fit", baseline, workers / max(cost, 1e-9), "≥", target)
+            _for_each_added_fit(study, 8, 16)
+            own, workers = _for_each_added_fit(study, 64, 8192)
+            with mock.patch.object(sweeps, "FitBatch", partial(_Replayed, cost=workers)):
+                busy, _ = _for_each_added_fit(study, many // 4, many)
+            for label, cost in (("two workers", own), ("results replayed", busy)):
+                yield row(
+                    f"Driver, {name}: {label}",
+                    duration(cost),
+                    f"workers: {duration(workers)}",
+                    workers / cost,
+                    "≥",
+                    target,
+                )
 
 
 BENCHMARKS = (large_calibration, large_sweep, driver)

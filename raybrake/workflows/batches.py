@@ -20,7 +20,7 @@ from raybrake.summary.reduce import Tally, tally_rows
 from raybrake.summary.study import tally_fits
 
 Writers = Literal["auto", "driver", "workers"]
-_TASK_SECONDS = 10.0  # long beside Ray's cost for a task, and short beside what a crash may lose
+_TASK_SECONDS = 20.0  # long beside Ray's cost for a task, and short beside what a crash may lose
 _LONGEST_SHARD_SECONDS = 120.0  # a worker that writes does a whole shard in one task
 _CORES_FOR_ONE_WRITER = 100  # well below what the driver can write for
 _TASKS_FOR_A_CORE = 4  # at least, of what is left, so that all cores end together

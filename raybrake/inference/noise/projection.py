@@ -75,7 +75,8 @@ class Projection:
         self.estimators = design.targets @ self.inverse
         waves = self.whiten(sinusoids.waves)
         self.wave_targets = self.estimators @ waves.T
-        self.directions, self.loadings = _span(self.unfitted(waves), self.dof)
+        waves = self.unfitted(waves)
+        self.directions, self.loadings = _span(waves, self.dof)
         self.y = self.whiten(y[None])[0]
         self.data = self.split(y[None])
         self.white_variance = (self.estimators**2).sum(axis=1)
@@ -87,9 +88,9 @@ class Projection:
 
     def unfitted(self, whitened: Floats) -> Floats:
         """Twice, as a slow wave is all but a polynomial, and one pass leaves its rounding errors."""
-        for _ in range(2):
-            whitened = whitened - (whitened @ self.fitted.T) @ self.fitted
-        return whitened
+        unfitted = whitened - (whitened @ self.fitted.T) @ self.fitted
+        unfitted -= (unfitted @ self.fitted.T) @ self.fitted
+        return unfitted
 
     def split(self, series: Floats) -> Split:
         whitened = self.whiten(series)
@@ -111,7 +112,7 @@ def _orthonormal(columns: Floats) -> tuple[Floats, Floats]:
 def _span(waves: Floats, most: int) -> tuple[Floats, Floats]:
     """The fewest orthonormal rows that span the waves, and each wave's coordinates, shaped (direction, wave)."""
     scaled = (waves / (np.linalg.norm(waves, axis=1, keepdims=True) + 1e-300)).T
-    q, r, _ = linalg.qr(scaled, mode="economic", pivoting=True, check_finite=False)
+    q, r, _ = linalg.qr(scaled, mode="economic", pivoting=True, overwrite_a=True, check_finite=False)
     directions = q[:, : min(np.count_nonzero(abs(r.diagonal()) > _SPANNED), most)].T
     return directions, directions @ waves.T
 
