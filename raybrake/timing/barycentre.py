@@ -18,7 +18,8 @@ from raybrake.errors import InputError, missing_extra
 from raybrake.timing import par_keys
 from raybrake.timing.arrival import Arrival
 from raybrake.timing.model import POSITION
-from raybrake.timing.parfile import ParFile
+from raybrake.timing.par import ParFile
+from raybrake.timing.parfile import add_solar_system_defaults
 
 try:
     import astropy.coordinates
@@ -38,7 +39,7 @@ PACKAGED_EPHEMERIS = "DE421"
 BARYCENTRE = "barycenter"
 # TCB runs faster than TDB by this factor, and the two agree at this MJD.
 TCB_RATE, _TCB_ORIGIN = 1 + Decimal("1.55051979176e-8"), Decimal("43144.0003725")
-_TEMPO2_SOLAR_WIND = "4"  # cm⁻³ at 1 au, where the par file names none
+_TEMPO2_HARMONICS = 4  # of the Shapiro delay, with H3 and H4
 _TEMPO2_CLOCK_FILES = {"arecibo": "ao2gps.clk", "meerkat": "mk2utc.clk", "gb140": "gb1402nist.clk"}
 _TEMPO2_CLOCK_FILES |= {"gb853": "gb8532nist.clk"}
 
@@ -138,8 +139,8 @@ def _load_toas(par: ParFile, arrivals: list[Arrival], ephemeris: str, planets: b
 def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, corrected: bool, download: bool) -> Phases:
     """`corrected` says that the arrivals already have their clock corrections."""
     topocentric = any(site_name(arrival.site) != BARYCENTRE for arrival in arrivals)
-    if topocentric and "DM" in par.single and not par.written_by_pint:
-        par.single.setdefault("NE_SW", [_TEMPO2_SOLAR_WIND])
+    if topocentric:
+        add_solar_system_defaults(par)
     with _contained(download) as caught:
         try:
             model = _model(par, whitening=True)
@@ -167,7 +168,11 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
 def _model(par: ParFile, *, whitening: bool) -> Any:
     # In tempo2's ELL1H, the orbit has absorbed the first two harmonics of the Shapiro delay.
     text, shapiro = par.text_for_pint(whitening=whitening), "full" if par.written_by_pint else "absorbed"
-    return pint.models.get_model(io.StringIO(text), allow_tcb=True, allow_T2=True, ell1h_shapiro=shapiro)
+    model = pint.models.get_model(io.StringIO(text), allow_tcb=True, ell1h_shapiro=shapiro)
+    if "H4" in par.single and "NHARMS" not in par.single and not par.written_by_pint:
+        # Only after loading, which raises it to seven.
+        model.NHARMS.value = max(int(par.number("NHARM")), _TEMPO2_HARMONICS)
+    return model
 
 
 def _unknown_keys(par: ParFile, caught: list[warnings.WarningMessage]) -> list[str]:

@@ -14,7 +14,7 @@ from raybrake.timing import phase_terms
 from raybrake.timing.barycentre import TCB_RATE, Phases, barycentre
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic
 from raybrake.timing.model import TimingModel
-from raybrake.timing.parfile import ParFile
+from raybrake.timing.par import ParFile
 from raybrake.timing.prepare import Prepared
 from raybrake.timing.selectors import inside_cuts
 from raybrake.timing.toas import MIN_TOAS, TOAs

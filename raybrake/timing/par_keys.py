@@ -6,6 +6,7 @@ ALIASES = {
     "PSR": "PSRJ", "RA": "RAJ", "DEC": "DECJ", "P": "P0", "PDOT": "P1", "F": "F0", "E": "ECC", "CLOCK": "CLK",
     "LAMBDA": "ELONG", "BETA": "ELAT", "PMLAMBDA": "PMELONG", "PMBETA": "PMELAT", "SOLARN0": "NE_SW", "NE1AU": "NE_SW",
     "EFAC": "T2EFAC", "EQUAD": "T2EQUAD", "FB": "FB0", "ECCDOT": "EDOT", "DTHETA": "DTH", "WEIGHT": "MODE",
+    "STIGMA": "STIG", "VARSIGMA": "STIG",
 }  # fmt: skip
 
 # These select TOAs, or may be given many times. raybrake applies them itself.
@@ -16,6 +17,7 @@ REPEATABLE = re.compile(
 APPLIED = re.compile(
     r"GL(EP|PH|F[012]|F0D[23]?|TD[23]?)_\d+|EXP(EP|PH|TAU|INDEX)_\d+|GAUS(EP|AMP|SIG|INDEX)_\d+"
     r"|START|FINISH|TRES|TRACK|BRAKE|TNGLOBALE[FQ]|GLOBAL_EFAC|FDJUMPLOG|FDJUMP_SCALE|DM_SERIES|EPHEM|EPHVER|TEMPO1"
+    r"|NHARM"
 )
 # Records of the last fit, options of the fitter, and noise models that ours replace. None moves a residual.
 UNUSED = re.compile(

@@ -3,87 +3,19 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
 
 from raybrake.errors import InputError
-from raybrake.files.numbers import read_decimal
 from raybrake.files.text import read_lines
 from raybrake.timing import par_keys
+from raybrake.timing.orbit import rewrite_orbit
+from raybrake.timing.par import ParFile
 
 _MAX_BYTES, _MAX_LINES = 4 * 2**20, 100_000
-_TINY = "1e-12"
 _FIRST_TEMPO2_VERSION = 5
+_TEMPO2_SOLAR_WIND, _TEMPO_SOLAR_WIND = "4", "9.961"  # cm⁻³ at 1 au
 _WRITTEN_BY_PINT = re.compile(r"#\s*(PINT_version:|Format:\s*pint)", re.IGNORECASE)
-
-
-@dataclass
-class ParFile:
-    """`single` maps a key to the words after it, and `repeated` holds lines with their places."""
-
-    path: Path
-    single: dict[str, list[str]] = field(default_factory=dict)
-    repeated: list[tuple[str, list[str]]] = field(default_factory=list)
-    written_by_pint: bool = False
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, place: str, line: list[str]) -> None:
-        key, words = par_keys.ALIASES.get(line[0].upper(), line[0].upper()), line[1:]
-        if par_keys.UNUSED.fullmatch(key) and (key != "PSRB" or not words):
-            return
-        if not words and key not in par_keys.WITHOUT_A_VALUE:
-            hint = " Put blanks between a key and its value." if re.search("[,;=|]", key) else ""
-            raise InputError(f"{place}: {key[:40]} has no value.{hint}")
-        if par_keys.REPEATABLE.fullmatch(key):
-            self.repeated.append((place, [key, *words]))
-            return
-        key = re.sub(r"^((?:GL|EXP|GAUS)\w+_)0+(?=\d)", r"\1", key)
-        if par_keys.NUMERIC.fullmatch(key):
-            words[0] = str(read_decimal(words[0], f"{place}, {key}"))
-        if key in self.single and self.single[key][:1] != words[:1] and key not in ("TRES", "START", "FINISH", "PSRJ"):
-            self.warnings.append(f"{key} is given twice, and the last value is used")
-        self.single[key] = words or ["1"]
-
-    def word(self, key: str) -> str:
-        return self.single.get(key, [""])[0].upper()
-
-    def number(self, key: str) -> Decimal:
-        """Zero if the key is absent."""
-        return read_decimal(self.word(key) or "0", f"{self.path}, {key}")
-
-    def fit_flag(self, key: str) -> str:
-        return "".join(self.single.get(key, [])[1:2])
-
-    def numbered(self, prefix: str) -> list[str]:
-        """The suffixes of the keys that start with `prefix`, such as "1" and "3" for GLEP_."""
-        return [key.removeprefix(prefix) for key in self.single if key.startswith(prefix)]
-
-    @property
-    def name(self) -> str:
-        return self.single.get("PSRJ", self.single.get("PSRB", [self.path.stem]))[0]
-
-    @property
-    def is_tcb(self) -> bool:
-        return self.word("UNITS") == "TCB"
-
-    @property
-    def is_whitened(self) -> bool:
-        return any(map(par_keys.WHITENING.fullmatch, self.single))
-
-    def text_for_pint(self, *, whitening: bool) -> str:
-        left_out = (par_keys.APPLIED, par_keys.UNUSED, *(() if whitening else (par_keys.WHITENING,)))
-        return "".join(
-            f"{key} {' '.join(words)}\n"
-            for key, words in self.single.items()
-            if not any(kind.fullmatch(key) for kind in left_out)
-        )
-
-    def changes_phase(self, key: str) -> bool:
-        is_zero = all(
-            re.fullmatch(r"[+-]?[0.]+([ED][+-]?\d+)?", word.upper()) for word in self.single.get(key, ["1"])[:1]
-        )
-        return par_keys.CHANGES_PHASE.fullmatch(key) is not None and is_zero == (key == "IPM")
 
 
 def _spin(par: ParFile) -> None:
@@ -112,49 +44,26 @@ def _spin(par: ParFile) -> None:
         single.pop(key, None)
 
 
-def _orbital_frequency(par: ParFile) -> None:
-    """Derivatives of the orbital frequency go with PB in tempo2's ELL1, where PINT needs FB0."""
-    single, higher = par.single, [f"FB{order}" for order in par.numbered("FB")]
-    if "FB0" in single or not higher:
-        return
-    if par.word("BINARY") == "ELL1" and par.number("PB") and any(map(par.number, higher)):
-        single["FB0"] = [str(1 / (par.number("PB") * 86400)), par.fit_flag("PB") or "0"]
-        del single["PB"]
-        single.pop("PBDOT", None)  # tempo2 ignores it beside FB1
-        return
-    if any(map(par.number, higher)):
-        par.warnings.append(f"{', '.join(higher)} is dropped, as the {par.word('BINARY')} model does not use it")
-    for key in higher:
-        del single[key]
+def _has_tempos_version(par: ParFile) -> bool:
+    version = par.word("EPHVER")
+    return version == "TEMPO1" or (version.isdecimal() and int(version) < _FIRST_TEMPO2_VERSION)
 
 
-def _orbit(par: ParFile) -> None:
-    single = par.single
-    model = single["BINARY"][0] = {"BTX": "BT"}.get(par.word("BINARY"), par.word("BINARY"))
-    if par.number("M2") < 0:
-        raise InputError(f"{par.path}: M2 is negative, which cannot be modelled. Fit the orbit again, or remove M2.")
-    if model != "DDGR" and "MTOT" in single:
-        del single["MTOT"]
-        par.warnings.append(f"MTOT is dropped, as the {model} model does not use it")
-    _orbital_frequency(par)
-    for key in ("EPS1DOT", "EPS2DOT"):  # tempo2 tells the unit from the size, but PINT always takes 1e-12/s
-        if key in single and abs(par.number(key)) <= Decimal("1e-7"):
-            single[key][0] = str(par.number(key) * Decimal("1e12"))
-    # PINT fails, or is silently wrong, where these are zero.
-    if "T0" in single and not par.number("ECC"):
-        single["ECC"] = [_TINY]
-        single.setdefault("OM", ["0"])
-    if "KIN" in single:
-        single.pop("SINI", None)
-        for key in ("PX", "PMRA" if "RAJ" in single else "PMELONG"):
-            if not par.number(key):
-                single[key] = [_TINY]
+def add_solar_system_defaults(par: ParFile) -> None:
+    """Unless told otherwise, tempo2 applies the solar wind, the planets' Shapiro delay and the troposphere's delay.
+
+    PINT applies none.
+    """
+    if par.written_by_pint or not par.single.keys() & {"RAJ", "ELONG"}:
+        return
+    par.single.setdefault("NE_SW", [_TEMPO_SOLAR_WIND if _has_tempos_version(par) else _TEMPO2_SOLAR_WIND])
+    default = "N" if "TEMPO1" in par.single or _has_tempos_version(par) else "Y"
+    for key in ("PLANET_SHAPIRO", "CORRECT_TROPOSPHERE"):
+        par.single[key] = ["Y" if (par.word(key) or default)[0] in "Y1" else "N"]
 
 
 def _time_scale(par: ParFile) -> None:
-    version = par.word("EPHVER")
-    as_tempo = "TEMPO1" in par.single or version == "TEMPO1"
-    as_tempo |= version.isdecimal() and int(version) < _FIRST_TEMPO2_VERSION
+    version, as_tempo = par.word("EPHVER"), "TEMPO1" in par.single or _has_tempos_version(par)
     if "UNITS" not in par.single and not (version or as_tempo or par.written_by_pint):
         par.warnings.append("the par file states no UNITS, so TCB is assumed, as in tempo2")
     units = par.word("UNITS") or ("TDB" if as_tempo or par.written_by_pint else "TCB")
@@ -177,7 +86,7 @@ def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParF
         par.add(place, words)
     _spin(par)
     if "BINARY" in par.single:
-        _orbit(par)
+        rewrite_orbit(par)
     _time_scale(par)
     for epoch, users in (("POSEPOCH", ("RAJ", "ELONG")), ("DMEPOCH", ("DM1",))):
         if any(key in par.single for key in users):

@@ -11,7 +11,7 @@ from raybrake.files.columns import DAY
 from raybrake.files.numbers import read_decimal
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.timing.arrival import Arrival
-from raybrake.timing.parfile import ParFile
+from raybrake.timing.par import ParFile
 from raybrake.timing.selectors import Selected
 
 _DISPERSION = 1 / 2.41e-4  # s MHz² for each pc cm⁻³

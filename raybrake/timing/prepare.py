@@ -13,7 +13,8 @@ from raybrake.errors import InputError
 from raybrake.timing.arrival import Arrival
 from raybrake.timing.barycentre import BARYCENTRE, PACKAGED_EPHEMERIS, Site, find_site, site_name
 from raybrake.timing.clock import Clocks, clock_folders
-from raybrake.timing.parfile import ParFile, read_par
+from raybrake.timing.par import ParFile
+from raybrake.timing.parfile import read_par
 from raybrake.timing.selectors import Selected, Selector, inside_cuts
 from raybrake.timing.timfile import read_tim
 from raybrake.timing.toas import MIN_TOAS

@@ -13,7 +13,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.numbers import read_decimal
 from raybrake.timing.arrival import Arrival
-from raybrake.timing.parfile import ParFile
+from raybrake.timing.par import ParFile
 
 Mask = NDArray[np.bool_]
 CUT_MARGIN = Decimal("1e-11")  # days by which a TOA may lie outside START and FINISH

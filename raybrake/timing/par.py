@@ -1,0 +1,78 @@
+"""The keys and values of one par file."""
+
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+from pathlib import Path
+
+from raybrake.errors import InputError
+from raybrake.files.numbers import read_decimal
+from raybrake.timing import par_keys
+
+
+@dataclass
+class ParFile:
+    """`single` maps a key to the words after it, and `repeated` holds lines with their places."""
+
+    path: Path
+    single: dict[str, list[str]] = field(default_factory=dict)
+    repeated: list[tuple[str, list[str]]] = field(default_factory=list)
+    written_by_pint: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, place: str, line: list[str]) -> None:
+        key, words = par_keys.ALIASES.get(line[0].upper(), line[0].upper()), line[1:]
+        if par_keys.UNUSED.fullmatch(key) and (key != "PSRB" or not words):
+            return
+        if not words and key not in par_keys.WITHOUT_A_VALUE:
+            hint = " Put blanks between a key and its value." if re.search("[,;=|]", key) else ""
+            raise InputError(f"{place}: {key[:40]} has no value.{hint}")
+        if par_keys.REPEATABLE.fullmatch(key):
+            self.repeated.append((place, [key, *words]))
+            return
+        key = re.sub(r"^((?:GL|EXP|GAUS)\w+_)0+(?=\d)", r"\1", key)
+        if par_keys.NUMERIC.fullmatch(key):
+            words[0] = str(read_decimal(words[0], f"{place}, {key}"))
+        if key in self.single and self.single[key][:1] != words[:1] and key not in ("TRES", "START", "FINISH", "PSRJ"):
+            self.warnings.append(f"{key} is given twice, and the last value is used")
+        self.single[key] = words or ["1"]
+
+    def word(self, key: str) -> str:
+        return self.single.get(key, [""])[0].upper()
+
+    def number(self, key: str) -> Decimal:
+        """Zero if the key is absent."""
+        return read_decimal(self.word(key) or "0", f"{self.path}, {key}")
+
+    def fit_flag(self, key: str) -> str:
+        return "".join(self.single.get(key, [])[1:2])
+
+    def numbered(self, prefix: str) -> list[str]:
+        """The suffixes of the keys that start with `prefix`, such as "1" and "3" for GLEP_."""
+        return [key.removeprefix(prefix) for key in self.single if key.startswith(prefix)]
+
+    @property
+    def name(self) -> str:
+        return self.single.get("PSRJ", self.single.get("PSRB", [self.path.stem]))[0]
+
+    @property
+    def is_tcb(self) -> bool:
+        return self.word("UNITS") == "TCB"
+
+    @property
+    def is_whitened(self) -> bool:
+        return any(map(par_keys.WHITENING.fullmatch, self.single))
+
+    def text_for_pint(self, *, whitening: bool) -> str:
+        left_out = (par_keys.APPLIED, par_keys.UNUSED, *(() if whitening else (par_keys.WHITENING,)))
+        return "".join(
+            f"{key} {' '.join(words)}\n"
+            for key, words in self.single.items()
+            if not any(kind.fullmatch(key) for kind in left_out)
+        )
+
+    def changes_phase(self, key: str) -> bool:
+        is_zero = all(
+            re.fullmatch(r"[+-]?[0.]+([ED][+-]?\d+)?", word.upper()) for word in self.single.get(key, ["1"])[:1]
+        )
+        return par_keys.CHANGES_PHASE.fullmatch(key) is not None and is_zero == (key == "IPM")
