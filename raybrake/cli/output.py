@@ -120,7 +120,7 @@ def _reproduction(summary: Summary) -> Iterator[str]:
 
 def _table(summary: Summary) -> Iterator[str]:
     failed = f"; {len(summary['failures'])} failed" if summary.get("failures") else ""
-    yield f"Wrote {summary['pulsars']} pulsars to {summary['out']}{failed}"
+    yield f"Wrote {summary['pulsars']} pulsar{'s' * (summary['pulsars'] != 1)} to {summary['out']}{failed}"
 
 
 _FORMATS = {

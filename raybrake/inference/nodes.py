@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from raybrake.compiled import Floats, Ints
+from raybrake.compiled import Floats, Ints, kernel
 from raybrake.files.settings import Settings
 from raybrake.population.measurements import Measurements
 
@@ -31,6 +31,17 @@ class Constants(Settings):
     C0: float = Field(0.0654, gt=0)
     C1: float = Field(0.477, gt=0)
     n_variance_factor: float = Field(700 / 429, gt=0)
+
+
+@kernel
+def _leading(rows: Floats, counts: Ints) -> Floats:
+    """The first counts[m] values of each row m, end to end."""
+    out, filled = np.empty(counts.sum()), 0
+    for m in range(counts.size):
+        for k in range(counts[m]):
+            out[filled + k] = rows[m, k]
+        filled += counts[m]
+    return out
 
 
 class Nodes(NamedTuple):
@@ -59,11 +70,15 @@ class Nodes(NamedTuple):
 
     @classmethod
     def rectangular(cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats) -> "Nodes":
-        """From arrays that broadcast to (pulsar, node)."""
-        pulsars, count = log_weight.shape
-        fields = (ln_chi, log_weight, mean, variance)
-        flat = ((each if each.size == log_weight.size else np.full((pulsars, count), each)).ravel() for each in fields)
-        return cls(np.arange(pulsars + 1) * count, np.full(pulsars, step), *flat)
+        """From arrays that broadcast to (pulsar, node). Nodes of no weight at the end of a row are left out."""
+        counts = log_weight.shape[1] - (log_weight[:, ::-1] != -np.inf).argmax(axis=1)
+
+        def flat(values: Floats) -> Floats:
+            is_whole = values.size == log_weight.size == counts.sum()
+            return values.ravel() if is_whole else _leading(np.broadcast_to(values, log_weight.shape), counts)
+
+        fields = map(flat, (ln_chi, log_weight, mean, variance))
+        return cls(np.append(0, counts.cumsum()), np.full(counts.size, step), *fields)
 
     @property
     def pulsars(self) -> int:

@@ -21,9 +21,10 @@ from raybrake.summary.study import tally_fits
 
 Writers = Literal["auto", "driver", "workers"]
 _TASK_SECONDS = 20.0  # long beside Ray's cost for a task, and short beside what a crash may lose
+_SHORTEST_TASK_SECONDS = 1.0  # towards the end: a task costs the driver milliseconds, however few fits it holds
 _LONGEST_SHARD_SECONDS = 120.0  # a worker that writes does a whole shard in one task
 _CORES_FOR_ONE_WRITER = 100  # well below what the driver can write for
-_TASKS_FOR_A_CORE = 4  # at least, of what is left, so that all cores end together
+_TASKS_FOR_A_CORE = 2  # at least, of what is left, so that all cores end together
 _GROWTH = 16  # a task is at most this many times the fits that its cost was measured on
 _PARTS = 8  # of a task whose worker died
 _REASON_LENGTH = 1000
@@ -114,7 +115,8 @@ class Batcher:
         if cell in self.alone or cell not in self.latest:
             return 1
         cost, measured_on = self.latest[cell]
-        return max(min(int(_TASK_SECONDS / cost), _GROWTH * measured_on, self._fair_share()), 1)
+        share = max(self._fair_share(), int(_SHORTEST_TASK_SECONDS / cost))
+        return max(min(int(_TASK_SECONDS / cost), _GROWTH * measured_on, share), 1)
 
     def _workers_may_write(self, cell: Cell) -> bool:
         many = self.writers == "auto" and cores(self.workers) > _CORES_FOR_ONE_WRITER

@@ -29,7 +29,7 @@ _PAIRS = [
     *itertools.combinations_with_replacement(range(3), 2),
     *((step, other) for other in (3, 4, 5) for step in range(3)),
 ]
-_LEFT, _RIGHT = np.array(_PAIRS).T
+_LEFT, _RIGHT = np.array(_PAIRS).T.copy()  # Numba caches only contiguous constants
 _GRAM, _PULL, _TARGETS = 0, 6, 9  # where each kind starts among those pairs
 _ROUNDING = 1e-12  # of the misfit: the least that a glitch can be seen to leave
 
@@ -54,6 +54,20 @@ def refined(edges: Floats, t: Floats, cell: int) -> Floats:
     return np.union1d(edges, inside if inside.size <= _PARTS else cell_edges(t, low, high, _PARTS))
 
 
+@vector_kernel
+def _pairs_by_mode(steps: Floats, others: Floats) -> Floats:
+    """Each pair's product, shaped (pair, epoch, mode). `others` are the data and the targets, which have no epoch."""
+    _, epochs, modes = steps.shape
+    out = np.empty((_LEFT.size, epochs, modes))
+    for pair in range(_LEFT.size):
+        for g in range(epochs):
+            left, product = steps[_LEFT[pair], g], out[pair, g]
+            right = steps[_RIGHT[pair], g] if _RIGHT[pair] < _DATA else others[_RIGHT[pair] - _DATA]
+            for mode in range(modes):
+                product[mode] = left[mode] * right[mode]
+    return out
+
+
 class Trials:
     """A glitch in the middle of each cell. Its place within the cell shows as a step in phase."""
 
@@ -76,8 +90,7 @@ class Trials:
     def products(self, modes: Modes, amplitudes: Amplitudes) -> Floats:
         """A, b, and each step's effect on each target's estimate, shaped (r, pair, epoch)."""
         steps = (self.inside @ modes.vectors).reshape(3, self.epochs.size, -1)
-        others = np.broadcast_to(np.vstack([modes.data, -modes.covariance[:2]])[:, None], steps.shape)
-        pairs = steps[_LEFT] * np.concatenate([steps, others])[_RIGHT]
+        pairs = _pairs_by_mode(steps, np.vstack([modes.data, -modes.covariance[:2]]))
         red_part = (amplitudes.kept @ pairs.reshape(-1, pairs.shape[-1]).T).reshape(-1, len(_PAIRS), self.epochs.size)
         red_part[:, _TARGETS:] *= np.exp(2 * amplitudes.ln_r)[:, None, None]
         return red_part + self.white_part

@@ -4,6 +4,7 @@ Each node is a Gaussian in ν̈ with a weight. The weights hold no prior on the 
 prior or one that is learned from the population can be put on them afterwards.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -26,6 +27,7 @@ _IN_THE_BULK = 6.0  # in ln L: slopes are refined only there
 _FIRST_SLOPES, _HALVINGS = 9, 3
 _RESOLVED = 0.75  # a posterior whose standard deviation is this many steps sums to 1e-4
 _MANY_MODES = 0.15  # of the degrees of freedom
+_SLOW_CORNER = 0.5  # cycles for each span: the cubic absorbs nearly all that a corner below this changes
 _SCOUTING_STEP = 1.0  # in ln r
 # The step in ln χ, for up to so many modes that are mostly red. The posterior of ln χ is 1/√(2 modes) wide.
 _LN_CHI_STEPS = ((6, 0.5), (25, 0.25), (math.inf, 0.125))
@@ -103,10 +105,7 @@ class NoiseGrid:
         first = math.floor((max(low, origin - 2) - origin) / self.step)
         return origin + self.step * np.arange(first, math.ceil((min(high, self.highest + 5) - origin) / self.step) + 1)
 
-    def _shape(self, slope: float, corner: float) -> _Shape | None:
-        modes = Modes.of(self.projection, self.pulsar.nu, slope, corner)
-        if (window := self._window(modes)) is None or not (ln_r := self._lattice(*window)).size:
-            return None
+    def _shape(self, modes: Modes, ln_r: Floats) -> _Shape:
         # Amplitudes too faint to matter all share the values of the first that does.
         faint = max(int(np.searchsorted(ln_r, amplitude_range(self.projection, modes)[0])) - 1, 0)
         fits = at_amplitudes(self.projection, modes, ln_r[faint:], self.factor)
@@ -126,18 +125,26 @@ class NoiseGrid:
         ln_chi = self.lowest + self.step * (np.floor((ln_r + ln_e[rows] + ln_scale - self.lowest) / self.step) + 0.5)
         log_weight = np.where((self.lowest < ln_chi) & (ln_chi < self.highest), level[rows] + log_share, -np.inf)
         variance = variance[rows] * np.exp(2 * ln_scale)[:, None]
-        labels = np.full(rows.size, slope), np.full(rows.size, corner)
+        labels = np.full(rows.size, modes.slope), np.full(rows.size, modes.corner)
         return _Shape(
             NoiseNodes(ln_chi, *labels, log_weight, nuddot[rows], variance, rows >= fits.ln_r.size), posterior
         )
 
+    def _amplitudes(self, modes: Modes) -> Floats:
+        """The values of ln r that matter, which may be none."""
+        return self._lattice(*window) if (window := self._window(modes)) else np.empty(0)
+
     def _add_slope(self, slope: float) -> None:
-        """The middle corner goes first: if it is negligible, so are the others."""
-        middle = middle_corner(self.pulsar, self.priors)
-        self.shapes[slope] = []
-        if first := self._shape(slope, middle):
-            others = (self._shape(slope, corner) for corner in corners(self.pulsar, self.priors) if corner != middle)
-            self.shapes[slope] = [first, *filter(None, others)]
+        """The middle corner goes first: if it is negligible, so are the others. Slow corners share its amplitudes."""
+        modes_at = functools.partial(Modes.of, self.projection, self.pulsar.nu, slope)
+        middle = modes_at(middle_corner(self.pulsar, self.priors))
+        shared = self._amplitudes(middle)
+        self.shapes[slope] = [self._shape(middle, shared)] if shared.size else []
+        for corner in corners(self.pulsar, self.priors) if shared.size else ():
+            if corner != middle.corner:
+                modes = modes_at(corner)
+                ln_r = shared if self.priors.corner_max <= _SLOW_CORNER else self._amplitudes(modes)
+                self.shapes[slope] += [self._shape(modes, ln_r)] if ln_r.size else []
 
     def slope_likelihood(self) -> tuple[Floats, Floats]:
         """The slopes so far, and the log likelihood of each."""
