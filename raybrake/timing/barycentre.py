@@ -166,8 +166,9 @@ def barycentre(par: ParFile, arrivals: list[Arrival], ephemeris: str, *, correct
 
 
 def _model(par: ParFile, *, whitening: bool) -> Any:
-    # In tempo2's ELL1H, the orbit has absorbed the first two harmonics of the Shapiro delay.
-    text, shapiro = par.text_for_pint(whitening=whitening), "full" if par.written_by_pint else "absorbed"
+    # In tempo2's ELL1H, the orbit has absorbed the first two harmonics of the Shapiro delay. PINT's key is STIGMA.
+    shapiro = "absorbed" if "STIG" in par.single and not par.written_by_pint else "full"
+    text = par.text_for_pint(whitening=whitening)
     model = pint.models.get_model(io.StringIO(text), allow_tcb=True, ell1h_shapiro=shapiro)
     if "H4" in par.single and "NHARMS" not in par.single and not par.written_by_pint:
         # Only after loading, which raises it to seven.

@@ -15,12 +15,12 @@ _TERMS = {
     "BT": set[str](),
     "DD": {"M2", "SINI", *_RELATIVISTIC},
     "DDS": {"M2", "SHAPMAX", *_RELATIVISTIC},
-    "DDH": {"H3", "STIG", *_RELATIVISTIC},
+    "DDH": {"H3", "STIG", "STIGMA", *_RELATIVISTIC},
     "DDK": {"M2", "KIN", "KOM", *_RELATIVISTIC},
     "DDGR": {"M2", "MTOT", "XOMDOT"},
     "ELL1": {"M2", "SINI"},
     "ELL1k": {"M2", "SINI"},
-    "ELL1H": {"H3", "H4", "STIG", "NHARM"},
+    "ELL1H": {"H3", "H4", "STIG", "STIGMA", "NHARM"},
 }
 
 
@@ -95,7 +95,7 @@ def _kopeikin_angles(par: ParFile) -> None:
 def _resolve_t2(par: ParFile) -> str:
     """T2 is whichever model its keys call for."""
     keys, is_eccentric = par.single.keys(), "TASC" not in par.single
-    if not is_eccentric and "H3" in keys and keys & {"H4", "STIG"}:
+    if not is_eccentric and "H3" in keys and keys & {"H4", "STIG", "STIGMA"}:
         if keys >= {"KIN", "KOM"}:
             raise InputError(f"{par.path}: KIN and KOM cannot be modelled beside H3. Fit M2 and SINI KIN instead.")
         return "ELL1H"
@@ -149,7 +149,7 @@ def rewrite_orbit(par: ParFile) -> None:
     _link_inclination(par, stated)
     model = par.single["BINARY"][0] = _resolve_t2(par) if stated == "T2" else stated
     if model in _TERMS:  # PINT names any other model in its refusal
-        overruled = {"STIG"} if model == "ELL1H" and "H4" in par.single else set()
+        overruled = {"STIG", "STIGMA"} if model == "ELL1H" and "H4" in par.single else set()
         _drop(par, set().union(*_TERMS.values()) - _TERMS[model] | overruled, stated)
     if par.number("M2") < 0:
         raise InputError(f"{par.path}: M2 is negative, which cannot be modelled. Fit the orbit again, or remove M2.")

@@ -6,7 +6,7 @@ ALIASES = {
     "PSR": "PSRJ", "RA": "RAJ", "DEC": "DECJ", "P": "P0", "PDOT": "P1", "F": "F0", "E": "ECC", "CLOCK": "CLK",
     "LAMBDA": "ELONG", "BETA": "ELAT", "PMLAMBDA": "PMELONG", "PMBETA": "PMELAT", "SOLARN0": "NE_SW", "NE1AU": "NE_SW",
     "EFAC": "T2EFAC", "EQUAD": "T2EQUAD", "FB": "FB0", "ECCDOT": "EDOT", "DTHETA": "DTH", "WEIGHT": "MODE",
-    "STIGMA": "STIG", "VARSIGMA": "STIG",
+    "VARSIGMA": "STIGMA",
 }  # fmt: skip
 
 # These select TOAs, or may be given many times. raybrake applies them itself.

@@ -94,6 +94,15 @@ def test_orbit(tmp_path, orbit):
     )
 
 
+def test_stigma_is_read_as_pint_means_it(tmp_path):
+    """Freire & Wex (2010): the whole Shapiro delay, with sin i = 2ς/(1 + ς²) and a range of h₃/ς³."""
+    solar_mass_seconds = 4.925490947e-6
+    harmonic = nanoseconds_added(tmp_path, f"BINARY ELL1H; {CIRCULAR}; H3 {solar_mass_seconds / 8}; STIGMA 0.5")
+    np.testing.assert_allclose(
+        harmonic, nanoseconds_added(tmp_path, f"BINARY ELL1; {CIRCULAR}; M2 1; SINI 0.8"), atol=1
+    )
+
+
 @pytest.mark.parametrize(
     ("orbit", "cause"),
     [
