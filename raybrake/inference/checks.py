@@ -19,6 +19,7 @@ from raybrake.inference.shape import Shape
 OLD_WIDTH = 300.0  # a pulsar whose 90% interval on n is wider than this has n = 3 for every practical purpose
 FEWEST_OLD = 10
 _UNLIKELY = 0.01  # the two-sided p-value from which a share is said to differ from its claim
+_SLIGHT = 0.07  # in a share: hundreds of pulsars detect a miss as small as this
 _MOVED_RANK, _MOVED_LIMIT = 0.15, 1.3  # a change of prior that moves a probability, or σ's 95% point, by this much
 
 
@@ -65,7 +66,9 @@ def check_old_pulsars(rank_of_three: Floats) -> OldPulsars | None:
 
 
 def describe_old_pulsars(check: OldPulsars) -> str:
-    judgement = "as often as they claim" if check["verdict"] == "honest" else f"so the intervals are {check['verdict']}"
+    is_slight = all(abs(held - claim) < _SLIGHT for held, claim in ((check["inside50"], 0.5), (check["inside90"], 0.9)))
+    fault = f"so the intervals are {'slightly ' * is_slight}{check['verdict']}"
+    judgement = "as often as they claim" if check["verdict"] == "honest" else fault
     return (
         f"Of {check['pulsars']} old pulsars, whose true n is about 3, the 50% intervals hold it for "
         f"{check['inside50']:.0%} and the 90% intervals for {check['inside90']:.0%}, {judgement}."
