@@ -9,18 +9,19 @@ from raybrake.timing.par import ParFile
 _TINY = "1e-12"
 _UNIT_OF_LARGE_RATES, _LARGEST_PLAIN_RATE = Decimal("1e-12"), Decimal("1e-7")
 _SAME_INCLINATION = 0.5  # degrees: moving KIN by this much changes the delay by nanoseconds
-_RELATIVISTIC = {"DR", "DTH", "A0", "B0"}
+_FROM_PERIASTRON, _FROM_NODE = {"T0", "ECC", "OM"}, {"TASC", "EPS1", "EPS2", "EPS1DOT", "EPS2DOT"}
+_DD = {*_FROM_PERIASTRON, "DR", "DTH", "A0", "B0"}
 # The terms that only some models have. tempo2 reads the others and then ignores them, where PINT would fail.
 _TERMS = {
-    "BT": set[str](),
-    "DD": {"M2", "SINI", *_RELATIVISTIC},
-    "DDS": {"M2", "SHAPMAX", *_RELATIVISTIC},
-    "DDH": {"H3", "STIG", "STIGMA", *_RELATIVISTIC},
-    "DDK": {"M2", "KIN", "KOM", *_RELATIVISTIC},
-    "DDGR": {"M2", "MTOT", "XOMDOT"},
-    "ELL1": {"M2", "SINI"},
-    "ELL1k": {"M2", "SINI"},
-    "ELL1H": {"H3", "H4", "STIG", "STIGMA", "NHARM"},
+    "BT": _FROM_PERIASTRON,
+    "DD": {*_DD, "M2", "SINI"},
+    "DDS": {*_DD, "M2", "SHAPMAX"},
+    "DDH": {*_DD, "H3", "STIG", "STIGMA"},
+    "DDK": {*_DD, "M2", "KIN", "KOM"},
+    "DDGR": {*_FROM_PERIASTRON, "M2", "MTOT", "XOMDOT"},
+    "ELL1": {*_FROM_NODE, "M2", "SINI"},
+    "ELL1k": {*_FROM_NODE, "M2", "SINI"},
+    "ELL1H": {*_FROM_NODE, "H3", "H4", "STIG", "STIGMA", "NHARM"},
 }
 
 
@@ -67,7 +68,7 @@ def _from_periastron(par: ParFile) -> None:
     _set(par, "OM", math.degrees(math.atan2(eps1, eps2)), "EPS1", "EPS2")
     _set(par, "T0", par.number("TASC") + days, "TASC")
     _set(par, "PB", par.number("PB") + _rate(par, "PBDOT") * days, "PB")
-    for key in ("TASC", "EPS1", "EPS2", "EPS1DOT", "EPS2DOT", "OMDOT"):
+    for key in (*_FROM_NODE, "OMDOT"):
         par.single.pop(key, None)
 
 
@@ -94,7 +95,9 @@ def _kopeikin_angles(par: ParFile) -> None:
 
 def _resolve_t2(par: ParFile) -> str:
     """T2 is whichever model its keys call for."""
-    keys, is_eccentric = par.single.keys(), "TASC" not in par.single
+    keys, is_eccentric = par.single.keys(), "T0" in par.single
+    if not is_eccentric and "ECC" in keys:
+        raise InputError(f"{par.path}: ECC needs T0. With TASC, give EPS1 and EPS2 instead.")
     if not is_eccentric and "H3" in keys and keys & {"H4", "STIG", "STIGMA"}:
         if keys >= {"KIN", "KOM"}:
             raise InputError(f"{par.path}: KIN and KOM cannot be modelled beside H3. Fit M2 and SINI KIN instead.")
@@ -149,6 +152,8 @@ def rewrite_orbit(par: ParFile) -> None:
     _link_inclination(par, stated)
     model = par.single["BINARY"][0] = _resolve_t2(par) if stated == "T2" else stated
     if model in _TERMS:  # PINT names any other model in its refusal
+        if missing := {"T0", "TASC"} & _TERMS[model] - par.single.keys():
+            raise InputError(f"{par.path}: the {model} orbit needs {missing.pop()}.")
         overruled = {"STIG", "STIGMA"} if model == "ELL1H" and "H4" in par.single else set()
         _drop(par, set().union(*_TERMS.values()) - _TERMS[model] | overruled, stated)
     if par.number("M2") < 0:

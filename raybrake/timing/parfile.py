@@ -87,6 +87,8 @@ def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParF
     _spin(par)
     if "BINARY" in par.single:
         rewrite_orbit(par)
+    if "WAVE1" in par.single and "WAVE_OM" not in par.single:
+        raise InputError(f"{path}: WAVE1 needs WAVE_OM, the frequency of its sinusoids.")
     _time_scale(par)
     for epoch, users in (("POSEPOCH", ("RAJ", "ELONG")), ("DMEPOCH", ("DM1",))):
         if any(key in par.single for key in users):

@@ -94,6 +94,18 @@ def test_orbit(tmp_path, orbit):
     )
 
 
+@pytest.mark.parametrize(
+    ("spelt", "plain"),
+    [
+        (f"BINARY T2; {ECCENTRIC}; TASC 53631; EPS1 1e-5", f"BINARY DD; {ECCENTRIC}"),
+        (f"BINARY ELL1; {CIRCULAR}; T0 53631; ECC 0.1; OM 3", f"BINARY ELL1; {CIRCULAR}"),
+        ("DM 1; DMX_1 1; DMXR1_1 53500; DMXR2_1 55000", "DM 1; DMX_0001 1; DMXR1_0001 53500; DMXR2_0001 55000"),
+    ],
+)
+def test_spellings_that_tempo2_reads_alike(tmp_path, spelt, plain):
+    np.testing.assert_array_equal(nanoseconds_added(tmp_path, spelt), nanoseconds_added(tmp_path, plain))
+
+
 def test_stigma_is_read_as_pint_means_it(tmp_path):
     """Freire & Wex (2010): the whole Shapiro delay, with sin i = 2ς/(1 + ς²) and a range of h₃/ς³."""
     solar_mass_seconds = 4.925490947e-6
@@ -107,6 +119,8 @@ def test_stigma_is_read_as_pint_means_it(tmp_path):
     ("orbit", "cause"),
     [
         (f"{ECCENTRIC}; M2 0.3; KIN 60; KOM 30; SINI 0.99", "Write SINI KIN"),
+        (f"{CIRCULAR}; ECC 1e-4; OM 20", "ECC needs T0"),
+        ("PB 1.53; A1 1.9", "needs TASC"),
         (f"{CIRCULAR}; M2 0.3; MTOT 1.7", "MTOT cannot be modelled"),
         (f"{CIRCULAR}; KIN 60; KOM 30; H3 1e-6; STIG 0.8", "beside H3"),
         (f"{CIRCULAR}; KIN 60; KOM 30; EPS1DOT 1e-14", "beside EPS1DOT"),

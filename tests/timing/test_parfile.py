@@ -18,6 +18,8 @@ def test_par_variants_mean_the_same(pair):
 def test_terms_that_absorb_timing_noise_are_put_back(pair):
     pair.assert_clean(pair.par + "F3 1e-32\n")
     pair.assert_clean(pair.par + "WAVEEPOCH 55000\nWAVE_OM 0.01\nWAVE1 0.01 0.02\n")
+    with pytest.raises(InputError, match="needs WAVE_OM"):
+        pair.measure(pair.par + "WAVE1 0.01 0.02\n")
 
 
 def test_no_units_means_tcb(pair):
@@ -41,7 +43,7 @@ def test_orbits_that_pint_alone_rejects(pair, orbit):
 
 def test_negative_companion_mass_is_refused(pair):
     with pytest.raises(InputError, match="M2 is negative"):
-        pair.measure(pair.par + "BINARY DD\nM2 -0.1\n")
+        pair.measure(pair.par + "BINARY DD\nT0 55000\nM2 -0.1\n")
 
 
 def test_residuals_far_above_tres_are_flagged(pair):

@@ -20,6 +20,7 @@ def test_a_cmdstan_that_cannot_work_is_passed_over_with_the_reason(monkeypatch, 
     (tmp_path / "makefile").write_text(f"CMDSTAN_VERSION := {version}\n")
     monkeypatch.setenv("CMDSTAN", str(tmp_path))
     monkeypatch.setenv("RAYBRAKE_CACHE", str(tmp_path / "cache"))
+    runners._compiled.cache_clear()  # it may hold the work of a real CmdStan
     assert choose_runner("auto")[0] == "stanli"
     assert cause in caplog.text
 
