@@ -19,9 +19,11 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that use Ray take turns in one process, and the others run beside them."""
+    """Tests that share a Ray take turns in one process, and the others run beside them."""
     for item in items:
-        if "ray" in item.fixturenames or item.path.parent.name == "runtime":
+        if item.path.name == "test_driver.py":  # these start their own, and would make the shared queue the longer
+            item.add_marker(pytest.mark.xdist_group("drivers"))
+        elif "ray" in item.fixturenames or item.path.parent.name == "runtime":
             item.add_marker(pytest.mark.xdist_group("ray"))
 
 
