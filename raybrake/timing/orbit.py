@@ -63,9 +63,10 @@ def _from_periastron(par: ParFile) -> None:
     if par.number("EPS1DOT") or par.number("EPS2DOT"):
         raise InputError(f"{par.path}: KIN and KOM cannot be modelled beside EPS1DOT or EPS2DOT. Fit without either.")
     eps1, eps2 = float(par.number("EPS1")), float(par.number("EPS2"))
-    days = par.number("PB") * Decimal(math.atan2(eps1, eps2) / math.tau)
+    omega = math.atan2(eps1, eps2)
+    days = par.number("PB") * Decimal(omega / math.tau)
     _set(par, "ECC", math.hypot(eps1, eps2), "EPS1", "EPS2")
-    _set(par, "OM", math.degrees(math.atan2(eps1, eps2)), "EPS1", "EPS2")
+    _set(par, "OM", math.degrees(omega), "EPS1", "EPS2")
     _set(par, "T0", par.number("TASC") + days, "TASC")
     _set(par, "PB", par.number("PB") + _rate(par, "PBDOT") * days, "PB")
     for key in (*_FROM_NODE, "OMDOT"):
@@ -96,17 +97,18 @@ def _kopeikin_angles(par: ParFile) -> None:
 def _resolve_t2(par: ParFile) -> str:
     """T2 is whichever model its keys call for."""
     keys, is_eccentric = par.single.keys(), "T0" in par.single
+    has_kopeikin = keys >= {"KIN", "KOM"}
     if not is_eccentric and "ECC" in keys:
         raise InputError(f"{par.path}: ECC needs T0. With TASC, give EPS1 and EPS2 instead.")
     if not is_eccentric and "H3" in keys and keys & {"H4", "STIG", "STIGMA"}:
-        if keys >= {"KIN", "KOM"}:
+        if has_kopeikin:
             raise InputError(f"{par.path}: KIN and KOM cannot be modelled beside H3. Fit M2 and SINI KIN instead.")
         return "ELL1H"
     if "MTOT" in keys:
-        if not is_eccentric or keys >= {"KIN", "KOM"}:
+        if not is_eccentric or has_kopeikin:
             raise InputError(f"{par.path}: T2's MTOT cannot be modelled beside TASC or KOM. Fit the orbit without it.")
         return "DDGR"
-    if keys >= {"KIN", "KOM"}:
+    if has_kopeikin:
         if not is_eccentric:
             _from_periastron(par)
         _kopeikin_angles(par)
@@ -152,10 +154,10 @@ def rewrite_orbit(par: ParFile) -> None:
     _link_inclination(par, stated)
     model = par.single["BINARY"][0] = _resolve_t2(par) if stated == "T2" else stated
     if model in _TERMS:  # PINT names any other model in its refusal
-        if missing := {"T0", "TASC"} & _TERMS[model] - par.single.keys():
+        if missing := ({"T0", "TASC"} & _TERMS[model]) - par.single.keys():
             raise InputError(f"{par.path}: the {model} orbit needs {missing.pop()}.")
         overruled = {"STIG", "STIGMA"} if model == "ELL1H" and "H4" in par.single else set()
-        _drop(par, set().union(*_TERMS.values()) - _TERMS[model] | overruled, stated)
+        _drop(par, (set().union(*_TERMS.values()) - _TERMS[model]) | overruled, stated)
     if par.number("M2") < 0:
         raise InputError(f"{par.path}: M2 is negative, which cannot be modelled. Fit the orbit again, or remove M2.")
     _rates(par, model)

@@ -49,6 +49,10 @@ def _has_tempos_version(par: ParFile) -> bool:
     return version == "TEMPO1" or (version.isdecimal() and int(version) < _FIRST_TEMPO2_VERSION)
 
 
+def _as_tempo(par: ParFile) -> bool:
+    return "TEMPO1" in par.single or _has_tempos_version(par)
+
+
 def add_solar_system_defaults(par: ParFile) -> None:
     """Unless told otherwise, tempo2 applies the solar wind, the planets' Shapiro delay and the troposphere's delay.
 
@@ -57,13 +61,13 @@ def add_solar_system_defaults(par: ParFile) -> None:
     if par.written_by_pint or not par.single.keys() & {"RAJ", "ELONG"}:
         return
     par.single.setdefault("NE_SW", [_TEMPO_SOLAR_WIND if _has_tempos_version(par) else _TEMPO2_SOLAR_WIND])
-    default = "N" if "TEMPO1" in par.single or _has_tempos_version(par) else "Y"
+    default = "N" if _as_tempo(par) else "Y"
     for key in ("PLANET_SHAPIRO", "CORRECT_TROPOSPHERE"):
         par.single[key] = ["Y" if (par.word(key) or default)[0] in "Y1" else "N"]
 
 
 def _time_scale(par: ParFile) -> None:
-    version, as_tempo = par.word("EPHVER"), "TEMPO1" in par.single or _has_tempos_version(par)
+    version, as_tempo = par.word("EPHVER"), _as_tempo(par)
     if "UNITS" not in par.single and not (version or as_tempo or par.written_by_pint):
         par.warnings.append("the par file states no UNITS, so TCB is assumed, as in tempo2")
     units = par.word("UNITS") or ("TDB" if as_tempo or par.written_by_pint else "TCB")

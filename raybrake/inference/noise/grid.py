@@ -139,12 +139,14 @@ class NoiseGrid:
         modes_at = functools.partial(Modes.of, self.projection, self.pulsar.nu, slope)
         middle = modes_at(middle_corner(self.pulsar, self.priors))
         shared = self._amplitudes(middle)
-        self.shapes[slope] = [self._shape(middle, shared)] if shared.size else []
-        for corner in corners(self.pulsar, self.priors) if shared.size else ():
-            if corner != middle.corner:
-                modes = modes_at(corner)
-                ln_r = shared if self.priors.corner_max <= _SLOW_CORNER else self._amplitudes(modes)
-                self.shapes[slope] += [self._shape(modes, ln_r)] if ln_r.size else []
+        self.shapes[slope] = []
+        if not shared.size:
+            return
+        self.shapes[slope].append(self._shape(middle, shared))
+        for modes in (modes_at(corner) for corner in corners(self.pulsar, self.priors) if corner != middle.corner):
+            ln_r = shared if self.priors.corner_max <= _SLOW_CORNER else self._amplitudes(modes)
+            if ln_r.size:
+                self.shapes[slope].append(self._shape(modes, ln_r))
 
     def slope_likelihood(self) -> tuple[Floats, Floats]:
         """The slopes so far, and the log likelihood of each."""
