@@ -12,9 +12,9 @@ from raybrake._version import __version__
 if TYPE_CHECKING:
     from raybrake.errors import InputError as InputError
     from raybrake.errors import RaybrakeError as RaybrakeError
+    from raybrake.inputs.measurements import Measurements as Measurements
+    from raybrake.inputs.measurements import read_measurements as read_measurements
     from raybrake.physics.spindown import two_epoch_index as two_epoch_index
-    from raybrake.population.measurements import Measurements as Measurements
-    from raybrake.population.measurements import read_measurements as read_measurements
     from raybrake.probability.priors import Priors as Priors
     from raybrake.runtime.cluster import ray_session as ray_session
     from raybrake.store.format import open_store as open_store
@@ -45,7 +45,7 @@ _MODULES = {
     "errors": "InputError RaybrakeError",
     "probability.priors": "Priors",
     "physics.spindown": "two_epoch_index",
-    "population.measurements": "Measurements read_measurements",
+    "inputs.measurements": "Measurements read_measurements",
     "runtime.cluster": "ray_session",
     "store.format": "open_store",
     "timing.fit": "fit_cubic",

@@ -15,7 +15,7 @@ import numpy as np
 from measuring import duration, in_turns, megabytes, once, peak_bytes, row, seconds
 
 import raybrake
-from raybrake.population.measurements import Measurements, read_measurements
+from raybrake.inputs.measurements import Measurements, read_measurements
 from raybrake.pulsar_noise.likelihoods import toa
 from raybrake.studies.calibration import CalibrationCell, Calibrator
 from raybrake.studies.realization import Realizer

@@ -7,7 +7,7 @@ import numpy as np
 
 from raybrake.inference.model import Model
 from raybrake.inference.posterior import SIGMAS_IN_90, Diagnostics, Posterior, chain_faults
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import QUANTILES
 
 INFORMATIVE = 0.1  # a pulsar is named as informative from this σ²/(σ² + v) up

@@ -10,7 +10,7 @@ from raybrake.compiled import Floats, Ints, vector_kernel
 from raybrake.inference.components import Components, terms_of, weighted_integrals
 from raybrake.inference.posterior import DIPOLE_INDEX, PulsarPosteriors, secular_probability
 from raybrake.inference.shape import Hyper, Shape
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability import simd
 from raybrake.probability.densities import QUANTILES, TINY, draw_truncated, mass_inside, pick, product
 from raybrake.probability.nodes import Nodes

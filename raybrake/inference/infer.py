@@ -12,7 +12,7 @@ from raybrake.inference.posterior import Diagnostics, Posterior, PulsarPosterior
 from raybrake.inference.quadrature.engine import Solution, solve, summarise
 from raybrake.inference.shape import Hyper
 from raybrake.inference.stan.engine import sample_posterior
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Nodes
 
 _SOME_DRAWS = 2000  # an old pulsar is informative only in the rare draws of a steep trend

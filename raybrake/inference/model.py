@@ -10,7 +10,7 @@ from raybrake.files.settings import Settings
 from raybrake.inference.learned.law import AMPLITUDE_PARAMETERS, SLOPE_PARAMETERS, NoiseLaw
 from raybrake.inference.shape import Shape
 from raybrake.inference.trend import AGE, EXPONENTS, NO_TREND, Trended, covariate
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Constants, Likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import LIKELIHOODS, SHAPES, load_likelihood, load_shape

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
-from raybrake.population.recipe import Recipe
 from raybrake.probability.densities import draw_truncated, log_normal_density, mass_inside
 from raybrake.probability.priors import Priors
+from raybrake.simulation.recipe import Recipe
 
 Hyper = dict[str, Floats]  # each hyperparameter's values, all of one shape
 

@@ -16,7 +16,7 @@ from pydantic import Field
 
 from raybrake.compiled import Floats, Ints, kernel
 from raybrake.files.settings import Settings
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
 
 LN_CHI_STEP = 0.125  # a quarter of the narrowest posterior that summary data allow

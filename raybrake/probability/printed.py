@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from raybrake.compiled import Floats
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.brownian import residual_power
-from raybrake.population.measurements import Measurements
 from raybrake.probability.nodes import Constants
 
 

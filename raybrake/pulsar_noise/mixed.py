@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.errors import InputError
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Nodes
 from raybrake.probability.priors import Priors
 from raybrake.registry import load_likelihood

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.spindown import third_derivative
-from raybrake.population.measurements import Measurements
 from raybrake.probability.priors import Priors
 
 _DENSE_QUARTIC_RMS = 1 / 210  # of (t/T)⁴ after a cubic fit, for many even epochs

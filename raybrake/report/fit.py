@@ -10,7 +10,7 @@ import numpy as np
 from raybrake.files.settings import toml_text
 from raybrake.inference.checks import OLD_WIDTH, describe_old_pulsars
 from raybrake.inference.model import Method
-from raybrake.population.selection import Selection
+from raybrake.inputs.selection import Selection
 from raybrake.report import fit_figures, fit_text, noise_figures, pulsar_figures
 from raybrake.report.common import NAMES, glitch_table, left_out_table, measurements_table, provenance, pulsar_plots
 from raybrake.report.page import Plot, Report, Section

@@ -11,8 +11,8 @@ import zarr
 from raybrake.compiled import Ints
 from raybrake.files.table import Columns
 from raybrake.inference.posterior import Posterior
+from raybrake.inputs.measurements import NEEDS, Measurements
 from raybrake.physics.glitch import Glitch
-from raybrake.population.measurements import NEEDS, Measurements
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.store.format import mark_ready

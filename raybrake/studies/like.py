@@ -13,14 +13,14 @@ from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inference.model import Method, Model, hyperparameters
 from raybrake.inference.shape import Hyper
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.curves import beyond_cubic, monomial
 from raybrake.physics.glitch import Glitch
-from raybrake.population.inject import Population
-from raybrake.population.measurements import Measurements
 from raybrake.probability.densities import log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.pulsar_noise.spectral.twin import Twin
+from raybrake.simulation.inject import Population
 from raybrake.store.fit import read_sample
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record

@@ -9,11 +9,11 @@ from raybrake.inference.advice import convergence_warnings
 from raybrake.inference.infer import infer
 from raybrake.inference.model import Method, Model
 from raybrake.inference.posterior import Posterior
-from raybrake.population.inject import Population, Survey
-from raybrake.population.measurements import Measurements
-from raybrake.population.recipe import Recipe
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.mixed import tabulate_mixed
+from raybrake.simulation.inject import Population, Survey
+from raybrake.simulation.recipe import Recipe
 from raybrake.studies.like import Likeness
 from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream

@@ -13,13 +13,13 @@ from raybrake.errors import InputError
 from raybrake.inference.model import Model, hyperparameters
 from raybrake.inference.stan.runners import choose_runner
 from raybrake.inference.trend import AGE, NO_TREND
-from raybrake.population.catalogue import load_catalogue
-from raybrake.population.inject import Survey
-from raybrake.population.recipe import Recipe
+from raybrake.inputs.catalogue import load_catalogue
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
 from raybrake.probability.priors import ONE_POWER_LAW, Priors
 from raybrake.registry import load_shape
+from raybrake.simulation.inject import Survey
+from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import UNITS
 from raybrake.store.layout import Layout, Variable
 from raybrake.store.released import priors_for_store

@@ -10,12 +10,12 @@ from raybrake.errors import InputError
 from raybrake.inference.learned.law import NoiseLaw
 from raybrake.inference.shape import Shape
 from raybrake.inference.trend import AGE, EXPONENTS, NO_TREND, at_covariate, covariate
-from raybrake.population.disturbances import NoiseShape
-from raybrake.population.inject import Noise, Truths
-from raybrake.population.recipe import Recipe
 from raybrake.probability.densities import draw_truncated
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.registry import load_shape
+from raybrake.simulation.disturbances import NoiseShape
+from raybrake.simulation.inject import Noise, Truths
+from raybrake.simulation.recipe import Recipe
 
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
 # Under truth = "prior" the law keeps to noise that a pulsar can have: within a few decades of the recipe's.

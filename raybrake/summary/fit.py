@@ -15,8 +15,8 @@ from raybrake.inference.learned import law
 from raybrake.inference.model import Model
 from raybrake.inference.posterior import EVIDENCE_KEYS, STRONG_EVIDENCE, Marginal, Posterior
 from raybrake.inference.trend import AGE, EXPONENTS, covariate
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.spindown import characteristic_age
-from raybrake.population.measurements import Measurements
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.mixed import likelihood_of_each
 from raybrake.pulsar_noise.spectral.fit import NoiseFit

@@ -6,7 +6,7 @@ from raybrake.inference import leaning
 from raybrake.inference.model import Model
 from raybrake.inference.posterior import Marginal
 from raybrake.inference.quadrature.engine import Solution
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import QUANTILES
 
 _LEFT_OUT_IN_TURN = 12  # the most informative pulsars

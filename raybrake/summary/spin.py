@@ -7,7 +7,7 @@ import numpy as np
 
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.summary.noise import LIKELY_GLITCH

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
 from raybrake.files.table import Columns
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.store.fit import FittedNoise, pulsar_groups
 from raybrake.summary.noise import LIKELY_GLITCH
 from raybrake.summary.pulsars import with_errors

@@ -14,7 +14,7 @@ from raybrake.files.text import PathLike
 from raybrake.inference.model import hyperparameters
 from raybrake.inference.posterior import STRONG_EVIDENCE
 from raybrake.inference.trend import NO_TREND
-from raybrake.population.catalogue import STAND_IN
+from raybrake.inputs.catalogue import STAND_IN
 from raybrake.store.format import read_header
 from raybrake.store.layout import FAILED, Cell
 from raybrake.store.storage import locate, patiently

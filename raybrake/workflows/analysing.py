@@ -16,7 +16,7 @@ from raybrake.workflows.outputs import index_page, report_folder
 from raybrake.workflows.result import Fit
 
 if TYPE_CHECKING:
-    from raybrake.population.measurements import Measurements
+    from raybrake.inputs.measurements import Measurements
     from raybrake.probability.priors import Priors
 
 _SUMMARY = "summary.json"

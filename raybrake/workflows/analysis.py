@@ -10,7 +10,7 @@ from raybrake.errors import InputError
 from raybrake.files.beside import models_path, noise_files, residuals_path
 from raybrake.files.text import PathLike
 from raybrake.inference.advice import some_names
-from raybrake.population.measurements import Measurements, read_rows
+from raybrake.inputs.measurements import Measurements, read_rows
 from raybrake.probability.priors import Priors
 from raybrake.report.fit import fit_report
 from raybrake.store.cache import Cache

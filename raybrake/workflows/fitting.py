@@ -16,8 +16,8 @@ from raybrake.inference.advice import some_names
 from raybrake.inference.infer import infer
 from raybrake.inference.model import Method, Model
 from raybrake.inference.stan.runners import choose_runner
-from raybrake.population.measurements import Measurements
-from raybrake.population.selection import Selection
+from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.selection import Selection
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.store.claim import Claim
 from raybrake.store.fit import fit_tree, write_fit

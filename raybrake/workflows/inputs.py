@@ -11,13 +11,13 @@ import numpy as np
 from raybrake.errors import InputError
 from raybrake.files.beside import residuals_path
 from raybrake.files.text import PathLike
-from raybrake.population.cgro import read_cgro
-from raybrake.population.glitch_list import read_glitch_list, with_glitches
-from raybrake.population.kinds import Kind, kind_of
-from raybrake.population.measurements import Measurements, read_rows, row_fault, with_residuals
-from raybrake.population.names import group_by_pulsar
-from raybrake.population.quoted import read_quoted
-from raybrake.population.series import measure_series, read_series
+from raybrake.inputs.cgro import read_cgro
+from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
+from raybrake.inputs.kinds import Kind, kind_of
+from raybrake.inputs.measurements import Measurements, read_rows, row_fault, with_residuals
+from raybrake.inputs.names import group_by_pulsar
+from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.series import measure_series, read_series
 from raybrake.timing.options import TimingOptions
 from raybrake.workflows.measuring import Solution, join_pulsars, log_failures, log_warnings, measure_pars, table_of
 from raybrake.workflows.progress import RayRun

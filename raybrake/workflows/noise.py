@@ -15,7 +15,7 @@ from raybrake.errors import InputError
 from raybrake.files.beside import as_list, named_files, noise_files
 from raybrake.files.table import Columns, write_csv
 from raybrake.files.text import PathLike
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed

@@ -11,7 +11,7 @@ from typing import Any
 from raybrake.errors import InputError
 from raybrake.files.beside import named_files
 from raybrake.files.settings import plain_key, read_toml, toml_text
-from raybrake.population.catalogue import STAND_IN
+from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
 from raybrake.studies import presets
 from raybrake.timing.layout import files_beside, find_pars, find_tim

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from raybrake.files.text import PathLike
-from raybrake.population.catalogue import STAND_IN, load_catalogue
+from raybrake.inputs.catalogue import STAND_IN, load_catalogue
 from raybrake.report.reproduction import example_store, reproduction_report
 from raybrake.runtime.cluster import ray_session
 from raybrake.store.record import Record

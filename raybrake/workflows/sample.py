@@ -11,9 +11,9 @@ from raybrake.inference.advice import some_names
 from raybrake.inference.components import Unexplained, compress
 from raybrake.inference.model import Model
 from raybrake.inference.trend import covariate
-from raybrake.population.measurements import Measurements, read_rows, with_residuals
-from raybrake.population.quoted import read_quoted
-from raybrake.population.selection import Selection
+from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
+from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.selection import Selection
 from raybrake.probability.nodes import Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.mixed import tabulate_mixed

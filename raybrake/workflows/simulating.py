@@ -7,10 +7,10 @@ from typing import Any
 from pydantic import Field
 
 from raybrake.files.text import PathLike
-from raybrake.population.catalogue import STAND_IN
-from raybrake.population.inject import Survey
-from raybrake.population.measurements import Measurements
-from raybrake.population.recipe import Recipe
+from raybrake.inputs.catalogue import STAND_IN
+from raybrake.inputs.measurements import Measurements
+from raybrake.simulation.inject import Survey
+from raybrake.simulation.recipe import Recipe
 from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
 from raybrake.studies.truths import fixed_truths
 from raybrake.timing.export import file_stems, write_timing_files

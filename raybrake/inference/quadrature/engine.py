@@ -14,7 +14,7 @@ from raybrake.inference.quadrature.pulsars import Probes, summarise_pulsars
 from raybrake.inference.quadrature.trended import Swarm
 from raybrake.inference.quadrature.two_centres import integrate_two_centres
 from raybrake.inference.shape import Hyper, Shape
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import TINY
 from raybrake.probability.nodes import Nodes
 from raybrake.probability.priors import Priors

@@ -7,8 +7,8 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.inference.shape import Gaussian, Hyper, Shape
-from raybrake.population.recipe import Recipe
 from raybrake.probability.priors import Priors
+from raybrake.simulation.recipe import Recipe
 
 
 class Mixture(Shape):

@@ -13,7 +13,7 @@ from raybrake.inference.shape import Hyper
 from raybrake.inference.stan import runners
 from raybrake.inference.stan.programs import Output, choose_program
 from raybrake.inference.trend import EXPONENTS
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 
 _PER_PULSAR = {"z_chi", "ln_chi", "n_pl"}
 _FEW_DIVERGENCES = 0.01  # of the draws

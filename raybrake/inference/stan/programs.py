@@ -15,7 +15,7 @@ from raybrake.inference.shape import Hyper, Shape
 from raybrake.inference.stan.coordinates import fit_coordinates, fit_trend_coordinates
 from raybrake.inference.stan.runners import Job
 from raybrake.inference.trend import Trended
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.printed import ln_chi_from_rms
 
 Output = dict[str, Floats]  # each variable of the program, shaped (chain, draw, ...)

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from raybrake.compiled import Floats
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.brownian import residual_power
-from raybrake.population.measurements import Measurements
 from raybrake.probability.nodes import LN_CHI_STEP, Choices, Likelihood, Nodes
 from raybrake.pulsar_noise.brownian.rms import RmsModel, log_rms_density, red_spectrum
 from raybrake.pulsar_noise.secular import secular_terms

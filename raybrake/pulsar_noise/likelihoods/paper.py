@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import log_normal_density
 from raybrake.probability.nodes import LN_CHI_STEP, Choices, Constants, Likelihood, Nodes
 from raybrake.probability.printed import ln_chi_from_rms

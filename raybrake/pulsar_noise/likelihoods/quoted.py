@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Likelihood, Nodes
 
 _CHI_CELL = 4.0  # in ln χ, of which a quoted index says nothing

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.population.measurements import Measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Likelihood, Nodes
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed

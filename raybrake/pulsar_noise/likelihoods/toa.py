@@ -13,8 +13,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from raybrake.compiled import Floats
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.spindown import phase_beyond_quadratic
-from raybrake.population.measurements import Measurements
 from raybrake.probability.nodes import LN_CHI_STEP, Choices, Likelihood, Nodes
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.brownian.kalman import LANES, kalman

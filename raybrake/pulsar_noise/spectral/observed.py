@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.curves import Epochs
-from raybrake.population.measurements import Measurements
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel, series_scale
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import raybrake
-from raybrake.population.quoted import read_quoted
+from raybrake.inputs.quoted import read_quoted
 from raybrake.pulsar_noise.likelihoods.quoted import gaussians
 
 X = np.linspace(-1, 7, 401)

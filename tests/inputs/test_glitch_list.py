@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import raybrake
-from raybrake.population.glitch_list import read_glitch_list
+from raybrake.inputs.glitch_list import read_glitch_list
 from tests import series
 
 ATNF = """Name        J2000       Glitch Epoch  Frac Freq Incr

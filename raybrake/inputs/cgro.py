@@ -15,8 +15,8 @@ from raybrake.errors import InputError
 from raybrake.files.columns import DAY
 from raybrake.files.numbers import read_decimal
 from raybrake.files.text import PathLike, read_head, read_lines
-from raybrake.population.names import plain_name
-from raybrake.population.series import FIRST_MJD, LAST_MJD, SeriesFile, SpinValues
+from raybrake.inputs.names import plain_name
+from raybrake.inputs.series import FIRST_MJD, LAST_MJD, SeriesFile, SpinValues
 
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _LINE = re.compile(r"\s*(\S+)\s+(?:[+-]?\s?\d\d?\s+\d\d?\s+[\d.]+\s+){2}(\d{5}\s.*)")

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
-from raybrake.population.catalogue import STAND_IN
+from raybrake.inputs.catalogue import STAND_IN
 from raybrake.registry import SHAPES
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings
-from raybrake.population.measurements import FLAGS, Measurements, flag_words
+from raybrake.inputs.measurements import FLAGS, Measurements, flag_words
 
 
 class Selection(Settings):

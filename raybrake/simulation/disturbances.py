@@ -9,8 +9,8 @@ from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.glitch import Glitch, Recovery, typical_nudot_step
 from raybrake.physics.spectrum import draw_red_noise
-from raybrake.population.receivers import Reception, receive
-from raybrake.population.recipe import Recipe
+from raybrake.simulation.receivers import Reception, receive
+from raybrake.simulation.recipe import Recipe
 
 _SECOND_HARMONIC = 0.4  # of a modulation of ν̇, over the first
 

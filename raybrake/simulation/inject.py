@@ -9,10 +9,10 @@ import numpy as np
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
 from raybrake.files.columns import YEAR
-from raybrake.population.catalogue import Catalogue, load_catalogue
-from raybrake.population.disturbances import Disturbance, NoiseShape, disturb
-from raybrake.population.measurements import Measurements, read_epochs
-from raybrake.population.recipe import Recipe
+from raybrake.inputs.catalogue import Catalogue, load_catalogue
+from raybrake.inputs.measurements import Measurements, read_epochs
+from raybrake.simulation.disturbances import Disturbance, NoiseShape, disturb
+from raybrake.simulation.recipe import Recipe
 from raybrake.timing.export import REFERENCE_MJD
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.model import TimingModel

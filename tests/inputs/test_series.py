@@ -3,8 +3,8 @@ import pytest
 
 import raybrake
 from raybrake.errors import InputError
-from raybrake.population.cgro import read_cgro
-from raybrake.population.series import MAX_VALUES, read_series
+from raybrake.inputs.cgro import read_cgro
+from raybrake.inputs.series import MAX_VALUES, read_series
 from tests import series
 
 T = np.linspace(0, 10 * series.YEAR, 80)

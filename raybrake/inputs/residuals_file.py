@@ -12,7 +12,7 @@ from raybrake.files.beside import residuals_path
 from raybrake.files.columns import SECONDS, Column
 from raybrake.files.table import read_table, write_csv
 from raybrake.files.text import PathLike
-from raybrake.population.spin import NAME
+from raybrake.inputs.spin import NAME
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS

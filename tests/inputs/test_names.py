@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from raybrake.population.names import group_by_pulsar, is_b_name_of, plain_name
+from raybrake.inputs.names import group_by_pulsar, is_b_name_of, plain_name
 from tests.helpers import DATA, needs_data
 
 

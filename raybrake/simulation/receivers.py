@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.physics.spectrum import draw_red_noise
-from raybrake.population.recipe import Recipe
+from raybrake.simulation.recipe import Recipe
 
 _REFERENCE_MHZ = 1400.0
 _KOLMOGOROV, _DM_CORNER = 8 / 3, 0.2

@@ -18,7 +18,7 @@ from raybrake.files.columns import Column
 from raybrake.files.numbers import parse_number
 from raybrake.files.table import read_table
 from raybrake.files.text import PathLike, read_bytes, split_lines
-from raybrake.population.spin import SPIN_COLUMNS, resolve_spin
+from raybrake.inputs.spin import SPIN_COLUMNS, resolve_spin
 
 STAND_IN = "stand-in"
 # A Gaussian mixture in (log₁₀ ν, log₁₀|ν̇|), fitted to the 1,434 pulsars of the ATNF catalogue v1.64

@@ -12,11 +12,11 @@ from raybrake.files.columns import DAY
 from raybrake.files.numbers import parse_number
 from raybrake.files.table import read_table
 from raybrake.files.text import PathLike, read_head, read_lines
+from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.names import group_by_pulsar
+from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
+from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
-from raybrake.population.measurements import Measurements
-from raybrake.population.names import group_by_pulsar
-from raybrake.population.series import EPOCH, FIRST_MJD, LAST_MJD
-from raybrake.population.spin import NAME
 from raybrake.timing.model import TimingModel
 from raybrake.timing.solutions import SAME_GLITCH
 

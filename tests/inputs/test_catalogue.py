@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from raybrake.population.catalogue import load_catalogue
-from raybrake.population.inject import Survey
-from raybrake.population.recipe import Recipe
+from raybrake.inputs.catalogue import load_catalogue
+from raybrake.simulation.inject import Survey
+from raybrake.simulation.recipe import Recipe
 from tests.helpers import DATA, needs_data
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
-from raybrake.population.measurements import COLUMNS, Measurements, Rows, refuse_a_count_as_index
-from raybrake.population.spin import resolve_spin
+from raybrake.inputs.measurements import COLUMNS, Measurements, Rows, refuse_a_count_as_index
+from raybrake.inputs.spin import resolve_spin
 
 _COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in COLUMNS)
 _NOT_QUOTED = ("s_meas_s", "s_meas_err_s", "needs_files")  # they would pass for data that other likelihoods can use

@@ -12,8 +12,8 @@ from raybrake.errors import InputError
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ, HERTZ_PER_S, SECONDS, Column, error_aliases
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
+from raybrake.inputs.spin import SPIN_COLUMNS
 from raybrake.physics.curves import Epochs
-from raybrake.population.spin import SPIN_COLUMNS
 from raybrake.timing.measured import Measured, fit_spin
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MIN_TOAS

@@ -8,8 +8,8 @@ from raybrake.files.beside import residuals_path
 from raybrake.files.cells import read_cells
 from raybrake.files.columns import identify
 from raybrake.files.table import MAX_ROWS, header_score
-from raybrake.population import measurements, series
-from raybrake.population.cgro import is_cgro
+from raybrake.inputs import measurements, series
+from raybrake.inputs.cgro import is_cgro
 
 Kind = Literal["timing", "cgro", "series", "quoted", "measured"]
 _EVERY_COLUMN = (series.EPOCH, *measurements.COLUMNS)

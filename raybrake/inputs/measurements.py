@@ -16,9 +16,9 @@ from raybrake.files.beside import models_path
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
 from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
 from raybrake.files.text import PathLike
-from raybrake.population.model_file import glitch_rows, read_models, write_models
-from raybrake.population.residuals_file import TOA_ERROR, read_residuals, write_residuals
-from raybrake.population.spin import INDEX_COLUMNS, SPIN_COLUMNS, resolve_spin
+from raybrake.inputs.model_file import glitch_rows, read_models, write_models
+from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_residuals
+from raybrake.inputs.spin import INDEX_COLUMNS, SPIN_COLUMNS, resolve_spin
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS

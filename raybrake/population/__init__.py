@@ -1,1 +1,0 @@
-"""Catalogues, injection recipes and the measurement table."""

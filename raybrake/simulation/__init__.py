@@ -1,0 +1,1 @@
+"""The simulator: a recipe, and the pulsars and TOAs that it makes."""
