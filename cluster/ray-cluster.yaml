@@ -1,4 +1,4 @@
-# Machines that you reach by SSH. Put in their addresses and your user name, then from the root of a clone:
+# Machines that you reach by SSH. Put in their addresses, your user name and your key, then from the root of a clone:
 #
 #   pip wheel --no-deps --wheel-dir dist .
 #   ray get-auth-token --generate
@@ -13,6 +13,7 @@ provider:
 
 auth:
   ssh_user: astronomer
+  ssh_private_key: ~/.ssh/raybrake # the head gets a copy, to start the workers with: use a key for this alone
 
 min_workers: 2
 max_workers: 2
@@ -24,6 +25,8 @@ file_mounts:
 setup_commands:
   - python3 -m venv ~/raybrake-venv
   - ~/raybrake-venv/bin/pip install "$(ls -t ~/raybrake-dist/raybrake-*.whl | head -n 1)[cluster,s3,timing]"
+  # pip keeps an installed wheel of the same version, even if its code has changed.
+  - ~/raybrake-venv/bin/pip install --force-reinstall --no-deps "$(ls -t ~/raybrake-dist/raybrake-*.whl | head -n 1)"
   - grep -q raybrake-venv ~/.bashrc || echo 'export PATH=~/raybrake-venv/bin:$PATH' >> ~/.bashrc
 
 # A second "ray up" runs these again, and Ray will not start beside itself. So each first ends every Ray that

@@ -12,6 +12,7 @@
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:TERM@300
 #SBATCH --no-kill
+#SBATCH --open-mode=append
 set -euo pipefail
 
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9 RAYBRAKE_REAL_HOME=$HOME
@@ -21,10 +22,18 @@ export RAY_AUTH_TOKEN
 export RAY_grpc_client_keepalive_time_ms=10000 RAY_grpc_client_keepalive_timeout_ms=10000
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-address_of() { getent ahostsv4 "$1" | awk 'NR == 1 { print $1 }'; }
+# Slurm knows each node's address, while its name need not be in DNS.
+address_of() {
+  local address
+  address=$(scontrol show node "$1" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+  [[ $address =~ ^[0-9.]+$ ]] || address=$(getent ahostsv4 "$address" | awk 'NR == 1 { print $1 }')
+  echo "${address:?Slurm gives no IPv4 address for the node $1}"
+}
 head_ip=$(address_of "${nodes[0]}")
-port=$((20000 + SLURM_JOB_ID % 10000))
-scratch=/tmp/ray-$SLURM_JOB_ID # node-local and short, for Ray's sockets
+# A requeued job keeps its id, and must not meet the port or the sockets of its earlier run.
+run=${SLURM_RESTART_COUNT:-0}
+port=$((20000 + (SLURM_JOB_ID + 1009 * run) % 10000))
+scratch=/tmp/ray-$SLURM_JOB_ID.$run # node-local and short, for Ray's sockets
 
 pids=()
 trap 'kill "${pids[@]}" 2>/dev/null || true; wait' EXIT

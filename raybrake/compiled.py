@@ -12,12 +12,15 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import platformdirs
-from filelock import FileLock
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from raybrake.locks import courtesy_lock
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+_LOCK_SECONDS = 90.0  # several times what the longest compilation takes
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -38,24 +41,39 @@ def cache_dir() -> Path:
 
 
 class _OneCompilerAtATime(event.Listener):
-    """Workers that race wait here, and then load what the first one cached."""
+    """Workers that find no cached kernel wait here, and then load what the first one cached."""
 
     def __init__(self) -> None:
-        self.lock: FileLock | None = None
+        self.forget()
         os.register_at_fork(after_in_child=self.forget)
 
     def forget(self) -> None:
         """A forked process may not use its parent's lock."""
-        self.lock = None
+        self.depth, self.is_worth_trying = 0, True
+        self.held: contextlib.ExitStack | None = None
+
+    def wait(self) -> bool:
+        """Take the lock until this compilation ends, and say whether it is newly taken."""
+        if self.held is not None or not self.is_worth_trying:
+            return False
+        self.held = contextlib.ExitStack()
+        self.is_worth_trying = self.held.enter_context(courtesy_lock(cache_dir() / "numba.lock", _LOCK_SECONDS))
+        return True
 
     def on_start(self, event: event.Event) -> None:
-        with contextlib.suppress(OSError):  # a lock that cannot be had only costs a repeated compilation
-            self.lock = self.lock or FileLock(cache_dir() / "numba.lock")
-            self.lock.acquire()
+        self.depth += 1
 
     def on_end(self, event: event.Event) -> None:
-        if self.lock is not None:
-            self.lock.release()
+        self.depth -= 1
+        if self.depth <= 0 and self.held is not None:
+            self.held.close()
+            self.held = None
+
+
+class _WaitingCache(FunctionCache):
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        return super().load_overload(signature, context) if found is None and _compilers.wait() else found
 
 
 class _StrictPowers(event.Listener):
@@ -77,7 +95,8 @@ class _StrictPowers(event.Listener):
         pass
 
 
-event.register("numba:compiler_lock", _OneCompilerAtATime())
+_compilers = _OneCompilerAtATime()
+event.register("numba:compiler_lock", _compilers)
 event.register("numba:compile", _StrictPowers())
 
 
@@ -90,16 +109,18 @@ def _kernels_digest() -> str:
 def _compiler(**options: Any) -> Callable[[Function], Function]:
     # A kernel that is called rather than inlined has two builds that round differently: the process
     # that compiles it runs one, and those that load the cache run the other.
-    jit = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True, **options)
+    jit = numba.njit(nogil=True, error_model="numpy", forceinline=True, **options)
 
     def decorate(function: Function) -> Function:
         # Numba names its cache files after this. By itself it misses a change to a kernel in another file.
         function.__qualname__ += f"_{_kernels_digest()}"
+        compiled = jit(function)
         try:
-            return cast(Function, jit(function))
+            compiled._cache = _WaitingCache(function)
         except RuntimeError:  # Numba can write neither beside the source nor in the home folder
             numba.config.CACHE_DIR = str(cache_dir() / "numba")  # type: ignore[attr-defined]
-            return cast(Function, jit(function))
+            compiled._cache = _WaitingCache(function)
+        return cast(Function, compiled)
 
     return decorate
 

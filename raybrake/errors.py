@@ -1,6 +1,7 @@
 """The errors that raybrake raises on purpose. Each message is meant for the user."""
 
 import difflib
+import errno
 from collections.abc import Iterable
 
 
@@ -25,3 +26,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def missing_extra(extra: str, purpose: str) -> InputError:
     return InputError(f"{purpose} needs raybrake's '{extra}' extra. In a clone, run: pip install '.[{extra}]'")
+
+
+def is_full_disk(error: BaseException) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+
+
+def full_disk(place: object) -> RaybrakeError:
+    return RaybrakeError(
+        f"{place}: the disk is full. What is stored is safe: free some space, then run the same command."
+    )

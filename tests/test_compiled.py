@@ -3,8 +3,10 @@ import shutil
 import subprocess
 import sys
 
+import filelock
 import pytest
 
+from raybrake.locks import courtesy_lock
 from tests.helpers import ROOT
 
 # One kernel that calls another, both with reordered sums.
@@ -80,3 +82,22 @@ def test_nowhere_to_write_but_the_named_cache(tmp_path):
     for cache, folder in ((str(tmp_path / "cache"), "cache"), ("", f"raybrake-{os.getuid()}")):
         assert output(code, tmp_path, RAYBRAKE_CACHE=cache, **places) == "1\n"
         assert any((tmp_path / folder).rglob("*.nbc"))
+
+
+def test_a_warm_cache_needs_no_lock(tmp_path):
+    code = "from raybrake.probability import simd; print(round(simd.exp(0.0)))"
+    output(code, tmp_path)
+    assert output(code, tmp_path, RAYBRAKE_CACHE=str(tmp_path)) == "1\n"
+    assert not (tmp_path / "numba.lock").exists()
+
+
+def test_a_lock_that_cannot_be_had_is_passed(tmp_path, monkeypatch):
+    with courtesy_lock(tmp_path / "lock", 1) as first, courtesy_lock(tmp_path / "lock", 0.01) as second:
+        assert (first, second) == (True, False)
+
+    def unsupported(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
+    with courtesy_lock(tmp_path / "lock", 1) as is_held:
+        assert not is_held

@@ -14,7 +14,7 @@ import click
 import raybrake
 from raybrake.cli import options
 from raybrake.cli.output import Summary, emit
-from raybrake.errors import InputError, RaybrakeError
+from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _EXAMPLES = {
@@ -249,6 +249,11 @@ def main() -> None:
     except RaybrakeError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if not is_full_disk(error):
+            raise
+        click.echo(f"Error: {full_disk(error.filename or 'The output')}", err=True)
+        sys.exit(1)
     except click.Abort as error:
         click.echo(str(error.__cause__ or "") or "Stopped. Run the same command to resume.", err=True)
         sys.exit(130)

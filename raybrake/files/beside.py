@@ -15,6 +15,10 @@ def models_path(table: PathLike) -> Path:
     return Path(table).with_suffix(".model.npz")
 
 
+def table_files(table: PathLike) -> tuple[Path, Path, Path]:
+    return Path(table), residuals_path(table), models_path(table)
+
+
 def noise_files(table: Path) -> tuple[Path, Path, Path]:
     """NOISE.csv, NOISE.glitches.csv and NOISE.nudot.csv."""
     return table, table.with_suffix(".glitches.csv"), table.with_suffix(".nudot.csv")
@@ -27,4 +31,4 @@ def as_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
 def named_files(names: Iterable[PathLike | None]) -> list[Path]:
     """Those of the names that are files, each with any residuals and timing models beside it."""
     files = [Path(name) for name in names if name and Path(name).is_file()]
-    return [path for file in files for path in (file, residuals_path(file), models_path(file)) if path.is_file()]
+    return [path for file in files for path in table_files(file) if path.is_file()]

@@ -95,7 +95,7 @@ def parse_quoted(cell: str, marks: set[str]) -> Quoted:
     text = cell.translate(_TYPOGRAPHY).strip()
     limit = next((mark for mark in LIMITS if text.startswith(mark)), "")
     text = text.removeprefix(limit).strip()
-    if match := _ASYMMETRIC.fullmatch(text):
+    if match := _ASYMMETRIC.fullmatch(re.sub(r"[{}$]|\\,", "", text)):
         return _asymmetric(match, marks)._replace(limit=LIMITS.get(limit, 0))
     value, error = parse_number(text, marks)
     return Quoted(value, error, error, LIMITS.get(limit, 0))

@@ -17,7 +17,8 @@ from raybrake.files.cells import Row, read_cells
 from raybrake.files.columns import Column, Meaning, identify, is_preferred
 from raybrake.files.headings import attach_limits, refuse_split_cells, upper_errors_named, with_units
 from raybrake.files.numbers import PLAIN_NUMBER, decimal_marks, parse_number, parse_quoted
-from raybrake.files.text import PathLike, write_text
+from raybrake.files.text import PathLike
+from raybrake.files.writing import write_text
 
 MAX_ROWS = 100_000
 Columns = dict[str, NDArray[Any]]

@@ -83,22 +83,3 @@ def split_lines(data: bytes, path: PathLike, max_lines: int) -> list[str]:
 
 def read_lines(path: PathLike, max_lines: int, limit: int = MAX_FILE_BYTES) -> list[str]:
     return split_lines(read_bytes(path, limit), path, max_lines)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    write_bytes(path, text.encode())
-
-
-def write_bytes(path: PathLike, data: bytes) -> None:
-    """Replace a file whole or not at all."""
-    file = Path(path)
-    draft = file.with_name(f".{file.name}.{os.getpid()}.partial")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            draft.write_bytes(data)
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None

@@ -23,7 +23,7 @@ _LINE = re.compile(r"\s*(\S+)\s+(?:[+-]?\s?\d\d?\s+\d\d?\s+[\d.]+\s+){2}(\d{5}\s
 _HEADING = re.compile(r"\s*(#|PSR[_ ]|-{4}|$)", re.IGNORECASE)
 _LEAST_RMS = 0.1  # milliperiods, the last digit given
 _NU_ERROR, _NUDOT_ERROR = math.sqrt(12), math.sqrt(720)  # times the rms over T and T², as if one TOA were independent
-_ENOUGH_FOR_NU = 30  # from so many lines on, their ν say all that their ν̇ do, and without the glitches' transients
+ENOUGH_FOR_NU = 30  # from so many lines on, their ν say all that their ν̇ do, and without the glitches' transients
 
 
 def is_cgro(path: PathLike) -> bool:
@@ -54,7 +54,7 @@ def _values(name: str, path: PathLike, lines: list[list[float]]) -> SpinValues:
     first, last, mjd, nu, nudot, rms = np.array(lines).T
     span = (last - first) * DAY
     rms = rms * np.sqrt(_sharing(first, last))
-    if len(lines) >= _ENOUGH_FOR_NU:
+    if len(lines) >= ENOUGH_FOR_NU:
         nudot = np.full(mjd.size, np.nan)
     return SpinValues(
         name=name,

@@ -18,12 +18,13 @@ from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
 from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.model import TimingModel
-from raybrake.timing.solutions import SAME_GLITCH
+from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
 _ATNF_REMARK = re.compile(r"\s*(#|Name\b|_{4}|-{4}|$)", re.IGNORECASE)
-_EPOCH = replace(EPOCH, aliases=f"{EPOCH.aliases} glep glitchepoch glitchmjd tg tglitch")
+_EPOCH = replace(EPOCH, aliases=f"{EPOCH.aliases} glep glitchepoch glitchmjd tg tglitch", is_optional=True)
+_DITTO = ("", "-", "--", "–", "—", "*", "...", "…", '"', "〃")
 log = logging.getLogger(__name__)
 
 
@@ -57,21 +58,31 @@ def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
     if _ATNF_HEADING.search(read_head(path)):
         return _read_atnf(path)
     table = read_table(path, (NAME, _EPOCH))
+    table.require("name", "mjd")
+    names, mjd = table.known["name"], table.known["mjd"]
+    goes_on = np.array([name in _DITTO for name in names])  # with the pulsar above, and with its glitch if undated
+    for row in np.flatnonzero(goes_on[1:]) + 1:
+        names[row] = names[row - 1]
     table.require_text("name", unique=False)
-    table.require("mjd")
+    for row in np.flatnonzero(np.isnan(mjd) & ~(goes_on | np.append(False, names[1:] == names[:-1]))):
+        table.fault(row, table.headers["mjd"], "the glitch's epoch is missing")
     table.refuse_faults()
-    rows = zip(table.known["name"], table.known["mjd"].tolist(), table.uncertainties["mjd"].tolist(), strict=True)
-    return [ListedEpoch((name,), mjd, error) for name, mjd, error in rows]
+    every_name = zip(names, *(cells for key, cells in table.others.items() if key.startswith("other ")), strict=True)
+    return [
+        ListedEpoch(tuple(name for name in own if name not in _DITTO), day, error)
+        for own, day, error in zip(every_name, mjd.tolist(), table.uncertainties["mjd"].tolist(), strict=True)
+        if day > 0
+    ]
 
 
 def _with_epochs(model: TimingModel, t: np.ndarray, mid_mjd: float, epochs: list[ListedEpoch]) -> TimingModel:
     """The model, with those of these glitches that lie within the span and that it does not have already."""
-    added = set()
-    for listed in epochs:
-        epoch = (listed.mjd - mid_mjd) * DAY
-        leeway = np.fmax(SAME_GLITCH, 2 * listed.error * DAY)
-        if t[0] < epoch <= t[-1] and all(abs(own.epoch - epoch) > leeway for own in model.glitches):
-            added.add(Glitch(epoch))
+    added: list[Glitch] = []
+    for listed in sorted(epochs, key=lambda each: (np.nan_to_num(each.error), each.mjd)):  # the best dated first
+        epoch, leeway = (listed.mjd - mid_mjd) * DAY, 2 * np.nan_to_num(listed.error) * DAY
+        is_known = is_among(epoch, model.glitches, t, max(leeway, TWO_SOURCES)) or is_among(epoch, added, t, leeway)
+        if t[0] < epoch <= t[-1] and not is_known:
+            added.append(Glitch(epoch))
     return model._replace(glitches=(*model.glitches, *sorted(added)))
 
 

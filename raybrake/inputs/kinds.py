@@ -10,15 +10,17 @@ from raybrake.files.columns import identify
 from raybrake.files.table import MAX_ROWS, header_score
 from raybrake.inputs import measurements, series
 from raybrake.inputs.cgro import is_cgro
+from raybrake.inputs.monthly import is_monthly
+from raybrake.timing.layout import is_timing_input
 
-Kind = Literal["timing", "cgro", "series", "quoted", "measured"]
+Kind = Literal["timing", "cgro", "monthly", "series", "quoted", "measured"]
 _EVERY_COLUMN = (series.EPOCH, *measurements.COLUMNS)
 _OF_THE_SPIN = {"nu_hz", "nudot_hz_s", "period_s", "period_dot"}
 
 
 def _kind_of_table(path: Path) -> Kind:
-    header, rows = read_cells(path, header_score(_EVERY_COLUMN), MAX_ROWS)
-    meanings = (identify(heading, _EVERY_COLUMN) for heading in header)
+    header, rows = read_cells(path, header_score((*_EVERY_COLUMN, *series.columns_for(()))), MAX_ROWS)
+    meanings = (identify(heading, (*_EVERY_COLUMN, *series.columns_for(header))) for heading in header)
     position = {meaning.column.name: column for column, meaning in enumerate(meanings) if meaning}
     if "s_meas_s" in position and "t_obs_days" in position and "mjd" not in position:
         return "measured"
@@ -36,8 +38,10 @@ def kind_of(path: Path) -> Kind:
         raise InputError(f"{path}: give the par file, and name this one with --tim if it is called otherwise.")
     if not path.exists():
         raise InputError(f"{path}: no such file or folder.")
-    if path.is_dir() or path.suffix.lower() == ".par":
+    if is_timing_input(path):
         return "timing"
     if residuals_path(path).exists():
         return "measured"
+    if is_monthly(path):
+        return "monthly"
     return "cgro" if is_cgro(path) else _kind_of_table(path)

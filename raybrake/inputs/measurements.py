@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.beside import models_path
+from raybrake.files.beside import models_path, table_files
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
 from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
 from raybrake.files.text import PathLike
+from raybrake.files.writing import replacing_together
 from raybrake.inputs.model_file import glitch_rows, read_models, write_models
+from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_residuals
 from raybrake.inputs.spin import INDEX_COLUMNS, SPIN_COLUMNS, resolve_spin
 from raybrake.timing.fit import Measurement, Residuals
@@ -155,16 +157,17 @@ class Measurements:
 
     def write(self, path: PathLike) -> None:
         """Write the table as CSV, and NAME.residuals.csv and NAME.model.npz beside it."""
-        columns = dict(self.columns)
-        if self.residuals is not None:
-            self.refuse_lost_models()
-            write_residuals(path, self["name"], self.residuals, self.models or ())
-            if self.models is None:
-                models_path(path).unlink(missing_ok=True)  # it would belong to the residuals that were replaced
-            else:
-                write_models(path, self["name"], self.residuals, self.models)
-            columns[NEEDS] = np.full(len(self), "residuals" if self.models is None else "residuals model")
-        write_csv(path, {key: values.tolist() for key, values in columns.items()})
+        columns = {key: values.tolist() for key, values in self.columns.items()}
+        if self.residuals is None:
+            write_csv(path, columns)
+            return
+        self.refuse_lost_models()
+        columns[NEEDS] = ["residuals" if self.models is None else "residuals model"] * len(self)
+        with replacing_together(table_files(path)) as draft:
+            write_residuals(draft, self["name"], self.residuals, self.models or ())
+            if self.models is not None:
+                write_models(draft, self["name"], self.residuals, self.models)
+            write_csv(draft, columns)
 
     def needs(self, file: str) -> bool:
         """Whether the table was written with "residuals", or with a "model", beside it."""
@@ -206,6 +209,7 @@ def read_rows(path: PathLike) -> Rows:
         raise InputError(f"{path}: has no column t_obs_days or s_meas_s. To trust its errors, use --likelihood quoted.")
     table.require_text("name", unique=True)
     resolve_spin(table)
+    mark_repeated_pulsars(table)
     for index in (abs(table.known["nudot_hz_s"]) < _LEAST_NUDOT).nonzero()[0]:
         table.fault(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
     refuse_a_count_as_index(table)

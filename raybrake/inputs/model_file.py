@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.beside import models_path
-from raybrake.files.text import PathLike, read_bytes, write_bytes
+from raybrake.files.text import PathLike, read_bytes
+from raybrake.files.writing import write_bytes
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
@@ -79,7 +81,7 @@ def read_models(table: PathLike, names: NDArray[Any], residuals: Sequence[Residu
                 else _renamed(archive, index, set(names), own.t)
                 for name, own in zip(names, residuals, strict=True)
             }
-    except (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: damaged ({error}). Measure again.") from None
     if stale := [name for name, model in models.items() if model is None]:
         raise InputError(

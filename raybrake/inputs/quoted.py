@@ -7,6 +7,7 @@ import numpy as np
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import COLUMNS, Measurements, Rows, refuse_a_count_as_index
+from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.spin import resolve_spin
 
 _COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in COLUMNS)
@@ -38,6 +39,7 @@ def read_quoted(path: PathLike) -> Rows:
     if not table.known.keys() & {"nudot_hz_s", "period_dot"}:
         table.known["nudot_hz_s"] = unknown
     resolve_spin(table)
+    mark_repeated_pulsars(table)
     minus, plus, limit = _errors(table)
     columns = {key: values for key, values in (table.others | table.known).items() if key not in _NOT_QUOTED}
     columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}

@@ -1,5 +1,6 @@
 """NAME.residuals.csv, beside a table: each TOA's residual, and its radio frequency and backend where they are known."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.beside import residuals_path
 from raybrake.files.columns import SECONDS, Column
-from raybrake.files.table import read_table, write_csv
+from raybrake.files.table import Table, read_table, write_csv
 from raybrake.files.text import PathLike
 from raybrake.inputs.spin import NAME
 from raybrake.timing.fit import Residuals
@@ -28,6 +29,7 @@ _COLUMNS = (
     Column("backend", "system"),
 )
 _ROUNDING = 0.01  # of S, which allows for a table that a spreadsheet has rounded to three digits
+log = logging.getLogger(__name__)
 
 
 class Recorded(NamedTuple):
@@ -52,6 +54,15 @@ def write_residuals(
     write_csv(residuals_path(table), columns)
 
 
+def _once(rows: list[int], read: Table, name: str) -> list[int]:
+    """The rows, without those that repeat another in every column."""
+    columns = [values[rows].tolist() for values in read.known.values()]
+    distinct = sorted(dict(zip(zip(*columns, strict=True), range(len(rows)), strict=True)).values())
+    if len(distinct) < len(rows):
+        log.warning("%s: %d repeated rows of %s count once.", read.path, len(rows) - len(distinct), name)
+    return [rows[each] for each in distinct]
+
+
 def read_residuals(table: PathLike, names: NDArray[Any], rms: Floats) -> list[Recorded]:
     """The rows of each of these pulsars, in time order. `rms` is what the table says of each."""
     file = residuals_path(table)
@@ -67,12 +78,12 @@ def read_residuals(table: PathLike, names: NDArray[Any], rms: Floats) -> list[Re
         rows.setdefault(read.known["name"][row], []).append(row)
     found = []
     for name, own_rms in zip(names, rms, strict=True):
-        own = rows.get(name, [])
+        own = _once(rows.get(name, []), read, name)
         if not MIN_TOAS <= len(own) <= MAX_TOAS:
             renamed = " If you renamed the pulsar, rename it here too." if not own else ""
             raise InputError(f"{file}: {name} has {len(own)} residuals, not {MIN_TOAS} to {MAX_TOAS:,}.{renamed}")
         residuals = Residuals(*(read.known[key][own] for key in ("t_s", "residual_s", "toa_err_s")))
-        if abs(np.sqrt(np.mean(residuals.residual**2)) - own_rms) > _ROUNDING * own_rms + 1e-12:
+        if abs(np.sqrt(np.mean(read.known["residual_s"][rows[name]] ** 2)) - own_rms) > _ROUNDING * own_rms + 1e-12:
             raise InputError(f"{file}: the residuals of {name} do not give its S in {table}. Write both again.")
         frequency, backend = (read.known[key][own] if key in read.known else None for key in ("freq_mhz", "backend"))
         found.append(Recorded(residuals, frequency, backend))

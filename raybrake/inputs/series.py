@@ -1,6 +1,8 @@
-"""Spin series: values of ν, ν̇ or both against epoch, from a table or from CGRO ephemerides."""
+"""Spin series: values of ν, ν̇ or both against epoch, as a table gives them."""
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -8,21 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.errors import InputError
-from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ, HERTZ_PER_S, SECONDS, Column, error_aliases
-from raybrake.files.table import Table, read_table
+from raybrake.files.cells import read_cells
+from raybrake.files.columns import (
+    DAYS,
+    DIMENSIONLESS,
+    HERTZ,
+    HERTZ_PER_S,
+    SECONDS,
+    Column,
+    error_aliases,
+    identify,
+)
+from raybrake.files.table import MAX_ROWS, Table, header_score, read_table
 from raybrake.files.text import PathLike
 from raybrake.inputs.spin import SPIN_COLUMNS
-from raybrake.physics.curves import Epochs
-from raybrake.timing.measured import Measured, fit_spin
-from raybrake.timing.model import TimingModel
-from raybrake.timing.toas import MIN_TOAS
+from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
-MAX_VALUES = 20_000  # of one pulsar
 FIRST_MJD, LAST_MJD = 30_000, 100_000
 EPOCH = Column(
     "mjd", "epoch pepoch epochmjd mjdepoch t0 time date",
-    {"": 1.0, "mjd": 1.0, "mjdtdb": 1.0, "tdb": 1.0, "d": DAYS["d"]},
+    {"": 1.0, "mjd": 1.0, "mjdtdb": 1.0, "tdb": 1.0, "mjdtcb": 1.0, "tcb": 1.0, "d": DAYS["d"]},
     at_least=FIRST_MJD, at_most=LAST_MJD,
 )  # fmt: skip
 _ERRORS = (
@@ -33,7 +40,10 @@ _ERRORS = (
 )
 COLUMNS = (
     EPOCH,
-    *(replace(column, is_optional=True) for column in SPIN_COLUMNS),
+    SPIN_COLUMNS[0],
+    # A mistyped value is an outlier, so the limits on a pulsar's spin are checked on the fit instead.
+    *(replace(column, is_optional=True, at_least=-math.inf, at_most=math.inf) for column in SPIN_COLUMNS[1:]),
+    Column("time_scale", "timesys timesystem"),
     *(
         Column(
             name,
@@ -46,9 +56,7 @@ COLUMNS = (
         for name, value, aliases, units in _ERRORS
     ),
 )
-_SCATTER_OVER_MAD = 1.4826
-# The least relative error of one value: a microsecond in ten years. Values worked out from a model have no scatter.
-_FINEST = {"ν": 3e-15, "ν̇": 1e-8}
+_GBM_ALIASES = {"mjd": "barytime", "nu_hz": "frequency freq", "nu_err_hz": error_aliases("frequency", "freq")}
 
 
 class SpinValues(NamedTuple):
@@ -61,6 +69,7 @@ class SpinValues(NamedTuple):
     nu_error: Floats
     nudot: Floats
     nudot_error: Floats
+    states_scale: bool = False
 
 
 class SeriesFile(NamedTuple):
@@ -77,16 +86,45 @@ def _with_errors(table: Table, name: str, error_name: str) -> tuple[Floats, Floa
     return table.known.get(name, unknown), np.where(np.isnan(in_column), in_cell, in_column)
 
 
+def columns_for(header: Sequence[str]) -> tuple[Column, ...]:
+    """Fermi GBM's names count only in a table with no other spin, as "frequency" is more often the radio's."""
+    named = {meaning.column.name for heading in header if (meaning := identify(heading, COLUMNS))}
+    if named & {"nu_hz", "period_s"}:
+        return COLUMNS
+    return tuple(replace(each, aliases=f"{each.aliases} {_GBM_ALIASES.get(each.name, '')}") for each in COLUMNS)
+
+
+def _stated_scales(table: Table) -> np.ndarray:
+    """Each row's time scale, from a column or from the epoch's heading. It is empty where none is stated."""
+    in_heading = "".join(re.findall("TCB|TDB", table.headers["mjd"].upper())[:1])
+    in_units = next((cells for key, cells in table.others.items() if key.upper() == "UNITS"), [""] * len(table.rows))
+    scales = [cell.upper() if cell.upper() in ("TCB", "TDB") else in_heading for cell in in_units]
+    for row, cell in enumerate(table.known.get("time_scale", ())):
+        if cell.upper() not in ("", "TCB", "TDB"):
+            table.fault(row, table.headers["time_scale"], f"'{cell}' is neither TDB nor TCB")
+        scales[row] = cell.upper() or scales[row]
+    return np.array(scales)
+
+
+def _is_detected(table: Table) -> np.ndarray:
+    """Fermi GBM also lists the frequencies of searches that found nothing."""
+    cells = next((cells for key, cells in table.others.items() if key.lower() == "detected"), [""] * len(table.rows))
+    return np.array([cell.lower() not in ("false", "f", "no", "n", "0") for cell in cells])
+
+
 def read_series(path: PathLike) -> SeriesFile:
     """A table without names holds one pulsar, which is called after the file."""
-    table = read_table(path, COLUMNS)
+    table = read_table(path, columns_for(read_cells(path, header_score(columns_for(())), MAX_ROWS)[0]))
     table.require("mjd")
+    is_detected, scales = _is_detected(table), _stated_scales(table)
+    table.faults = {row: fault for row, fault in table.faults.items() if is_detected[row]}
     if "name" in table.known:
         table.require_text("name", unique=False)
     names = table.known.get("name", np.full(len(table.rows), Path(path).stem, dtype=object))
     (nu, nu_error), (nudot, nudot_error), (period, period_error), (slowing, slowing_error) = (
         _with_errors(table, value, error) for error, value, _, _ in _ERRORS
     )
+    period[period == 0] = np.nan
     nu, nu_error = np.where(np.isnan(nu), [1 / period, period_error / period**2], [nu, nu_error])
     nudot, nudot_error = np.where(np.isnan(nudot), [-slowing * nu**2, slowing_error * nu**2], [nudot, nudot_error])
     for index in np.flatnonzero(np.isfinite(slowing) & np.isnan(nudot)):
@@ -94,75 +132,13 @@ def read_series(path: PathLike) -> SeriesFile:
     failures = {str(names[index]) or f"{path}": fault for index, fault in sorted(table.faults.items(), reverse=True)}
     rows: dict[str, list[int]] = {}
     for row, name in enumerate(names):
-        if name and name not in failures:
+        if name and name not in failures and is_detected[row]:
             rows.setdefault(name, []).append(row)
-    columns = np.array([table.known["mjd"], nu, nu_error, nudot, nudot_error])
-    return SeriesFile([SpinValues(name, str(path), *columns[:, own]) for name, own in rows.items()], failures)
-
-
-def _scatter(mjd: Floats, values: Floats) -> float:
-    """A white error, from how far each value lies from the cubic through its four neighbours."""
-    mjd, first = np.unique(mjd, return_index=True)
-    values, misses = values[first] - values[first].mean(), []
-    for middle in range(2, mjd.size - 2):
-        near = middle + np.array([-2, -1, 1, 2])
-        weights = np.linalg.solve(np.vander(mjd[near] - mjd[middle]).T, [0, 0, 0, 1])
-        misses.append((values[middle] - weights @ values[near]) / math.sqrt(1 + weights @ weights))
-    return _SCATTER_OVER_MAD * float(np.median(np.abs(misses))) if misses else math.nan
-
-
-def _usable(series: SpinValues, values: Floats, errors: Floats, symbol: str, warnings: list[str]) -> Floats:
-    """The errors of the values that are given. Missing ones are the largest of the others, or else the scatter."""
-    given = np.isfinite(values)
-    errors = errors[given]
-    if np.isnan(errors).any():
-        guess = np.nanmax(errors) if np.isfinite(errors).any() else _scatter(series.mjd[given], values[given])
-        if given.sum() == 1:
-            guess = 0.0  # a lone value only sets the scale
-        elif math.isnan(guess):
-            raise InputError(
-                f"{series.place}: {series.name} has too few values of {symbol} to do without their errors."
-            )
-        else:
-            warnings.append(f"values of {symbol} without an error take one from the other values")
-        errors = np.where(np.isnan(errors), guess, errors)
-    return np.maximum(errors, _FINEST[symbol] * abs(values[given]))
-
-
-def measure_series(series: SpinValues) -> Measured:
-    """The cubic fit to a series, in the form that TOAs give."""
-    has_nu = np.isfinite(series.nu)
-    has_nudot = np.isfinite(series.nudot)
-    warnings = list[str]()
-    mjd = np.append(series.mjd[has_nu], series.mjd[has_nudot])
-    if not has_nu.any():
-        raise InputError(
-            f"{series.place}: {series.name} has no value of ν, which n needs. Give it at one epoch at least."
-        )
-    if not MIN_TOAS <= mjd.size <= MAX_VALUES or np.unique(mjd).size < 2:
-        raise InputError(
-            f"{series.place}: {series.name} has {mjd.size} values of ν and ν̇, not {MIN_TOAS} to {MAX_VALUES:,} "
-            "at several epochs."
-        )
-    mid_mjd = float(mjd.min() + mjd.max()) / 2
-    t = (mjd - mid_mjd) * DAY
-    order = np.repeat([1, 2], [has_nu.sum(), has_nudot.sum()])
-    of_nu, nu_values = t[order == 1], series.nu[has_nu]
-    nudot = float(np.median(series.nudot[has_nudot]) if has_nudot.any() else np.polyfit(of_nu, nu_values, 1)[0])
-    nu = float(np.median(nu_values - nudot * of_nu))
-    y = np.append((nu_values - nu) - nudot * of_nu, series.nudot[has_nudot] - nudot) / nu
-    nu_errors = _usable(series, series.nu, series.nu_error, "ν", warnings)
-    errors = np.append(nu_errors, _usable(series, series.nudot, series.nudot_error, "ν̇", warnings)) / nu
-    rows = np.argsort(t, kind="stable")
-    try:
-        row, residuals = fit_spin(Epochs(t[rows], order[rows]), y[rows], errors[rows], nu, nudot, [])
-    except InputError as error:
-        raise InputError(f"{series.place}: {series.name}: {error}") from None
-    return Measured(
-        row=row,
-        residuals=residuals,
-        model=TimingModel.bare(t.size)._replace(order=order[rows]),
-        mid_mjd=mid_mjd,
-        flags="series",
-        warnings=warnings,
-    )
+    rate = np.where(scales == "TCB", float(TCB_RATE), 1.0)
+    mjd = table.known["mjd"] - (table.known["mjd"] - float(TCB_ORIGIN)) * (1 - 1 / rate)
+    columns = np.array([mjd, nu * rate, nu_error, nudot * rate**2, nudot_error])
+    pulsars = [
+        SpinValues(name, str(path), *columns[:, own])._replace(states_scale=all(scales[own]))
+        for name, own in rows.items()
+    ]
+    return SeriesFile(pulsars, failures)

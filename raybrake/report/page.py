@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from raybrake.files.text import write_text
+from raybrake.files.writing import write_text
 from raybrake.report.drawing import saving
 from raybrake.report.pulsar_pages import PulsarPage
 from raybrake.report.tables import Table, as_text

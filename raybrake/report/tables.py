@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from raybrake.files.table import write_csv
-from raybrake.files.text import write_text
+from raybrake.files.writing import write_text
 
 _LATEX = {letter: "\\" + letter for letter in "&%$#_{}"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}

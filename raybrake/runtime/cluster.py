@@ -1,6 +1,7 @@
 """Start a private Ray on loopback, or join a cluster."""
 
 import contextlib
+import json
 import logging
 import os
 import secrets
@@ -36,6 +37,7 @@ _PATIENT = dict.fromkeys(
 ) | {"RAY_agent_register_timeout_ms": "180000", "RAY_health_check_failure_threshold": "60"}  # fmt: skip
 # A host that vanishes closes no connection. Without these pings, Ray waits for its work for over six minutes.
 KEEPALIVE = dict.fromkeys(("RAY_grpc_client_keepalive_time_ms", "RAY_grpc_client_keepalive_timeout_ms"), "10000")
+_JOB_CONFIG = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 _HEAD_NODE = "node:__internal_head__"  # a resource that only the head has
 _STARTS, _CONNECT_SECONDS = 4, 10
 _LONGEST_TEMP_PATH = 20  # Ray's socket paths add 85 bytes, and may hold 107
@@ -100,7 +102,7 @@ def quiet_ray(*, loopback: bool) -> Iterator[ModuleType]:
 
 def job_address() -> str | None:
     """The cluster's address, if this process was started by the Ray Jobs API."""
-    return os.environ.get("RAY_ADDRESS") if "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ else None
+    return os.environ.get("RAY_ADDRESS") if _JOB_CONFIG in os.environ else None
 
 
 def is_private() -> bool:
@@ -193,13 +195,16 @@ def _warn_of_a_head_without_keepalive(ray: ModuleType) -> None:
 def _join(address: str) -> None:
     if address.startswith("http"):
         raise InputError(f"--address {address}: that is for 'raybrake submit'. To join, give the head's HOST:PORT.")
-    with environment(KEEPALIVE), quiet_ray(loopback=is_loopback(address)) as ray:
+    # Ray refuses a driver that sets a variable which its job's runtime environment sets too.
+    of_the_job = json.loads(os.environ.get(_JOB_CONFIG, "{}")).get("runtime_env", {}).get("env_vars") or {}
+    keepalive = {name: value for name, value in KEEPALIVE.items() if name not in of_the_job}
+    with environment(keepalive), quiet_ray(loopback=is_loopback(address)) as ray:
         if address not in ("auto", job_address()):
             refuse_dead(address)
             if not address.startswith("ray://"):
                 _refuse_outsider(ray, address)
         try:
-            workers = {"env_vars": KEEPALIVE}  # a worker that does not expect the driver's pings hangs up on it
+            workers = {"env_vars": keepalive}  # a worker that does not expect the driver's pings hangs up on it
             ray.init(address=address, runtime_env=workers, logging_level=logging.ERROR, log_to_driver=False)
         except Exception as error:
             raise RaybrakeError(f"Could not join the Ray cluster at {address}: {error}") from None

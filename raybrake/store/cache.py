@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from raybrake.files.text import write_bytes
+from raybrake.files.writing import write_bytes
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
 from raybrake.pulsar_noise.spectral.fit import NoiseFit

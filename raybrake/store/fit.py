@@ -198,7 +198,7 @@ def write_fit(url: str, tree: xr.DataTree) -> None:
         root = zarr.open_group(url, mode="a", attributes=attributes, use_consolidated=False)
         root.update_attributes(attributes)
         for name, group in tree.children.items():
-            group.to_dataset().to_zarr(url, group=name, mode="w", consolidated=False)
+            group.to_dataset().to_zarr(url, group=name, mode="w", consolidated=False, write_empty_chunks=True)
         mark_ready(root)
 
     patiently(url, write)

@@ -14,7 +14,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from raybrake.errors import InputError
-from raybrake.files.text import write_text
+from raybrake.files.writing import write_text
 from raybrake.store.claim import Claim
 from raybrake.store.record import digest
 from raybrake.store.storage import storage_errors

@@ -13,6 +13,7 @@ import zarr
 from raybrake._version import __version__
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
+from raybrake.store.damage import EVERY_CHUNK, Inspection
 from raybrake.store.record import Record
 from raybrake.store.storage import locate, patiently, storage_errors
 
@@ -27,6 +28,7 @@ def header(record: Record, stan: str) -> dict[str, Any]:
         "raybrake_format": FORMAT_VERSION,
         "kind": record.kind,
         "ready": 0,
+        EVERY_CHUNK: 1,
         "seed": record.spec["seed"],
         "spec": json.dumps(record.spec),
         "inputs": json.dumps(record.inputs),
@@ -46,7 +48,7 @@ def _root_metadata(url: str) -> bytes | None:
     names = files.ls(path, detail=False) if files.exists(path) else []
     if all(name.endswith(".partial") for name in names):
         return None
-    raise InputError(f"{url}: exists, but is not a raybrake store. Check the path.")
+    raise InputError(f"{url}: exists, but is not a raybrake store, or has lost its zarr.json. Check the path.")
 
 
 def existing_header(url: str) -> dict[str, Any] | None:
@@ -74,18 +76,20 @@ def existing_header(url: str) -> dict[str, Any] | None:
 
 
 def read_header(store: PathLike, kind: str | None = None) -> dict[str, Any]:
-    found = existing_header(locate(store))
+    """The header of a store that is whole."""
+    found = existing_header(url := locate(store))
     if found is None:
         raise InputError(f"{store}: no store is there. Check the path.")
     if kind not in (None, found["kind"]):
         raise InputError(f"{store}: holds a {found['kind']}, not a {kind}.")
     if not found["ready"]:
         raise InputError(f"{store}: is still being laid out. Wait, or run the command that made it again.")
+    patiently(url, lambda: Inspection(url).refuse_damage())
     return found
 
 
 def open_store(store: PathLike) -> xr.DataTree:
-    """Open any store lazily, after checking its format version. A sweep's arrays are Dask's."""
+    """Open any store lazily, after checking its format version and its files. A sweep's arrays are Dask's."""
     is_fit = read_header(store)["kind"] == "fit"  # ArviZ cannot summarise chunked draws
     return xr.open_datatree(locate(store), engine="zarr", chunks=None if is_fit else {})
 

@@ -15,6 +15,7 @@ import zarr
 from numcodecs.checksum32 import CRC32C
 from numpy.typing import NDArray
 
+from raybrake.store.damage import CHECKSUM, INDEX_ENTRY
 from raybrake.store.format import mark_ready
 
 PENDING, DONE, FAILED = -1, 0, 1
@@ -23,7 +24,7 @@ Rows = dict[str, NDArray[Any]]  # each variable, for a run of realizations
 _SHARD_BYTES = 100 * 2**20  # of all variables together: the driver holds this much for each run in progress
 _FEWEST_CHUNKS, _MOST_CHUNKS = 8, 64  # in a shard
 _SHORTEST_CHUNK = 16
-_INDEX_ENTRY, _CHECKSUM = 16, 4  # bytes
+_EVERY_CHUNK = {"write_empty_chunks": True}  # so that a missing file means damage
 _ABSENT = 2**64 - 1
 
 
@@ -99,7 +100,7 @@ class Layout:
         row_bytes = self._row_bytes()
         files = len(row_bytes) * math.ceil(realizations / shard)
         data = sum(row_bytes) * chunk * math.ceil(realizations / chunk)
-        indices = files * (_INDEX_ENTRY * (shard // chunk) + _CHECKSUM)
+        indices = files * (INDEX_ENTRY * (shard // chunk) + CHECKSUM)
         cells = math.prod(self.shape)
         return sum(map(len, empty.values())) + cells * (data + indices), len(empty) + cells * files
 
@@ -135,9 +136,9 @@ def lay_out(group: zarr.Group, layout: Layout, realizations: int) -> None:
         numeric = all(isinstance(value, int | float) for value in values)
         data = np.array(values if numeric else [str(value) for value in values], dtype=None if numeric else object)
         variable = Variable(name, dtype=str(data.dtype) if numeric else "str")
-        _create(group, name, variable, [name], shape=data.shape)[:] = data
+        _create(group, name, variable, [name], shape=data.shape, config=_EVERY_CHUNK)[:] = data
     for name, (variable, data) in layout.per_cell.items():
-        _create(group, name, variable, list(layout.axes), shape=layout.shape)[...] = data
+        _create(group, name, variable, list(layout.axes), shape=layout.shape, config=_EVERY_CHUNK)[...] = data
     packing = layout.packing(realizations)
     one_cell = (1,) * len(layout.axes)
     for name, variable in layout.with_status.items():

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import fsspec
 
-from raybrake.errors import InputError, RaybrakeError, missing_extra
+from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk, missing_extra
 from raybrake.files.text import PathLike
 
 OUTAGE_SECONDS = 300.0  # how long a store that has answered before may be out of reach
@@ -49,10 +49,8 @@ def storage_errors(url: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            raise RaybrakeError(
-                f"{url}: the disk is full. What is stored is safe: free some space, then run the same command."
-            ) from None
+        if is_full_disk(error):
+            raise full_disk(url) from None
         if is_storage_error(error):
             raise InputError(f"{url}: the store cannot be reached or written ({error}).") from None
         raise

@@ -18,6 +18,7 @@ import zarr
 from numpy.typing import NDArray
 
 from raybrake.store.claim import Claim
+from raybrake.store.damage import Inspection
 from raybrake.store.format import decode, existing_header, mark_ready
 from raybrake.store.layout import DONE, FAILED, PENDING, Cell, Layout, Packing, Rows, lay_out
 from raybrake.store.record import Record
@@ -51,6 +52,8 @@ class SweepWriter:
         if self.is_new:
             group = zarr.open_group(self.url, mode="a", attributes=attributes, use_consolidated=False)
             lay_out(group.update_attributes(attributes), layout, self.realizations)
+        elif damaged := Inspection(self.url).clear_damaged_results():
+            log.warning("%s/%s is damaged, so its results are computed again.", self.url, damaged[0])
         group = zarr.open_group(self.url, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = {name: group[name] for name in layout.with_status}
         self.packing = packing_of(self.arrays["status"], len(layout.axes))

@@ -26,6 +26,7 @@ RED_DETECTED = 2.0  # in ln B
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _ONE_SIGMA = (0.158655, 0.841345)
 _POINTS = ("q05", "median", "q95")
+_UNSTEADY, _SURE = 0.5, 3.0  # a share of ν̇, and the sigmas by which it is passed
 PART_FOUND = 3.0  # in ln B
 
 
@@ -50,6 +51,13 @@ def _part_columns(fit: NoiseFit) -> dict[str, float]:
         for fact in load_part(name).facts:
             columns[fact] = fit.facts.get(fact, math.nan) if log_bayes > 0 else math.nan
     return columns
+
+
+def _is_unsteady(fit: NoiseFit) -> bool:
+    """Whether ν̇ surely changes by much of itself, which no braking law with a little noise describes."""
+    curve = fit.spin_curve
+    change = (curve.nudot - _SURE * curve.error).max() - (curve.nudot + _SURE * curve.error).min()
+    return bool(change > _UNSTEADY * abs(curve.nudot.mean()))
 
 
 def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
@@ -77,6 +85,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
             "p_below_3": float(mixture_cdf(DIPOLE_INDEX / fit.to_index, *between)),
             "may_miscount": int(fit.may_miscount),
             "jitter_s": fit.jitter,
+            "unsteady": int(_is_unsteady(fit)),
         }
         | _part_columns(fit)
     )
@@ -113,6 +122,11 @@ def noise_warnings(columns: Columns, check: OldPulsars | None) -> list[str]:
         warnings.append(
             f"Pulses may have been miscounted in {some_names(names[miscounted])}, as the phase is uncertain by a good "
             "part of a turn somewhere. raybrake does not find phase connection, so check the pulse numbers."
+        )
+    if (unsteady := columns.get("unsteady", np.zeros(len(names))) > 0).any():
+        warnings.append(
+            f"The model does not fit {some_names(names[unsteady])}: ν̇ changes by over half of itself, as a magnetar's "
+            "does. No braking index describes that, so do not trust its interval."
         )
     if check and check["verdict"] == "too narrow":
         warnings.append(f"{describe_old_pulsars(check)} The noise is not all that the model takes it for.")

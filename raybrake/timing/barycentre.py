@@ -6,7 +6,6 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from decimal import Decimal
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from raybrake.timing.model import POSITION
 from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import add_solar_system_defaults
 from raybrake.timing.sites import OwnSite
+from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
 try:
     import astropy.coordinates
@@ -40,7 +40,7 @@ except ImportError:
 PACKAGED_EPHEMERIS = "DE421"
 BARYCENTRE = "barycenter"
 # TCB runs faster than TDB by this factor, and the two agree at this MJD.
-TCB_RATE, _TCB_ORIGIN = 1 + Decimal("1.55051979176e-8"), Decimal("43144.0003725")
+
 _TEMPO2_HARMONICS = 4  # of the Shapiro delay, with H3 and H4
 _TEMPO2_CLOCK_FILES = {"arecibo": "ao2gps.clk", "meerkat": "mk2utc.clk", "gb140": "gb1402nist.clk"}
 _TEMPO2_CLOCK_FILES |= {"gb853": "gb8532nist.clk"}
@@ -152,7 +152,7 @@ def _load_toas(
         frequency = arrival.frequency
         if site == BARYCENTRE:
             # Such a TOA is in the par file's time scale, and tempo2 takes it as free of dispersion.
-            mjd = _TCB_ORIGIN + (mjd - _TCB_ORIGIN) / TCB_RATE if par.is_tcb else mjd
+            mjd = TCB_ORIGIN + (mjd - TCB_ORIGIN) / TCB_RATE if par.is_tcb else mjd
             frequency = frequency if par.written_by_pint else 0.0
         lines.append(f"toa {frequency!r} {mjd:.20f} 1 {site} {flag}")
     text = io.StringIO("\n".join(lines) + "\n")

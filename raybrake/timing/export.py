@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal, localcontext
 from pathlib import Path
 
-from raybrake.files.text import write_text
+from raybrake.files.writing import replacing_together, write_text
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import TOAs
@@ -33,6 +33,10 @@ def _exact_mjd(toas: TOAs, row: int, pulse: int) -> Decimal:
         nudot = Decimal(toas.nudot)
         t -= (nu * t + nudot * t * t / 2 + Decimal(toas.excess[row]) - pulse) / (nu + nudot * t)
         return REFERENCE_MJD + t / 86400
+
+
+def timing_pair(folder: Path, name: str) -> tuple[Path, Path]:
+    return folder / f"{name}.par", folder / f"{name}.tim"
 
 
 def write_timing_files(
@@ -63,7 +67,6 @@ def write_timing_files(
             par[f"GLF2_{number}"] = glitch.nuddot_step
         for nu_step, timescale in glitch.recoveries:
             par |= {f"GLF0D_{number}": nu_step, f"GLTD_{number}": timescale / 86400}
-    write_text(folder / f"{name}.par", "".join(f"{key:7} {value}\n" for key, value in par.items()))
     pulses = [int(pulse) for pulse in toas.pulse_numbers]
     lines = ["FORMAT 1"]
     for row, pulse in enumerate(pulses):
@@ -72,4 +75,6 @@ def write_timing_files(
         mjd, error = _exact_mjd(toas, row, pulse), toas.errors[row] * 1e6
         # PINT skips a TOA whose name starts like a command, as "sim" does.
         lines.append(f"toa {megahertz:g} {mjd:.18f} {error:.10g} bat -pn {pulse - pulses[0]}{backend}")
-    write_text(folder / f"{name}.tim", "\n".join(lines) + "\n")
+    with replacing_together(timing_pair(folder, name)) as draft:
+        write_text(draft, "".join(f"{key:7} {value}\n" for key, value in par.items()))
+        write_text(draft.with_suffix(".tim"), "\n".join(lines) + "\n")

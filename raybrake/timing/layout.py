@@ -5,9 +5,17 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from raybrake.errors import InputError
-from raybrake.files.text import PathLike
+from raybrake.files.text import PathLike, read_head
 
 _PULSAR_NAME = re.compile(r"[JB]?\d{4}[+-]\d{2,4}[A-Za-z]{0,2}(?![A-Za-z0-9])")
+
+
+def is_timing_input(path: Path) -> bool:
+    """Whether it is a folder or a par file. One by another name is known by its spin and its epoch."""
+    if path.is_dir() or path.suffix.lower() == ".par":
+        return True
+    head = read_head(path) if path.is_file() else ""
+    return all(re.search(rf"^[ \t]*({key})[ \t]+[\d.]", head, re.I | re.M) for key in ("[FP]0?", "PEPOCH"))
 
 
 def _with_suffix(folder: Path, suffix: str) -> list[Path]:

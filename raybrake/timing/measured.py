@@ -23,6 +23,7 @@ class Measured(NamedTuple):
     mid_mjd: float
     flags: str
     warnings: list[str]
+    may_be_tcb: bool = False  # a series that does not state its time scale
 
 
 def fit_spin(
@@ -41,7 +42,8 @@ def fit_spin(
     if not cubic_error < math.inf or y.size < len(design) + 2:
         raise InputError("its values do not determine ν, ν̇ and ν̈. More distinct epochs are needed.")
     nuddot, nuddot_error = nu * fitted[-1], nu * cubic_error
-    nu, nudot, scale = nu * (1 + fitted[-3]), nudot + nu * fitted[-2], series_scale(epochs.order)
+    scale = series_scale(epochs.order) / (1 + fitted[-3])  # the residuals become fractions of the fitted ν
+    nu, nudot = nu * (1 + fitted[-3]), nudot + nu * fitted[-2]
     residuals = Residuals(epochs.t, -left * scale, errors * scale)
     to_index = nu / nudot**2
     rms, rms_error = rms_with_error(residuals.residual, residuals.error)

@@ -11,17 +11,20 @@ from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import is_recycled
 from raybrake.timing import phase_terms
-from raybrake.timing.barycentre import BARYCENTRE, TCB_RATE, Phases, barycentre, site_name
+from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, site_name
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
 from raybrake.timing.par import ParFile
 from raybrake.timing.prepare import Prepared
+from raybrake.timing.same_glitch import as_steps
 from raybrake.timing.selectors import inside_cuts
+from raybrake.timing.time_scales import TCB_RATE
 from raybrake.timing.toas import MIN_TOAS, TOAs
 
 _TRES_EXCESS = 3.0  # other weights, another ephemeris or a few more TOAs raise the rms by less than this factor
 _TWO_BANDS = 1.1
+_SMOOTH_STEP = 0.25  # turns between neighbouring TOAs, up to which the count of pulses is not in doubt
 _BY_PULSE_NUMBER = -2  # the value of TRACK
 
 
@@ -84,7 +87,22 @@ def _count_pulses(prepared: Prepared, phases: Phases, own_turns: Floats) -> tupl
             "Give the TOAs pulse numbers, with TRACK -2."
         )
     counted = track == _BY_PULSE_NUMBER and len(numbered) == len(arrivals)
-    return residuals + phase_terms.whole_turns(par, arrivals), counted
+    added = phase_terms.whole_turns(par, arrivals)
+    if not added.any() and not (track == _BY_PULSE_NUMBER and numbered):
+        residuals = _followed_across_turns(par, residuals, np.argsort(phases.t, kind="stable"))
+    return residuals + added, counted
+
+
+def _followed_across_turns(par: ParFile, residuals: Floats, order: np.ndarray) -> Floats:
+    """Residuals that drift smoothly off one edge of a turn, as after an unlisted glitch, go on past it."""
+    steps = np.diff(residuals[order])
+    wraps = np.rint(steps)
+    if not wraps.any() or abs(steps - wraps)[wraps != 0].max() > _SMOOTH_STEP:
+        return residuals
+    par.warnings.append("residuals that wrap by a turn are followed across it; check the pulse numbers")
+    followed = residuals.copy()
+    followed[order[1:]] -= np.cumsum(wraps)
+    return followed
 
 
 def _independent(jumps: list[Floats], count: int) -> list[Floats]:
@@ -157,14 +175,15 @@ def measure_pulsar(prepared: Prepared) -> Measured:
 
     excess = _tres_excess(par, residuals[order] / nu, errors, offsets)
     notes = [*par.warnings, *phases.warnings, *filter(None, [excess])]
-    if np.ptp(residuals[order]) > 0.9 and not counted:
+    is_wrapped = abs(np.diff(residuals[order] - phase_terms.whole_turns(par, prepared.arrivals)[order])).max() > 0.5
+    if np.ptp(residuals[order]) > 0.9 and is_wrapped and not counted:
         notes.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
     flags = {
         "glitch": bool(glitches),
         "binary": "BINARY" in par.single,
         "recycled": is_recycled(np.array(row.nu_hz), np.array(row.nudot_hz_s)),
         "spin_up": row.nudot_hz_s > 0,
-        "over_half_turn": abs(post_fit.residual).max() * row.nu_hz > 0.5 and not counted,
+        "over_half_turn": (abs(post_fit.residual).max() * row.nu_hz > 0.5 or is_wrapped) and not counted,
         "jumps": bool(offsets),
         "tres_excess": excess is not None,
         "clock_gap": prepared.clock_gap,
@@ -173,7 +192,7 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     model = TimingModel(
         tuple(design),
         np.array([values[order] for values in design.values()]).reshape(len(design), t.size),
-        tuple(own_glitches),
+        as_steps(own_glitches, t),
         frequency=np.array([prepared.arrivals[row].frequency for row in order]),
         backend=np.array([prepared.arrivals[row].backend for row in order], dtype=object),
         is_barycentric=all(site_name(arrival.site) == BARYCENTRE for arrival in prepared.arrivals),

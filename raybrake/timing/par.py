@@ -41,6 +41,7 @@ class ParFile:
             self.repeated.append((place, [key, *words]))
             return
         key = re.sub(r"^((?:GL|EXP|GAUS)\w+_)0+(?=\d)", r"\1", key)
+        key = re.sub(r"^JUMP_?0*(?=\d)", "JUMP_", key)
         key = re.sub(r"^(DMX(?:R[12])?_)(\d+)$", lambda match: match[1] + match[2].zfill(4), key)
         if par_keys.NUMERIC.fullmatch(key):
             words[0] = str(read_decimal(words[0], f"{place}, {key}"))

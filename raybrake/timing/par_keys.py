@@ -18,7 +18,7 @@ REPEATABLE = re.compile(
 APPLIED = re.compile(
     r"GL(EP|PH|F[012]|F0D[23]?|TD[23]?)_\d+|EXP(EP|PH|TAU|INDEX)_\d+|GAUS(EP|AMP|SIG|INDEX)_\d+"
     r"|START|FINISH|TRES|TRACK|BRAKE|TNGLOBALE[FQ]|GLOBAL_EFAC|FDJUMPLOG|FDJUMP_SCALE|DM_SERIES|EPHEM|EPHVER|TEMPO1"
-    r"|NHARM|DMMODEL"
+    r"|NHARM|DMMODEL|JUMP_\d+"
 )
 # Records of the last fit, options of the fitter, and noise models that ours replace. None moves a residual.
 UNUSED = re.compile(
@@ -43,7 +43,10 @@ CHANGES_PHASE = re.compile(
 )
 NUMERIC = re.compile(
     r"F\d+|P[012]|PEPOCH|DM|PB|PBDOT|A1|ECC|M2|PX|PMRA|PMELONG|FB\d+|TRACK|TNGLOBALE[FQ]|GLOBAL_EFAC"
-    r"|START|FINISH|BRAKE|(GL|EXP|GAUS)\w+_\d+"
+    r"|START|FINISH|BRAKE|JUMP_\d+|(GL|EXP|GAUS)\w+_\d+"
+)
+OF_AN_ORBIT = re.compile(
+    r"(X?PB|PB2|X?OM|OM2|X|X2|A1|A2|E|EPS[12])DOT|T0|OM|ECC|TASC|EPS[12]|GAMMA|M2|MTOT|SINI|SHAPMAX|KIN|KOM|H[34]|STIGMA"
 )
 WITHOUT_A_VALUE = ("TEMPO1", "NO_SS_SHAPIRO")
 # What becomes of each of PINT's components that moves a TOA. One that is not here is refused by name.

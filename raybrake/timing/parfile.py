@@ -13,6 +13,7 @@ from raybrake.timing.par import ParFile
 
 _MAX_BYTES, _MAX_LINES = 4 * 2**20, 100_000
 _FIRST_TEMPO2_VERSION = 5
+_LINEAR = 2  # the one kind of interpolation of IFUNC that PINT and tempo2 share
 _TEMPO2_SOLAR_WIND, _TEMPO_SOLAR_WIND = "4", "9.961"  # cm⁻³ at 1 au
 
 
@@ -100,6 +101,15 @@ def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParF
     _mean_dm(par)
     if "BINARY" in par.single:
         rewrite_orbit(par)
+    elif not any(map(par.changes_phase, par.single.keys() & {"PB", "FB0", "A1"})):
+        for key in list(filter(par_keys.OF_AN_ORBIT.fullmatch, par.single)):
+            del par.single[key]
+            par.warnings.append(f"{key} is not used, as the pulsar has no orbit")
+    if "SIFUNC" in par.single and par.number("SIFUNC") != _LINEAR:
+        raise InputError(
+            f"{path}: SIFUNC {par.word('SIFUNC')} cannot be modelled; only SIFUNC 2 can. Give the TOAs pulse numbers, "
+            "with TRACK -2, and remove the IFUNC lines."
+        )
     if "WAVE1" in par.single and "WAVE_OM" not in par.single:
         raise InputError(f"{path}: WAVE1 needs WAVE_OM, the frequency of its sinusoids.")
     _time_scale(par)

@@ -101,8 +101,14 @@ class Selector:
                 if not values:
                     self.par.warnings.append(f"FJUMP {flag} matches no TOA")
         pairs = np.array([arrival.jump for arrival in self.arrivals])
-        numbers = np.unique(pairs[pairs > 0])
-        return jumps + [Selected("", "JUMP", f"JUMP pair {(pair + 1) // 2}", pairs == pair, []) for pair in numbers]
+        stated = {int(number): self.par.single[f"JUMP_{number}"] for number in self.par.numbered("JUMP_")}
+        for pair in np.unique(pairs[pairs > 0]).tolist():
+            number = (pair + 1) // 2
+            words = stated.pop(number, [])
+            words = [*words, "1"] if len(words) == 1 else words  # tempo fits a pair unless its flag is 0
+            jumps.append(Selected(str(self.par.path), "JUMP", f"JUMP pair {number}", pairs == pair, words))
+        self.par.warnings += [f"JUMP_{number} has no pair of JUMPs in the tim file" for number in stated]
+        return jumps
 
     def errors(self) -> Floats:
         """In seconds. A T2EFAC scales a T2EQUAD, but a TNEF does not scale a TNEQ."""

@@ -13,8 +13,9 @@ from raybrake.physics.curves import Epochs, monomial, whole_glitch
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.measured import Measured, fit_spin
 from raybrake.timing.model import TimingModel, series_scale
+from raybrake.timing.same_glitch import as_steps, is_among
+from raybrake.timing.time_scales import scale_offset
 
-SAME_GLITCH = 30 * DAY  # two sources that put glitches this close mean the same one
 _SAME_TOA = 2.0  # s, which allows for another position or DM
 _SAME_SPIN = 0.01  # of ν, once both are taken to one epoch
 
@@ -39,7 +40,7 @@ def has_same_spin(first: Measured, second: Measured) -> bool:
     return abs(first.row.nu_hz + change - second.row.nu_hz) < _SAME_SPIN * first.row.nu_hz
 
 
-def _all_glitches(solutions: Sequence[Measured], shifts: list[float]) -> list[Glitch]:
+def _all_glitches(solutions: Sequence[Measured], shifts: list[float], t: Floats) -> list[Glitch]:
     """Each listed glitch once, on the common time axis. A solution whose span holds it knows it best."""
     found = []
     for solution, shift in zip(solutions, shifts, strict=True):
@@ -48,9 +49,9 @@ def _all_glitches(solutions: Sequence[Measured], shifts: list[float]) -> list[Gl
             found.append((is_outside, shift, glitch._replace(epoch=glitch.epoch + shift)))
     kept: list[tuple[float, Glitch]] = []
     for _, source, glitch in sorted(found):
-        if all(other_source == source or abs(other.epoch - glitch.epoch) > SAME_GLITCH for other_source, other in kept):
+        if not is_among(glitch.epoch, (other for other_source, other in kept if other_source != source), t):
             kept.append((source, glitch))
-    return sorted(glitch for _, glitch in kept)
+    return list(as_steps((glitch for _, glitch in kept), t))
 
 
 def _beyond_reference(solution: Measured, shift: float, nu: float, nudot: float) -> Floats:
@@ -99,12 +100,18 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
     y = np.concatenate(
         [_beyond_reference(each, shift, nu, nudot) for each, shift in zip(solutions, shifts, strict=True)]
     )
-    glitches = _all_glitches(solutions, shifts)
+    glitches = _all_glitches(solutions, shifts, epochs.t)
     y = y[rows] - sum(whole_glitch(epochs, glitch, nu) for glitch in glitches)
     errors = np.concatenate([each.residuals.error for each in solutions])[rows] / series_scale(epochs.order)
     source = np.repeat(np.arange(len(solutions)), [each.residuals.t.size for each in solutions])[rows]
     with_phase = np.unique(source[epochs.order == 0])
     phases = [((source == number) & (epochs.order == 0)).astype(float) for number in with_phase[1:]]
+
+    warnings = [warning for each in solutions for warning in each.warnings]
+    for number in (number for number, each in enumerate(solutions) if each.may_be_tcb):
+        if (offset := scale_offset(epochs, y, errors, source == number, phases, mid_mjd, nudot / nu)) is not None:
+            y = y - offset
+            warnings.append("a series is off by the difference of TCB and TDB, which is taken out; state its scale")
 
     row, residuals = fit_spin(epochs, y, errors, nu, nudot, phases)
     return Measured(
@@ -113,5 +120,5 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
         model=_joined_model(solutions, rows, phases)._replace(glitches=tuple(glitches)),
         mid_mjd=mid_mjd,
         flags=" ".join(dict.fromkeys([*(flag for each in solutions for flag in each.flags.split()), "joined"])),
-        warnings=list(dict.fromkeys(warning for each in solutions for warning in each.warnings)),
+        warnings=list(dict.fromkeys(warnings)),
     )

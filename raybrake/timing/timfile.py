@@ -19,6 +19,7 @@ _FOR_THE_PAR_FILE = ("GLOBAL_EFAC", "T2EFAC", "T2EQUAD", "TRACK")
 _WITHOUT_A_VALUE = ("JUMP", "SKIP", "NOSKIP", "END", "NOTRACK")
 _COMMANDS = {*_SETTINGS, *_FOR_THE_PAR_FILE, *_WITHOUT_A_VALUE, "FORMAT", "MODE", "INFO", "PROFILE_DIR", "INCLUDE"}
 _COMMANDS |= {"PHASE"}
+_MOST_WORDS = 4  # in a command with its values; a TOA has more
 _SWITCHED_OFF = -1  # a limit on the errors or the frequencies is lifted by this value
 _MAX_INCLUDES, _MAX_DEPTH, _MAX_LINES = 10_000, 50, 10 * MAX_TOAS
 
@@ -45,11 +46,21 @@ class TimFile:
                 arrival.extra_turns += turns
 
 
+def _command(words: list[str]) -> str:
+    """The line's first word, or the command that it spells at length: tempo reads only four letters."""
+    word = words[0].upper() if words else "#"
+    if word in _COMMANDS or not word.isalnum() or len(" ".join(words).partition("#")[0].split()) > _MOST_WORDS:
+        return word
+    return next((name for name in _COMMANDS if word.startswith(name[:4])), word)
+
+
 class _Reader:
     def __init__(self) -> None:
         self.result = TimFile()
         self.jumps = self.added_pulses = self.lost_to_comments = 0
         self.info: list[tuple[str, str]] = []
+        self.seen: set[tuple[Decimal, float, str]] = set()
+        self.repeats = 0
 
     def read(self, path: Path, parents: tuple[Path, ...] = ()) -> None:
         self.result.paths.append(path)
@@ -57,7 +68,7 @@ class _Reader:
         for number, line in enumerate(read_lines(path, _MAX_LINES), 1):
             words, place = line.split(), f"{path}, line {number}"
             self.result.written_by_pint |= WRITTEN_BY_PINT.match(line) is not None
-            command = words[0].upper() if words else "#"
+            command = _command(words)
             if command.startswith("#") or command in ("C", "CC") or (skipping and command != "NOSKIP"):
                 continue
             if command in _COMMANDS and not is_format_1(words):
@@ -139,6 +150,10 @@ class _Reader:
         arrival.extra_turns = float(arrival.total("-phase") + arrival.total("-delta_pulse_number"))
         arrival.jump = self.jumps if self.jumps % 2 else 0
         arrival.flags += self.info
+        if (identity := (arrival.mjd, arrival.frequency, arrival.site.lower())) in self.seen:
+            self.repeats += 1
+            return
+        self.seen.add(identity)
         self.result.arrivals.append(arrival)
 
 
@@ -170,6 +185,8 @@ def read_tim(path: Path) -> TimFile:
     reader = _Reader()
     reader.read(path)
     tim = reader.result
+    if reader.repeats:
+        tim.warnings.append(f"{reader.repeats} repeated TOAs count once")
     if lost := reader.lost_to_comments:
         tim.warnings.append(
             f"{lost} lines that look like TOAs start with C, so they are comments, as in tempo2. "

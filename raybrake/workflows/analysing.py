@@ -1,5 +1,6 @@
 """`analyse`: from any inputs to a finished report, unless the folder holds that very report already."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable
@@ -7,12 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from raybrake.files.beside import as_list, named_files
-from raybrake.files.text import PathLike, write_text
+from raybrake.files.text import PathLike
+from raybrake.files.writing import write_text
+from raybrake.store.damage import Damaged
 from raybrake.store.folder import ResultFolder, claimed_folder
 from raybrake.store.format import existing_header, open_store
 from raybrake.store.record import Record, digest, file_digest
+from raybrake.timing.layout import is_timing_input
 from raybrake.timing.options import TimingOptions, timing_files
-from raybrake.workflows.outputs import index_page, report_folder
+from raybrake.workflows.outputs import check_folder, index_page, report_folder
 from raybrake.workflows.result import Fit
 
 if TYPE_CHECKING:
@@ -28,7 +32,7 @@ def _is_in_memory(value: Any) -> bool:
 
 def _contents(paths: list[PathLike], named: list[Path], options: TimingOptions) -> dict[str, str | None] | None:
     """The digest of every file that the analysis may read, or None if they cannot be listed."""
-    folders = [path for path in map(Path, paths) if path.is_dir() or path.suffix.lower() == ".par"]
+    folders = [path for path in map(Path, paths) if is_timing_input(path)]
     timing = timing_files(folders, options) if folders else []
     return None if timing is None else {str(file): file_digest(file) for file in (*named, *timing)}
 
@@ -41,7 +45,8 @@ def _finished(folder: ResultFolder, key: str) -> Fit | None:
     summary = json.loads((folder.path / _SUMMARY).read_bytes())
     stored = existing_header(str(store.resolve()))
     if stored and stored["ready"] and Record.in_header(stored).key == summary.pop("record"):
-        return Fit(summary, open_store(store))
+        with contextlib.suppress(Damaged):
+            return Fit(summary, open_store(store))
     return None
 
 
@@ -77,6 +82,7 @@ def analyse(
     words = [str(word) for word in (*listed, out, priors, glitches, *options, os.environ.get("CMDSTAN"))]
     asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
 
+    check_folder(out, ())
     with report_folder(out) as path:
         if is_all_in_files and (result := _finished(ResultFolder(path, named), asked.key)):
             return result

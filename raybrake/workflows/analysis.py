@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from raybrake.errors import InputError
-from raybrake.files.beside import models_path, noise_files, residuals_path
+from raybrake.files.beside import noise_files, table_files
 from raybrake.files.text import PathLike
 from raybrake.inference.advice import some_names
 from raybrake.inputs.measurements import Measurements, read_rows
@@ -15,6 +15,7 @@ from raybrake.probability.priors import Priors
 from raybrake.report.fit import fit_report
 from raybrake.store.cache import Cache
 from raybrake.store.claim import Claim
+from raybrake.store.damage import Damaged
 from raybrake.store.fit import write_fit
 from raybrake.store.folder import ResultFolder, set_aside
 from raybrake.store.format import existing_header, open_store
@@ -81,7 +82,7 @@ class Analysis:
                 path, str(path), "spectral" if has_residuals(read_rows(path).table, path) else "calibrated", {}
             )
         if set(kinds) - {"measured", "quoted"}:
-            folder.refuse_taken(file.name for file in (_TABLE, residuals_path(_TABLE), models_path(_TABLE)))
+            folder.refuse_taken(file.name for file in table_files(_TABLE))
         table, timed, failures = gather(self.inputs, self.options, self.glitches, run)
         if timed is not None:
             timed.write(draft / _TABLE)
@@ -111,7 +112,10 @@ class Analysis:
             if stored := existing_header(url):
                 plan.record_for(stored)
                 if stored["ready"] and Record.in_header(stored).key == plan.record.key:
-                    return Fit(stored["summary"], open_store(url))
+                    try:
+                        return Fit(stored["summary"], open_store(url))
+                    except Damaged as damage:
+                        log.warning("%s is damaged, so the fit is made again.", damage.file)
             result = plan.compute(run, **attributes)
             folder.begin(plan.record.key)
             if stored:

@@ -15,13 +15,16 @@ from raybrake.inputs.cgro import read_cgro
 from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
 from raybrake.inputs.kinds import Kind, kind_of
 from raybrake.inputs.measurements import Measurements, read_rows, row_fault, with_residuals
+from raybrake.inputs.monthly import read_monthly
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.quoted import read_quoted
-from raybrake.inputs.series import measure_series, read_series
+from raybrake.inputs.series import read_series
+from raybrake.inputs.series_fit import measure_series
 from raybrake.timing.options import TimingOptions
 from raybrake.workflows.measuring import Solution, join_pulsars, log_failures, log_warnings, measure_pars, table_of
 from raybrake.workflows.progress import RayRun
 
+_SERIES_READERS = {"series": read_series, "cgro": read_cgro, "monthly": read_monthly}
 log = logging.getLogger(__name__)
 
 
@@ -45,7 +48,7 @@ def sort_inputs(paths: Iterable[PathLike]) -> dict[Path, Kind]:
 
 
 def _series(path: Path, kind: Kind, failures: dict[str, str]) -> list[Solution]:
-    series = read_cgro(path) if kind == "cgro" else read_series(path)
+    series = _SERIES_READERS[kind](path)
     failures |= series.failures
     solutions = []
     for pulsar in series.pulsars:
@@ -104,7 +107,7 @@ def gather(
     solutions, tables = list[Solution](), list[Measurements]()
     for path, kind in inputs.items():
         try:
-            if kind in ("cgro", "series"):
+            if kind in _SERIES_READERS:
                 solutions += _series(path, kind, failures)
             elif kind != "timing":
                 tables.append(_sound_rows(path, kind, needs_residuals, failures))

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.beside import as_list
+from raybrake.files.beside import as_list, table_files
 from raybrake.files.text import PathLike
+from raybrake.files.writing import refuse_clashes
 from raybrake.inference.advice import some_names
 from raybrake.inputs.measurements import Measurements, row_fault
 from raybrake.inputs.names import group_by_pulsar
@@ -20,7 +21,7 @@ from raybrake.runtime.worker import Failure
 from raybrake.store.record import file_digest
 from raybrake.timing.layout import find_pars, find_tim
 from raybrake.timing.measured import Measured
-from raybrake.timing.options import TimingOptions
+from raybrake.timing.options import TimingOptions, files_read
 from raybrake.timing.sites import read_sites
 from raybrake.timing.solutions import has_same_spin, join_solutions, shares_toas
 from raybrake.workflows.outputs import check_outputs
@@ -198,10 +199,10 @@ def measure(
     """Barycentre and fit each par/tim pair. A pulsar that fails is reported, and does not stop the rest."""
     check_outputs(out)
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
+    paths = as_list(paths)
+    refuse_clashes(table_files(out) if out else (), files_read(paths, options))
     failures: dict[str, str] = {}
-    pulsars = join_pulsars(
-        measure_pars(as_list(paths), options, RayRun(workers, address, progress), failures), failures
-    )
+    pulsars = join_pulsars(measure_pars(paths, options, RayRun(workers, address, progress), failures), failures)
     log_failures(failures, any_pulsar_is_left=bool(pulsars))
     warnings, table = log_warnings(pulsars), table_of(pulsars)
     if out is not None:

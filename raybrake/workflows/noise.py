@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import math
 from collections.abc import Iterable
@@ -15,19 +16,22 @@ from raybrake.errors import InputError
 from raybrake.files.beside import as_list, named_files, noise_files
 from raybrake.files.table import Columns, write_csv
 from raybrake.files.text import PathLike
+from raybrake.files.writing import refuse_clashes, replacing_together
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.runtime.worker import Failure
 from raybrake.store.fit import FittedNoise
+from raybrake.store.folder import ResultFolder
 from raybrake.store.record import Record, digest
+from raybrake.store.storage import locate
 from raybrake.summary.fit import fitted_noise
 from raybrake.summary.noise import noise_warnings, old_pulsars
 from raybrake.summary.reduce import plain
-from raybrake.timing.options import TimingOptions
+from raybrake.timing.options import TimingOptions, files_read
 from raybrake.workflows.inputs import command_line, gather, sort_inputs, with_listed_glitches
-from raybrake.workflows.outputs import check_outputs, publish_report
+from raybrake.workflows.outputs import check_folder, check_outputs, publish_report
 from raybrake.workflows.progress import RayRun
 
 if TYPE_CHECKING:
@@ -87,28 +91,25 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
 
 def write_noise(out: Path, columns: Columns, glitches: Columns, nudot: Columns) -> None:
     """Write NOISE.csv and the two files beside it. What is not known is left empty."""
-    for path, table in zip(noise_files(out), (columns, glitches, nudot), strict=True):
-        if table:
-            write_csv(path, {key: [_or_empty(value) for value in values.tolist()] for key, values in table.items()})
+    with replacing_together(noise_files(out)) as draft:
+        for path, table in zip(noise_files(draft), (columns, glitches, nudot), strict=True):
+            if table:
+                write_csv(path, {key: list(map(_or_empty, values.tolist())) for key, values in table.items()})
 
 
 def _or_empty(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _refuse_overwriting(out: PathLike | None, inputs: list[Path]) -> None:
-    for path in noise_files(Path(out)) if out else ():
-        if path.resolve() in {each.resolve() for each in inputs}:
-            raise InputError(f"{path}: is an input, and would be overwritten. Choose another --out.")
-
-
-def _write_report(out: PathLike, fitted: Fitted, found: FittedNoise, summary: dict[str, Any], command: str) -> str:
+def _write_report(
+    out: PathLike, fitted: Fitted, found: FittedNoise, summary: dict[str, Any], command: str, keep: list[Path]
+) -> str:
     from raybrake.report.noise import noise_report
     from raybrake.summary.stored_pulsar import StoredPulsars
 
     pulsars = StoredPulsars.of(fitted.measurements, found)
     key = Record.of("noise", {}, {"command": command, "result": digest(found.columns)}).key
-    return str(publish_report(noise_report(pulsars, summary, command), out, key))
+    return str(publish_report(noise_report(pulsars, summary, command), out, key, keep))
 
 
 def noise(
@@ -136,7 +137,13 @@ def noise(
     chosen = priors if isinstance(priors, Priors) else load_priors(priors)
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     paths = [] if isinstance(table, Measurements) else as_list(table)
-    _refuse_overwriting(out, named_files([*paths, glitches, sites, tim]))
+    written = noise_files(Path(out)) if out else ()
+    read = named_files([*paths, glitches, sites, tim, None if isinstance(priors, Priors) else priors])
+    refuse_clashes(written, itertools.chain(read, files_read(paths, options)))
+    if report is not None:
+        check_folder(report, written)
+        if "://" not in (url := locate(report)):
+            ResultFolder(Path(url), read).refuse_taken(["index.html"])
     with contextlib.ExitStack() as ray:
         run = RayRun(workers, address, progress, lasting=ray)
         if isinstance(table, Measurements):
@@ -161,5 +168,6 @@ def noise(
     if report is not None:
         named_priors = None if isinstance(priors, Priors) or priors == "real" else priors
         named = {"glitches": glitches, "priors": named_priors, **options._asdict(), "out": out, "report": report}
-        summary["report"] = _write_report(report, fitted, found, summary, command_line("noise", paths, named))
+        command = command_line("noise", paths, named)
+        summary["report"] = _write_report(report, fitted, found, summary, command, [*read, *written])
     return Noise(found.columns, plain(summary), found.glitches, found.nudot)

@@ -1,8 +1,9 @@
 """Places for results, each checked before any work is done."""
 
 import contextlib
+import fnmatch
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from raybrake.report.page import Report
 
 
+_OF_A_REPORT = ("index.html", "figures", "figures/*", "tables", "tables/*", "pulsars", "pulsars/*.html", ".raybrake*")
+
+
 def _refuse_temporary(output: str) -> None:
     if "/runtime_resources/working_dir_files/" in output:
         raise InputError(f"{output}: is in the job's temporary folder, which Ray deletes. Give a full path or a URL.")
@@ -28,6 +32,26 @@ def check_outputs(*paths: PathLike | None) -> None:
         if "://" in str(path):
             raise InputError(f"{path}: only stores and reports can be written to a URL. Give a path.")
         _refuse_temporary(str(Path(path).resolve()))
+
+
+def check_folder(folder: PathLike, files: Iterable[Path], own: Iterable[str] = _OF_A_REPORT) -> None:
+    """Refuse a folder to write in that is a file, or where one of the command's other `files` cannot go.
+
+    `own` are the patterns of what is written in it.
+    """
+    if "://" in (url := locate(folder)):
+        return
+    path = Path(url)
+    for place in (path, *path.parents):
+        if place.is_file():
+            raise InputError(f"{folder}: cannot be a folder, as {place} is a file. Choose another path.")
+        if (place / "zarr.json").is_file():
+            raise InputError(f"{folder}: lies in the store {place}. Choose a folder outside it.")
+    for file in files:
+        resolved = file.resolve()
+        inside = resolved.relative_to(path).as_posix() if resolved.is_relative_to(path) else ""
+        if path.is_relative_to(resolved) or any(fnmatch.fnmatch(inside, pattern) for pattern in own):
+            raise InputError(f"{file}: is in the way of what is written in {folder}. Choose another path for one.")
 
 
 def output_store(store: PathLike) -> str:
@@ -59,9 +83,12 @@ def index_page(out: PathLike, written: Path) -> Path | str:
     return f"{locate(out)}/{written.name}" if "://" in locate(out) else written
 
 
-def publish_report(report: "Report", out: PathLike, key: str) -> Path | str:
-    """Write a report into the folder or URL `out`, in the place of any earlier one, and return its page."""
-    with report_folder(out) as path, claimed_folder(path) as (folder, draft):
+def publish_report(report: "Report", out: PathLike, key: str, keep: Iterable[Path] = ()) -> Path | str:
+    """Write a report into the folder or URL `out`, in the place of any earlier one, and return its page.
+
+    `keep` are the files that the command reads, or has written.
+    """
+    with report_folder(out) as path, claimed_folder(path, keep) as (folder, draft):
         report.write(draft, folder.free_name)
         folder.publish(draft, key)
         return index_page(out, path / "index.html")

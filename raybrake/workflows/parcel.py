@@ -14,7 +14,7 @@ from raybrake.files.settings import plain_key, read_toml, toml_text
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
 from raybrake.studies import presets
-from raybrake.timing.layout import files_beside, find_pars, find_tim
+from raybrake.timing.layout import files_beside, find_pars, find_tim, is_timing_input
 from raybrake.timing.timfile import read_tim
 
 MAX_UPLOAD_BYTES = 100 * 2**20  # of the Jobs API, for the compressed archive
@@ -142,11 +142,7 @@ def _positional(command: str, word: str, parcel: Parcel, with_tims: bool) -> str
     path = Path(word)
     if (command in _READS_A_STORE and word.startswith("/")) or word in _PRESETS.get(command, ()):
         return word
-    if (
-        command in _READS_TIMING_FILES
-        and word
-        and (path.is_dir() or (path.is_file() and path.suffix.lower() == ".par"))
-    ):
+    if command in _READS_TIMING_FILES and word and path.exists() and is_timing_input(path):
         return parcel.pack_pulsars(path, with_tims)
     return parcel.pack(word)
 

@@ -17,7 +17,7 @@ from raybrake.store.storage import locate
 from raybrake.summary.calibration import summarise_calibration
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.study import summarise_study
-from raybrake.workflows.outputs import output_store, publish_report
+from raybrake.workflows.outputs import check_folder, output_store, publish_report
 from raybrake.workflows.sweeps import dask_scheduler
 
 
@@ -34,6 +34,7 @@ def _report(store: PathLike, address: str | None = None) -> Report:
 def write_report(store: PathLike, out: PathLike, *, address: str | None = None) -> Path | str:
     """Write a store's page, figures and tables into the folder or URL `out`, and return the page's path or URL."""
     key = Record.in_header(read_header(store)).key
+    check_folder(out, ())
     if locate(store) == f"{output_store(out)}/fit.zarr" and "://" not in locate(store):
         key = ResultFolder(Path(locate(out))).key or key  # the report belongs to the analysis that is there
     return publish_report(_report(store, address), out, key)

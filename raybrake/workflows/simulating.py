@@ -6,15 +6,17 @@ from typing import Any
 
 from pydantic import Field
 
+from raybrake.files.beside import named_files, table_files
 from raybrake.files.text import PathLike
+from raybrake.files.writing import refuse_clashes
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.inputs.measurements import Measurements
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
 from raybrake.studies.truths import fixed_truths
-from raybrake.timing.export import file_stems, write_timing_files
-from raybrake.workflows.outputs import check_outputs
+from raybrake.timing.export import file_stems, timing_pair, write_timing_files
+from raybrake.workflows.outputs import check_folder, check_outputs
 
 log = logging.getLogger(__name__)
 
@@ -34,15 +36,23 @@ def simulate(
     check_outputs(out, toas_dir)
     values, source = gather_settings(spec, {}, settings)
     recipe = _SeededRecipe.parse({key: plain_setting(value) for key, value in values.items()}, source)
+    tables = table_files(out) if out else ()
+    inputs = named_files([spec, recipe.catalogue, recipe.epochs])
+    refuse_clashes(tables, inputs)
+    if toas_dir is not None:
+        check_folder(toas_dir, tables, own=("*.par", "*.tim"))
     survey = Survey.plan(recipe)
     rng = random_stream(recipe.seed, 0, 0)
     if recipe.catalogue == STAND_IN:
         log.warning("Pulsars come from a stand-in for the ATNF catalogue. For real ones, give --catalogue.")
     _, table, arrivals = survey.observe(fixed_truths(recipe, rng), rng)
+    stems = file_stems(table["name"])
+    if toas_dir is not None:
+        refuse_clashes((file for stem in stems for file in timing_pair(Path(toas_dir), stem)), inputs)
     if out is not None:
         table.write(out)
     if toas_dir is not None:
-        for m, stem in enumerate(file_stems(table["name"])):
+        for m, stem in enumerate(stems):
             model = table.models[m] if table.models else None
             write_timing_files(Path(toas_dir), stem, arrivals[m], table["ra_deg"][m], table["dec_deg"][m], model)
     return table

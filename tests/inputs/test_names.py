@@ -1,8 +1,10 @@
 import math
+import re
 
 import pytest
 
-from raybrake.inputs.names import group_by_pulsar, is_b_name_of, plain_name
+from raybrake.inputs.glitch_list import read_glitch_list
+from raybrake.inputs.names import group_by_pulsar, plain_name
 from tests.helpers import DATA, needs_data
 
 
@@ -19,11 +21,28 @@ def test_a_b_and_a_j_name_are_one_pulsar_unless_their_spins_differ():
     assert group_by_pulsar(names, [11.2, 30.0, 3.0, 30.0]) == [[0], [1, 3], [2]]
 
 
+def test_a_name_that_fits_two_takes_neither(caplog):
+    assert group_by_pulsar([["B0833-45"], ["J0835-4510"], ["J0835-4540"]], [math.nan] * 3) == [[0], [1], [2]]
+    assert "another name fits too" in caplog.text
+
+
+def test_a_rough_position_needs_the_spin_to_agree():
+    names = [["B1804-12"], ["J1806-1154"]]
+    assert group_by_pulsar(names, [1.91, 1.91]) == [[0, 1]]
+    assert group_by_pulsar(names, [1.91, math.nan]) == [[0], [1]]
+
+
 @needs_data
-def test_the_names_of_the_atnf_glitch_table():
-    rows = (line.split() for line in (DATA / "crab" / "glitch.db").read_text().splitlines())
-    pairs = sorted({(words[0], words[1]) for words in rows if words and words[0][0] == "B" and words[1][0] == "J"})
-    assert (
-        sum(is_b_name_of(*pair) for pair in pairs) >= 0.95 * len(pairs) > 50
-    )  # a few were named far from where they are
-    assert sum(is_b_name_of(b, j) for b, _ in pairs for _, j in pairs) < 1.15 * len(pairs)  # neighbours share a patch
+@pytest.mark.parametrize("keys", [("PSRB", "PSRJ"), ("PSRJ",)])
+def test_every_catalogued_pulsar_gets_its_own_glitches_and_no_other(keys):
+    """Each is given alone, by its B name if it has one, or by its J name."""
+    listed = sorted({epoch.names for epoch in read_glitch_list(DATA / "crab" / "glitch.db")})
+    with_glitches = 0
+    for entry in (DATA / "psrcat.db").read_text().split("@-")[:-1]:
+        own = dict(re.findall(r"^(PSR[BJ]) +(\S+)", entry, re.MULTILINE))
+        name = next(own[key] for key in keys if key in own)
+        near = [names for names in listed if abs(int(names[-1][1:3]) - int(name[1:3])) in (0, 1, 23)]
+        rows = group_by_pulsar([[name], *map(list, near)], [math.nan] * (len(near) + 1))[0]
+        assert [near[row - 1] for row in rows[1:]] == [names for names in near if {*names} & {*own.values()}], name
+        with_glitches += len(rows) > 1
+    assert with_glitches > 180

@@ -4,7 +4,8 @@ import pytest
 import raybrake
 from raybrake.errors import InputError
 from raybrake.inputs.cgro import read_cgro
-from raybrake.inputs.series import MAX_VALUES, read_series
+from raybrake.inputs.series import read_series
+from raybrake.inputs.series_fit import MAX_VALUES
 from tests import series
 
 T = np.linspace(0, 10 * series.YEAR, 80)

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from filelock import FileLock
 
 from raybrake.compiled import Floats, cache_dir
 from raybrake.errors import InputError, RaybrakeError
 from raybrake.inference.model import Method
+from raybrake.locks import courtesy_lock
 
 STATISTICS = {"lp__": "lp", "divergent__": "diverging", "treedepth__": "tree_depth", "energy__": "energy"}
+_LOCK_SECONDS = 600.0  # a first build compiles CmdStan's own sources too
 _PACKAGE = Path(__file__).parents[2]
 _NOT_INSTALLED = "CmdStan is not installed, or CMDSTAN does not name its folder"
 log = logging.getLogger(__name__)
@@ -112,8 +113,10 @@ def _compiled(program: str) -> Any:
     identity = hashlib.sha256((source(program) + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
     folder = cache_dir() / f"{program}-{identity}"
     executable = folder / program
+    if executable.exists():
+        return cmdstanpy.CmdStanModel(exe_file=executable)
     # One lock for all programs: their first builds share object files in CmdStan's own folder.
-    with FileLock(cache_dir() / "cmdstan.lock"):
+    with courtesy_lock(cache_dir() / "cmdstan.lock", _LOCK_SECONDS):
         if not executable.exists():
             folder.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as draft:

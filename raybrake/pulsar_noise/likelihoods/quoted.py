@@ -18,7 +18,7 @@ from raybrake.probability.nodes import Choices, Likelihood, Nodes
 _CHI_CELL = 4.0  # in ln χ, of which a quoted index says nothing
 _U_STEP, _OVERLAP = 0.25, 0.8  # the Gaussians' centres are sinh u apart, and this many spacings wide
 _EDGE = 0.02  # of a limit that has no error: how soft its edge is
-_LIMIT_REACH = 1e4  # in n: how far a limit allows it to lie
+_LIMIT_REACH = 1e4  # in n: how far past zero a limit allows it to lie, at least
 _FLOOR = 1e-3  # of the peak: below it the sum need not follow the likelihood in proportion
 
 
@@ -46,7 +46,7 @@ def gaussians(n: float, minus: float, plus: float, limit: float) -> Floats:
     narrow, wide = min(minus, plus), max(minus, plus)
     if limit:
         edge = wide if wide > 0 else _EDGE * max(abs(n), 1.0)
-        found = _as_gaussians(lambda x: special.ndtr(x / edge), 2.5 * edge, _LIMIT_REACH + edge)
+        found = _as_gaussians(lambda x: special.ndtr(x / edge), 2.5 * edge, _LIMIT_REACH + 3 * abs(n) + edge)
         side = -limit
     elif narrow == wide:
         return np.array([[1.0], [n], [wide**2]])

@@ -10,6 +10,7 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.physics.curves import Epochs
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel, series_scale
+from raybrake.timing.same_glitch import as_steps
 
 _ONE_OBSERVATION = 1800.0  # s: one backend's TOAs that follow each other this closely share their jitter
 _LONGEST_VISIT = 1e-4  # of the span, for a campaign so short that half an hour matters
@@ -81,6 +82,7 @@ def observed(measurements: Measurements) -> list[Observed]:
     for row, residuals in enumerate(measurements.residuals or ()):
         nu, nudot, index = (float(measurements[name][row]) for name in ("nu_hz", "nudot_hz_s", "n_meas"))
         model = TimingModel.bare(residuals.t.size) if measurements.models is None else measurements.models[row]
+        model = model._replace(glitches=as_steps(model.glitches, residuals.t))  # a table may have lost TOAs since
         if model.order is not None:
             scale = series_scale(model.order)
             residuals = Residuals(residuals.t, residuals.residual / scale, residuals.error / scale)

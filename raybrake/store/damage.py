@@ -1,0 +1,123 @@
+"""Find the files of a store that are missing, empty or cut short. Zarr would read a missing one as its fill value."""
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import fsspec
+import numcodecs
+import numpy as np
+
+from raybrake.errors import InputError
+
+EVERY_CHUNK = "every_chunk"  # the attribute of a store in which even a chunk of fill values has its file
+# In a store without it, only these arrays are known never to be all fill values.
+_NEVER_EMPTY = re.compile(r"posterior/(?!chain|draw).*|pulsars/\w+_quantiles|noise/n_\w+|residuals/(t|residual)_s")
+INDEX_ENTRY, CHECKSUM = 16, 4  # the bytes at the end of a shard: for each chunk, and once
+Metadata = dict[str, Any]
+
+
+class Damaged(InputError):
+    def __init__(self, file: str) -> None:
+        super().__init__(
+            f"{file}: is missing or cut short, so its store is damaged. Restore it from a copy, or make the store "
+            "again. A study or a calibration mends its results when its command is run again."
+        )
+        self.file = file
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Damaged, (self.file,)
+
+
+def _keys(array: Metadata) -> Iterator[str]:
+    chunk = array["chunk_grid"]["configuration"]["chunk_shape"]
+    counts = (math.ceil(length / max(step, 1)) for length, step in zip(array["shape"], chunk, strict=True))
+    return ("/".join(["c", *map(str, index)]) for index in itertools.product(*map(range, counts)))
+
+
+def _unpacks(data: bytes) -> bool:
+    try:
+        return bool(data) and numcodecs.Zstd().decode(data) is not None
+    except (RuntimeError, ValueError):
+        return False
+
+
+def _chunks_in_shard(array: Metadata, size: int) -> int:
+    """How many chunks a shard of so many bytes holds, or 0 if none could have that size."""
+    shard = array["chunk_grid"]["configuration"]["chunk_shape"]
+    chunk = array["codecs"][0]["configuration"]["chunk_shape"]
+    index_bytes = INDEX_ENTRY * (math.prod(shard) // math.prod(chunk)) + CHECKSUM
+    count, rest = divmod(size - index_bytes, math.prod(chunk) * np.dtype(array["data_type"]).itemsize)
+    return 0 if rest else max(count, 0)
+
+
+class Inspection:
+    """Of a store whose layout is whole."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.files, self.root = fsspec.url_to_fs(url, use_listings_cache=False)
+        root = json.loads(self.files.cat_file(f"{self.root}/zarr.json"))
+        self.has_every_chunk = EVERY_CHUNK in root["attributes"]
+        self.nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        self.arrays = {name: node for name, node in self.nodes.items() if node["node_type"] == "array"}
+
+    def _sizes(self, folder: str) -> dict[str, int]:
+        found = self.files.find(folder, detail=True)
+        return {path.removeprefix(f"{self.root}/"): entry["size"] for path, entry in found.items()}
+
+    def _read(self, name: str) -> bytes:
+        try:
+            return bytes(self.files.cat_file(f"{self.root}/{name}"))
+        except FileNotFoundError:
+            return b""
+
+    def _whole_array(self, name: str, sizes: dict[str, int]) -> Iterator[str]:
+        """The damaged files of a compressed array."""
+        array = self.arrays[name]
+        dimensions = array.get("dimension_names") or ()
+        is_needed = self.has_every_chunk or _NEVER_EMPTY.fullmatch(name) is not None
+        if "realization" in dimensions:  # its files come as the results do
+            names, is_needed = [file for file in sizes if file.startswith(f"{name}/c/")], False
+        else:
+            names = [f"{name}/{key}" for key in _keys(array)]
+        for file in names:
+            if (is_needed or file in sizes) and not file.endswith(".partial") and not _unpacks(self._read(file)):
+                yield file
+
+    def damaged(self) -> Iterator[tuple[str, str | None]]:
+        """Each damaged file, and the shard of `status` that marks its results as done, if there is one."""
+        marks = self._sizes(f"{self.root}/status/c")  # first, as a running driver writes these last
+        sizes = self._sizes(self.root)
+        for name, array in self.arrays.items():
+            if array["codecs"][0]["name"] != "sharding_indexed":
+                yield from ((file, None) for file in self._whole_array(name, sizes))
+                continue
+            inner = "/0" * (len(array["shape"]) - len(self.arrays["status"]["shape"]))
+            for mark, mark_size in marks.items():
+                file = name + mark.removeprefix("status") + inner
+                needed = max(_chunks_in_shard(self.arrays["status"], mark_size), 1)
+                if not mark.endswith(".partial") and _chunks_in_shard(array, sizes.get(file, 0)) < needed:
+                    yield file, mark
+
+    def refuse_damage(self) -> None:
+        for file, _ in self.damaged():
+            raise Damaged(f"{self.url}/{file}")
+
+    def clear_damaged_results(self) -> list[str]:
+        """Before a sweep resumes: mark the results in damaged shards as pending, and return those shards."""
+        for name in self.nodes:  # readers use the root's copy of these
+            try:
+                json.loads(self._read(f"{name}/zarr.json"))
+            except ValueError:
+                self.files.pipe_file(f"{self.root}/{name}/zarr.json", json.dumps(self.nodes[name]).encode())
+        damaged = dict(self.damaged())
+        for file in (file for file, mark in damaged.items() if mark is None):
+            raise Damaged(f"{self.url}/{file}")
+        for file in (*set(filter(None, damaged.values())), *damaged):
+            if self.files.exists(f"{self.root}/{file}"):
+                self.files.rm_file(f"{self.root}/{file}")
+        return list(damaged)
