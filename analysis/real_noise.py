@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 import raybrake
-from raybrake.inference.infer import tabulate
-from raybrake.inference.model import Method, Model
+from raybrake.population.infer import tabulate
+from raybrake.population.method import Method, Model
 from raybrake.probability.densities import mixture_quantiles
 from raybrake.probability.priors import PRESETS
 from raybrake.timing.model import TimingModel

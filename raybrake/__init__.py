@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from raybrake.inputs.measurements import Measurements as Measurements
     from raybrake.inputs.measurements import read_measurements as read_measurements
     from raybrake.physics.spindown import two_epoch_index as two_epoch_index
+    from raybrake.population.model import Gaussian as Gaussian
+    from raybrake.population.model import PopulationModel as PopulationModel
     from raybrake.probability.priors import Priors as Priors
     from raybrake.runtime.cluster import ray_session as ray_session
     from raybrake.store.format import open_store as open_store
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "errors": "InputError RaybrakeError",
+    "population.model": "Gaussian PopulationModel",
     "probability.priors": "Priors",
     "physics.spindown": "two_epoch_index",
     "inputs.measurements": "Measurements read_measurements",

@@ -1,4 +1,4 @@
-"""Likelihoods, parts of the noise and population shapes are the files in their folders. Listing imports nothing."""
+"""Likelihoods, parts of the noise and population models are the files in their folders. Listing imports nothing."""
 
 import importlib
 import pkgutil
@@ -12,15 +12,15 @@ def _names(*folders: str) -> tuple[str, ...]:
 
 LIKELIHOODS = _names("pulsar_noise", "likelihoods")
 NOISE_PARTS = _names("pulsar_noise", "parts")
-SHAPES = _names("inference", "shapes")
+MODELS = _names("population", "models")
 
 
 def load_likelihood(name: str) -> Any:
     return importlib.import_module(f"raybrake.pulsar_noise.likelihoods.{name}").LIKELIHOOD
 
 
-def load_shape(name: str) -> Any:
-    return importlib.import_module(f"raybrake.inference.shapes.{name}").SHAPE
+def load_model(name: str) -> Any:
+    return importlib.import_module(f"raybrake.population.models.{name}").MODEL
 
 
 def load_part(name: str) -> Any:

@@ -8,12 +8,12 @@ data {
   int<lower=1> M;
   int<lower=M> C;
   array[M + 1] int start;  // pulsar m owns the cells from start[m] to start[m + 1] - 1
-  array[C] int owner;
   vector[C] log_weight;
   vector[C] centre;
   vector<lower=0>[C] variance_n;
   vector[C] side;
-  #include trend_data.stan
+  #include extra_data.stan
+  #include model_data.stan
   vector[C] ln_chi;  // the upper edge, for a cell that is open below
   vector<lower=0>[C] spread;
   vector[C] is_open;
@@ -36,16 +36,16 @@ transformed data {
 }
 parameters {
   #include population_parameters.stan
-  vector[T] z_trend;
+  vector[T] z_extra;
   vector[P] z_eta;
 }
 transformed parameters {
   #include population_transform.stan
-  #include trend_transform.stan
+  #include extra_transform.stan
   vector[P] eta = eta_centre + eta_root * z_eta;
 }
 model {
-  #include trend_density.stan
+  #include model_density.stan
   vector[M] law = ln_nu + log(10) * (covariates * eta[1 : L]);
   vector[C] inverse_width = inv_sqrt(own_spread + square(log(10) * exp(eta[L + 1])));
   vector[C] z = (ln_chi - law[owner]) .* inverse_width;

@@ -12,18 +12,19 @@ data {
   vector[C] centre;
   vector<lower=0>[C] variance_n;
   vector[C] side;
-  #include trend_data.stan
+  #include extra_data.stan
+  #include model_data.stan
 }
 parameters {
   #include population_parameters.stan
-  vector[T] z_trend;
+  vector[T] z_extra;
 }
 transformed parameters {
   #include population_transform.stan
-  #include trend_transform.stan
+  #include extra_transform.stan
 }
 model {
-  #include trend_density.stan
+  #include model_density.stan
   vector[M] likelihood;
   for (m in 1 : M) {
     likelihood[m] = sum(density[start[m] : start[m + 1] - 1]);

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from raybrake.inference.infer import infer, tabulate
-from raybrake.inference.model import Method, Model
+from raybrake.population.infer import infer, tabulate
+from raybrake.population.method import Method, Model
 from raybrake.probability.priors import PRESETS
 
 ROOT = Path(__file__).parents[1]
@@ -64,3 +64,9 @@ def exact_step(step, damping, diffusion):
 
 def interval(row, name="n"):
     return tuple(row[f"{name}_{point}"] for point in ("q05", "median", "q95"))
+
+
+def assert_probabilities(found, effective, sigmas=4.0):
+    """That these are 0.05, 0.5 and 0.95, to within the binomial errors of so many independent draws."""
+    levels = np.array([0.05, 0.5, 0.95])
+    assert (abs(np.asarray(found) - levels) < sigmas * np.sqrt(levels * (1 - levels) / effective)).all(), found

@@ -53,7 +53,7 @@ print(*found["n_q95"], *found["slope_median"], *found["log_bayes_glitch"])
 @pytest.mark.slow
 def test_a_change_to_an_inlined_kernel_reaches_its_cached_callers(tmp_path):
     shutil.copytree(ROOT / "raybrake", tmp_path / "raybrake", ignore=shutil.ignore_patterns("__pycache__"))
-    code = "from raybrake.inference.components import overlap; print(overlap(0.0, 0.0, 1.0, 0.0, 1.0)[0])"
+    code = "from raybrake.population.engines.integrals import overlap; print(overlap(0.0, 0.0, 1.0, 0.0, 1.0)[0])"
     before, file = float(output(code, tmp_path)), tmp_path / "raybrake" / "probability" / "simd.py"
     file.write_text(file.read_text().replace("return total * ", "return 2 * total * "))
     assert float(output(code, tmp_path)) == 2 * before

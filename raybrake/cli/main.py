@@ -179,10 +179,11 @@ def status(store: str, address: str | None) -> Outcome:
 @click.option(
     "--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0]."
 )
+@options.own_code("population", "injection")
 @options.together(options.out("FIT.zarr", required=False), options.as_json)
 def replay(**given: Any) -> Outcome:
     """Repeat one realization of a study, without Ray."""
-    return Outcome(raybrake.replay(**given).summary)
+    return Outcome(raybrake.replay(**options.given(given)).summary)
 
 
 @commands.command()

@@ -6,8 +6,10 @@ from typing import Any
 import click
 
 from raybrake.errors import InputError, suggestion
-from raybrake.registry import LIKELIHOODS, SHAPES
+from raybrake.files.own_code import names_code
+from raybrake.registry import LIKELIHOODS, MODELS
 
+_OWN = "FILE.py:NAME"
 Decorator = Callable[[Any], Any]
 
 
@@ -26,7 +28,7 @@ class Choices(click.ParamType):
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         words = [word.strip() for word in value.split(",")] if self.several else [value]
         for word in words:
-            if self.choices and word.lower() not in self.choices:
+            if self.choices and word.lower() not in self.choices and not (_OWN in self.choices and names_code(word)):
                 self.fail(f"'{word}' is not one of {', '.join(self.choices)}.{suggestion(word, self.choices)}")
         return words if len(words) > 1 else words[0]
 
@@ -67,18 +69,30 @@ def recipe(*, several: bool) -> Decorator:
 
 
 def population(*, several: bool, help_text: str) -> Decorator:
-    return click.option("--population", type=Choices(*SHAPES, several=several), help=help_text)
+    return click.option("--population", type=Choices(*MODELS, _OWN, several=several), help=help_text)
+
+
+def own_code(*settings: str) -> Decorator:
+    """For a command that takes its settings from a store, whose code is run only if it is named again."""
+    text = "The study's own, if it had one."
+    return together(
+        *(click.option(f"--{name}", type=Choices(several=True), metavar=_OWN, help=text) for name in settings)
+    )
 
 
 def method(*, several: bool, expert: bool = False) -> Decorator:
     likelihood, priors, noise_prior = ("spectral", "real", "learned") if expert else ("calibrated", "standard", "fixed")
     return together(
         click.option("--likelihood", type=Choices(*LIKELIHOODS, several=several), help=f"[{likelihood}]"),
-        click.option("--engine", type=Choices("stan", "quadrature", several=several), help="[stan]"),
+        click.option(
+            "--engine",
+            type=Choices("stan", "quadrature", several=several),
+            help="[stan, or quadrature for torque and your own models]",
+        ),
         click.option(
             "--priors", type=Choices(several=several), metavar="standard|wide|widest|real|FILE.toml", help=f"[{priors}]"
         ),
-        population(several=several, help_text="The shape of the distribution of n [gaussian]."),
+        population(several=several, help_text="The model of the distribution of n [gaussian]."),
         click.option("--noise-prior", type=Choices("fixed", "learned", several=several), help=f"[{noise_prior}]"),
         click.option(
             "--index",

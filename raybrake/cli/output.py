@@ -8,6 +8,7 @@ import click
 
 Summary = Mapping[str, Any]
 _PULSARS_SHOWN = 15
+_OF_THE_TORQUE = "The torque's own index, apart from the recovery from glitches and the secular anomaly:"
 _INDICES = {
     "between": "n is the index between glitches: for a glitching pulsar it holds the recovery, and can be far above 3.",
     "long_term": "n is the long-term index: for a glitching pulsar it includes the glitches' steps in ν̇.",
@@ -28,12 +29,14 @@ def _settings(cell: Summary) -> str:
 
 
 def _interval_rows(summary: Summary) -> list[list[str]]:
-    intervals = {**summary, **summary.get("trend", {}), **summary.get("noise_population", {})}
+    from raybrake.summary.intervals import parameter_intervals
+
+    intervals = parameter_intervals(summary) | summary.get("noise_population", {})
     rows = [["", "5%", "median", "95%"]]
     for name, interval in intervals.items():
         if name == "sigma_pl" and summary.get("sigma_is_limit"):
             rows.append([name, "", "below", _number(interval["q95"])])
-        elif isinstance(interval, dict) and "q05" in interval:
+        else:
             rows.append([name, *map(_number, interval.values())])
     return rows
 
@@ -46,7 +49,9 @@ def _first_lines(summary: Summary) -> Iterator[str]:
     if len(used) > 1:
         likelihood = "likelihoods: " + ", ".join(f"{count} {name}" for name, count in used.items())
     yield f"{summary['pulsars']} pulsars, {likelihood}, {engine}"
-    if summary["likelihood"] == "spectral":
+    if summary.get("population") == "torque":
+        yield _OF_THE_TORQUE
+    elif summary["likelihood"] == "spectral":
         yield _INDICES[summary.get("index", "between")]
     yield from summary.get("leans_on", ())
     if trend := summary.get("trend"):
@@ -55,6 +60,11 @@ def _first_lines(summary: Summary) -> Iterator[str]:
 
 
 def _fit(summary: Summary) -> Iterator[str]:
+    if torque := summary.get("torque"):
+        yield _OF_THE_TORQUE
+        yield from torque["leans_on"]
+        yield from _aligned(_interval_rows(torque | {"noise_population": {}}))
+        yield "\nThe indices as they are measured, with any recovery in them:"
     yield from _first_lines(summary)
     yield from _aligned(_interval_rows(summary))
     if trend := summary.get("trend"):
@@ -76,7 +86,7 @@ def _fit(summary: Summary) -> Iterator[str]:
 
 def _old_pulsars(summary: Summary) -> Iterator[str]:
     if summary.get("old_pulsars"):
-        from raybrake.inference.checks import describe_old_pulsars
+        from raybrake.population.checks.old_pulsars import describe_old_pulsars
 
         yield describe_old_pulsars(summary["old_pulsars"])
 
@@ -131,11 +141,11 @@ def _calibration(summary: Summary) -> Iterator[str]:
 
 
 def _study(summary: Summary) -> Iterator[str]:
-    names = ("mu_pl", "sigma_pl", "n_pl", "chi")
+    names = dict.fromkeys(name for cell in summary["cells"] for name in cell["coverage90"])
     rows = [["cell", "done", "failed", *names, "informative", "settings"]]
     for number, cell in enumerate(summary["cells"]):
         counts = [str(number), f"{cell['done']}/{cell['realizations']}", str(cell["failed"])]
-        coverage = [_number(cell["coverage90"][name], ".1%") for name in names]
+        coverage = [_number(cell["coverage90"].get(name), ".1%") for name in names]
         rows.append([*counts, *coverage, _number(cell["informative_pulsars"], ".1f"), _settings(cell)])
     yield "Share of truths inside their 90% interval:"
     yield from _aligned(rows)
@@ -179,6 +189,8 @@ _FORMATS = {
 
 def emit(summary: Summary, as_json: bool) -> None:
     """Warnings go to stderr."""
-    for warning in summary.get("warnings", ()):
+    from raybrake.summary.intervals import all_warnings
+
+    for warning in all_warnings(summary):
         click.echo(f"Warning: {warning}", err=True)
     click.echo(json.dumps(summary) if as_json else "\n".join(_FORMATS[summary["kind"]](summary)))

@@ -1,6 +1,7 @@
 """Glitches' epochs from the ATNF glitch table or a plain table, for pulsars whose own files do not list them."""
 
 import logging
+import math
 import re
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
+from raybrake.files.columns import DAY, YEAR
 from raybrake.files.numbers import parse_number
 from raybrake.files.table import read_table
 from raybrake.files.text import PathLike, read_head, read_lines
@@ -17,23 +18,34 @@ from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
 from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.model import TimingModel
 from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
 _ATNF_REMARK = re.compile(r"\s*(#|Name\b|_{4}|-{4}|$)", re.IGNORECASE)
+_ATNF_NUDOT_UNIT = 1e-3
+_SHORTEST_WATCH = 10 * YEAR  # for which a pulsar in a list of glitches is taken to have been timed
 _EPOCH = replace(EPOCH, aliases=f"{EPOCH.aliases} glep glitchepoch glitchmjd tg tglitch", is_optional=True)
 _DITTO = ("", "-", "--", "–", "—", "*", "...", "…", '"', "〃")
 log = logging.getLogger(__name__)
 
 
 class ListedEpoch(NamedTuple):
-    """`error` is in days, and NaN where none is given."""
+    """`error` is in days, and `nudot_step` is Δν̇/ν̇. Each is NaN where none is given."""
 
     names: tuple[str, ...]
     mjd: float
     error: float
+    nudot_step: float = math.nan
+
+
+def _nudot_step(words: list[str]) -> float:
+    try:
+        return _ATNF_NUDOT_UNIT * parse_number(words[4], {"."})[0]
+    except (ValueError, IndexError):
+        return math.nan
 
 
 def _read_atnf(path: PathLike) -> list[ListedEpoch]:
@@ -50,7 +62,9 @@ def _read_atnf(path: PathLike) -> list[ListedEpoch]:
             raise InputError(f"{place}, the epoch: {problem}.") from None
         if not FIRST_MJD < mjd < LAST_MJD:
             raise InputError(f"{place}: '{words[2]}' is not a glitch's MJD. Check that no column is missing.")
-        epochs.append(ListedEpoch(tuple(name for name in words[:2] if name not in "-*"), mjd, error))
+        epochs.append(
+            ListedEpoch(tuple(name for name in words[:2] if name not in "-*"), mjd, error, _nudot_step(words))
+        )
     return epochs
 
 
@@ -86,28 +100,51 @@ def _with_epochs(model: TimingModel, t: np.ndarray, mid_mjd: float, epochs: list
     return model._replace(glitches=(*model.glitches, *sorted(added)))
 
 
-def with_glitches(measurements: Measurements, path: PathLike, epochs: list[ListedEpoch]) -> Measurements:
-    """The table with those glitches listed. Their steps are left to the noise model, which fits them."""
-    if measurements.residuals is None:
-        log.warning("%s is not used, as no pulsar has TOAs or a spin series.", path)
-        return measurements
-    count = len(measurements)
-    listed_names = list(dict.fromkeys(epoch.names for epoch in epochs))
+def _catalogued_recovery(epochs: list[ListedEpoch], data: tuple[float, float], age: float) -> float:
+    """The recovery that the steps in ν̇ of the glitches outside the data would repay: 2τ Σ(Δν̇/ν̇) over their time.
+
+    `data` are the first and last MJD of the data, or NaN, and `age` is τ. It is 0 where no step is known.
+    """
+    steps = {each.mjd: each.nudot_step for each in epochs if each.nudot_step > 0 and not data[0] < each.mjd <= data[1]}
+    days = [*(each.mjd for each in epochs), *data]
+    watched = (np.nanmax(days) - np.nanmin(days) - np.nan_to_num(data[1] - data[0])) * DAY
+    return float(np.nan_to_num(2 * age * sum(steps.values()) / max(watched, _SHORTEST_WATCH)))
+
+
+def _epochs_of_each(measurements: Measurements, epochs: list[ListedEpoch]) -> dict[int, list[ListedEpoch]]:
+    """The listed glitches of each row that has any."""
+    count, listed_names = len(measurements), list(dict.fromkeys(epoch.names for epoch in epochs))
     names = [[name] for name in measurements["name"]] + [list(own) for own in listed_names]
-    models = list(measurements.models or (TimingModel.bare(own.t.size) for own in measurements.residuals))
+    complete = {row for row, own in enumerate(names) if len(own) > 1}  # the ATNF repeats a J name for want of a B name
+    found: dict[int, list[ListedEpoch]] = {}
+    for group in group_by_pulsar(names, [np.nan] * len(names), complete):
+        if group[0] < count and (its_names := {listed_names[row - count] for row in group if row >= count}):
+            found |= {row: [each for each in epochs if each.names in its_names] for row in group if row < count}
+    return found
+
+
+def with_glitches(measurements: Measurements, path: PathLike, epochs: list[ListedEpoch]) -> Measurements:
+    """The table with those glitches. The noise model fits the steps of those within the data.
+
+    Those outside it are evidence of a recovery, in the columns `catalogued_glitches` and `catalogued_recovery`.
+    """
+    residuals = measurements.residuals or ()
+    models = list(measurements.models or (TimingModel.bare(own.t.size) for own in residuals))
     flags = measurements.get("flags", "").astype(object)
     middles = measurements.get("mid_mjd", np.nan)
-    matched = 0
-    for group in group_by_pulsar(names, [np.nan] * len(names)):
-        its_names = {listed_names[row - count] for row in group if row >= count}
-        for row in (row for row in group if row < count and its_names and measurements.residuals[row].t.size):
+    ages = characteristic_age(measurements["nu_hz"], measurements["nudot_hz_s"])
+    counts, recoveries = np.zeros((2, len(measurements)))
+    if not (of_each := _epochs_of_each(measurements, epochs)):
+        log.warning("%s names none of these pulsars.", path)
+    for row, own in of_each.items():
+        data = math.nan, math.nan
+        if residuals and (t := residuals[row].t).size:
             if np.isnan(middles[row]):
-                raise InputError(f"{path}: lists {names[row][0]}, whose table has no mid_mjd to date its TOAs by.")
-            own = [epoch for epoch in epochs if epoch.names in its_names]
-            models[row] = _with_epochs(models[row], measurements.residuals[row].t, middles[row], own)
-            matched += 1
+                name = measurements["name"][row]
+                raise InputError(f"{path}: lists {name}, whose table has no mid_mjd to date its TOAs by.")
+            models[row], data = _with_epochs(models[row], t, middles[row], own), tuple(middles[row] + t[[0, -1]] / DAY)
             if models[row].glitches and "glitch" not in flags[row]:
                 flags[row] = f"glitch {flags[row]}".strip()
-    if not matched:
-        log.warning("%s names none of these pulsars.", path)
-    return Measurements(measurements.columns | {"flags": flags}, measurements.residuals, models)
+        counts[row], recoveries[row] = len({each.mjd for each in own}), _catalogued_recovery(own, data, ages[row])
+    columns = {"flags": flags, "catalogued_glitches": counts, "catalogued_recovery": recoveries}
+    return Measurements(measurements.columns | columns, measurements.residuals, models or None)

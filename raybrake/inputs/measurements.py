@@ -65,6 +65,8 @@ COLUMNS = (
     Column("quartic_rms", "", DIMENSIONLESS, at_least=0),
     Column("quartic_leak", "", DIMENSIONLESS),
     Column("mid_mjd", "", DIMENSIONLESS),
+    Column("catalogued_glitches", "", DIMENSIONLESS, at_least=0, is_optional=True),
+    Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0, is_optional=True),
     Column("flags", "flag"),
     Column(NEEDS),
     Column("n_pl_true", "", DIMENSIONLESS),

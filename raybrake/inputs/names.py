@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections import Counter
+from collections.abc import Container
 
 import numpy as np
 from scipy import sparse
@@ -103,11 +104,11 @@ def _minute_of_day(name: str) -> int:
     return 60 * int(name[1:3]) + int(name[3:5])
 
 
-def group_by_pulsar(names: list[list[str]], nu: list[float]) -> list[list[int]]:
+def group_by_pulsar(names: list[list[str]], nu: list[float], complete: Container[int] = ()) -> list[list[int]]:
     """The rows that are one pulsar, from each row's names and its ν, which may be NaN.
 
     Rows that share a name are one. A pulsar that is known here only by a B name is the one that is known only by a J
-    name of that position, unless their ν differ.
+    name of that position, unless their ν differ. The `complete` rows are known to have no further name.
     """
     plain = [{plain_name(name) for name in own} for own in names]
     if not plain:
@@ -116,7 +117,7 @@ def group_by_pulsar(names: list[list[str]], nu: list[float]) -> list[list[int]]:
     lone: dict[str, dict[str, float]] = {"B": {}, "J": {}}
     for rows in groups:
         own = {name for row in rows for name in plain[row] if _NAME.fullmatch(name)}
-        if len({name[0] for name in own}) == 1:
+        if len({name[0] for name in own}) == 1 and not any(row in complete for row in rows):
             lone[min(own)[0]][min(own)] = next((nu[row] for row in rows if nu[row] > 0), math.nan)
     if not (matches := _matches_by_position(lone["B"], lone["J"])):
         return groups

@@ -1,5 +1,6 @@
 """A table of braking indices as papers quote them: with an error, two unequal ones, or as a limit."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.spin import resolve_spin
 
 _COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in COLUMNS)
+_KINDS = {"": "", "between": "between(glitch(es)?)?|interglitch|ig|shortterm", "long_term": "long(term)?|lt"}
 _NOT_QUOTED = ("s_meas_s", "s_meas_err_s", "needs_files")  # they would pass for data that other likelihoods can use
 
 
@@ -27,6 +29,24 @@ def _errors(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return minus, plus, limit
 
 
+def _kind(cell: str) -> str | None:
+    """Which index a cell names. It is empty for an empty cell, and None for other text."""
+    word = re.sub("[^a-z]", "", cell.lower())
+    return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, word)), None)
+
+
+def _kinds(table: Table) -> dict[str, np.ndarray]:
+    """The column n_kind, from any column that says whether each index is between glitches or long-term."""
+    for heading, cells in list(table.others.items()):
+        kinds = [_kind(cell) for cell in cells]
+        if re.search("index|kind|type|term", heading.lower()) and (any(kinds) or heading == "n_kind"):
+            for row in (row for row, kind in enumerate(kinds) if kind is None):
+                table.fault(row, heading, f"'{cells[row]}' is neither between nor long_term")
+            del table.others[heading]
+            return {"n_kind": np.array([kind or "" for kind in kinds], dtype=object)}
+    return {}
+
+
 def read_quoted(path: PathLike) -> Rows:
     """Every row, and the fault of each that cannot be fitted. ν and ν̇ are NaN where they are not given."""
     table = read_table(path, _COLUMNS)
@@ -41,6 +61,7 @@ def read_quoted(path: PathLike) -> Rows:
     resolve_spin(table)
     mark_repeated_pulsars(table)
     minus, plus, limit = _errors(table)
-    columns = {key: values for key, values in (table.others | table.known).items() if key not in _NOT_QUOTED}
+    kinds = _kinds(table)
+    columns = {key: values for key, values in (table.others | table.known | kinds).items() if key not in _NOT_QUOTED}
     columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}
     return Rows(Measurements(columns), table.faults)

@@ -10,6 +10,9 @@ import numpy as np
 from raybrake.compiled import Floats
 
 _LARGE, _ITS_NUDOT_STEP = 1e-6, 1e-2  # Δν/ν and Δν̇/ν̇ of Vela's glitches
+# The steps in ν̇ of a pulsar's glitches either repay its climb between them, or have nothing to do with it.
+STEP_RANGE = 10.0  # in ln: the four decades over which they are then spread
+CATALOGUED_SCATTER = 0.8  # in ln: how well a few catalogued steps that repay the climb predict it
 
 
 def typical_nudot_step(nudot: float, size: Floats | float) -> Floats:

@@ -36,8 +36,13 @@ def log_truncated_density(x: Floats, mean: Floats | float, sd: Floats | float, s
 
 def draw_truncated(mean: Floats, sd: Floats | float, support: Range, rng: np.random.Generator) -> Floats:
     """One draw from each Gaussian, cut to `support`."""
+    return truncated_quantile(mean, sd, support, rng.random(mean.shape))
+
+
+def truncated_quantile(mean: Floats, sd: Floats | float, support: Range, levels: Floats) -> Floats:
+    """The draws that uniform `levels` stand for. They count from whichever end of the support is more accurate."""
     first, last, side = _tails(mean, sd, support)
-    quantile = special.ndtri(first + rng.random(mean.shape) * (last - first))
+    quantile = special.ndtri(first + levels * (last - first))
     return np.clip(mean + side * sd * quantile, *support)
 
 
@@ -48,9 +53,9 @@ def product(mean: Floats, variance: Floats, mu: Floats, sigma: Floats) -> tuple[
 
 
 def pick(weights: Floats, rng: np.random.Generator) -> np.ndarray:
-    """One row for each column, in proportion to its weight."""
+    """One row for each column or cell, in proportion to its weight."""
     cumulative = weights.cumsum(axis=0)
-    return (cumulative < rng.random(weights.shape[1]) * cumulative[-1]).sum(axis=0)
+    return (cumulative < rng.random(weights.shape[1:]) * cumulative[-1]).sum(axis=0)
 
 
 def mixture_cdf(x: Floats | float, weights: Floats, mean: Floats, sd: Floats) -> Floats:

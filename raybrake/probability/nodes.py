@@ -6,6 +6,13 @@ At fixed noise, each pulsar's likelihood is Gaussian in n. A node is one cell of
 
 `log_weight` includes the fixed prior on the noise. A learned prior takes its place without computing a node again,
 since each node says which χ and which spectral slope it stands for.
+
+A model may split the index between glitches into a long-term n and a recovery R. A node then sees n + loading · R,
+with a loading of 1 for an index between glitches and 0 for a long-term one. A node with glitches may also measure
+their steps in ν̇, which repay Q ~ N(R, (scatter · R)²) of the index. With k = loading − 1 for the errors' correlation,
+it is
+
+    N(mean; n + R + k (Q − repaid), variance) · N(repaid; Q, repaid variance) · √(repaid² + repaid variance).
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +27,9 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
 
 LN_CHI_STEP = 0.125  # a quarter of the narrowest posterior that summary data allow
-NO_SLOPE = np.empty(0)
+NO_SLOPE, NO_RECOVERY = np.empty(0), np.empty((0, 4))
+LOADING, REPAID, REPAID_VARIANCE, SCATTER = range(4)
+BETWEEN_ONLY, LONG_TERM_ONLY = (1.0, 0.0, np.inf, 0.0), (0.0, 0.0, np.inf, 0.0)
 
 
 class Constants(Settings):
@@ -46,6 +55,7 @@ class Nodes(NamedTuple):
     """Pulsar m owns the nodes from start[m] to start[m + 1], in about the order of their variance.
 
     Their ln χ lie on a lattice of step[m], and several may share one. `slope` is empty where the likelihood has none.
+    `recovery`, shaped (node, 4), is empty where all are indices between glitches.
     """
 
     start: Ints
@@ -55,6 +65,7 @@ class Nodes(NamedTuple):
     mean: Floats
     variance: Floats
     slope: Floats = NO_SLOPE
+    recovery: Floats = NO_RECOVERY
 
     @classmethod
     def of_one(cls, step: float, ln_chi: Floats, *values: Floats) -> "Nodes":
@@ -63,8 +74,11 @@ class Nodes(NamedTuple):
 
     @classmethod
     def join(cls, pulsars: Sequence["Nodes"]) -> "Nodes":
+        if any(each.recovery.size for each in pulsars):
+            pulsars = [each if each.recovery.size else each.of_kind(BETWEEN_ONLY) for each in pulsars]
         _, *fields = zip(*pulsars, strict=True)
-        return cls(np.cumsum([0, *(each.ln_chi.size for each in pulsars)]), *map(np.concatenate, fields))
+        counts = np.concatenate([np.diff(each.start) for each in pulsars])
+        return cls(np.append(0, counts.cumsum()), *map(np.concatenate, fields))
 
     @classmethod
     def rectangular(cls, step: float, ln_chi: Floats, log_weight: Floats, mean: Floats, variance: Floats) -> "Nodes":
@@ -90,16 +104,23 @@ class Nodes(NamedTuple):
     def pulsar(self, m: int) -> "Nodes":
         return Nodes.of_one(self.step[m], *(values[self.start[m] : self.start[m + 1]] for values in self[2:]))
 
+    def of_kind(self, kind: tuple[float, ...]) -> "Nodes":
+        return self._replace(recovery=np.tile(kind, (self.mean.size, 1)))
+
     def take(self, pulsars: Sequence[int]) -> "Nodes":
         return Nodes.join([self.pulsar(m) for m in pulsars])
 
 
 class Choices(NamedTuple):
-    """All that a likelihood is told of a fit. `which_index` is "between" or "long_term"."""
+    """All that a likelihood is told of a fit. `which_index` is "between" or "long_term".
+
+    If the model `takes_both`, each pulsar gives all that it knows of the two.
+    """
 
     priors: Priors
     constants: Constants = Constants()
     which_index: str = "between"
+    takes_both: bool = False
 
 
 class Likelihood(NamedTuple):

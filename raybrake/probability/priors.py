@@ -34,6 +34,8 @@ class Priors(Settings):
     log10_gamma_max: float = Field(-5.0, le=-2)
     ln_white_sd: float = Field(0.5, ge=0.1, le=3)
     trend_sd: float = Field(1.0, ge=0.01, le=3)
+    torque_mean: float = Field(3.0, ge=-100, le=100)
+    torque_sd: float = Field(3.0, ge=0.01, le=1000)
     weight_beta: float = Field(2.0, ge=1, le=100)
 
     slope_min: float = Field(1.0, ge=0, le=10)
@@ -71,6 +73,11 @@ class Priors(Settings):
     def support(self) -> tuple[float, float]:
         """The range of n_pl."""
         return (self.mu_min, self.mu_max) if self.truncate else (-math.inf, math.inf)
+
+    @property
+    def uncut(self) -> Self:
+        """These priors, with no range that cuts n_pl."""
+        return self.model_copy(update={"truncate": False})
 
     @property
     def flat_sigma(self) -> float:

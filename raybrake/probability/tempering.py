@@ -1,8 +1,12 @@
-"""Sequential Monte Carlo, for a posterior whose prior is a standard normal.
+"""The general sampler, for a posterior whose prior is a standard normal. It needs only the likelihood's values.
 
-Particles start from the prior, and the likelihood is turned on by steps: p_k ∝ prior × L^β_k. At each step they are
-reweighted, resampled and moved by Metropolis. The mean weights multiply to the evidence. This copes with the curved
-ridges that defeat a grid or one fitted proposal.
+Points are drawn in rounds, first from the prior and then from mixtures that are fitted to the points so far. Each is
+weighted against all the rounds together (Cornuet et al. 2012, Scandinavian Journal of Statistics 39, 798).
+
+1. The likelihood is turned on by steps, p ∝ prior × L^β, each as long as leaves enough points effective. No point is
+   thrown away, so a narrow ridge that one of them has touched is followed up.
+2. Mixtures that are fitted to a point lower its weight, which biases the result. So the answer comes from new points
+   alone. Where it differs from that of the earlier ones by more than chance, the stated errors grow.
 """
 
 import math
@@ -10,66 +14,120 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.probability.importance import evenly_among
+from raybrake.probability.proposals import Mixture, fit_mixture
 
-_KEPT = 0.6  # the share of the particles that stay effective at each step
-_MOVED, _LAST_MOVED, _MOST_SWEEPS = 1.2, 3.0, 30  # sweeps go on until each particle has moved so often, on average
-_SHORTEST_LEAP = 0.02  # of the difference between two other particles
+LogLikelihood = Callable[[Floats], Floats]
+_ROUND = 600  # points, at least
+_FOR_A_FIT = 80  # effective points, to which a mixture is fitted
+_SCOUTED = 0.4  # of the effective draws that are wanted: what the first stage must reach
+_PATIENCE = 12  # rounds, after which the posterior is a hard one, and the rounds grow
+_GROWTH, _LARGEST_ROUND, _MOST_POINTS = 1.25, 8000, 150_000
+_BLENDED = 4  # the last mixtures, from which the answer's points are drawn
+_CHANCE = 3.0  # standard errors by which the two stages may differ
+_LEAST_LN_BETA = -600.0
 
 
-class Particles(NamedTuple):
-    """`z` is shaped (particle, parameter). `moves` is how often each moved at the last step, on average."""
+class Sample(NamedTuple):
+    """`z` is shaped (draw, parameter), and the `weights` sum to one. `rank_error` is the error of probabilities."""
 
     z: Floats
+    weights: Floats
     log_evidence: float
     error: float
-    moves: float
+    rank_error: float
 
 
-def _next_step(levels: Floats, left: float) -> float:
-    def excess(ln_step: float) -> float:
-        weights = special.softmax(math.exp(ln_step) * levels)
-        return float(1 / (weights @ weights) / levels.size - _KEPT)
-
-    return left if excess(math.log(left)) >= 0 else math.exp(optimize.brentq(excess, -80, math.log(left), xtol=0.01))
+def effective_count(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _proposed(z: Floats, rng: np.random.Generator) -> Floats:
-    """Differential evolution: leaps along the difference of two other particles, at many scales."""
-    first, second = rng.permutation(len(z)), rng.permutation(len(z))
-    return z + _SHORTEST_LEAP ** (rng.random((len(z), 1)) ** 3) * (z[first] - z[second])
+def _log_prior(z: Floats) -> Floats:
+    return -((z**2).sum(axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
 
 
-def temper(
-    log_likelihood: Callable[[Floats], Floats], dimensions: int, count: int, rng: np.random.Generator
-) -> Particles:
-    z = rng.standard_normal((count, dimensions))
-    levels = log_likelihood(z)
-    left = 1.0
-    log_evidence = 0.0
-    steps = 0
-    moves = 0.0
-    while left > 0:
-        step = min(_next_step(levels, left), left)
-        log_evidence += float(special.logsumexp(step * levels)) - math.log(count)
-        rows = evenly_among(special.softmax(step * levels), np.arange(count), count)
-        z = z[rows]
-        levels = levels[rows]
-        left = left - step
-        steps = steps + 1
-        moves = 0.0
-        for _ in range(_MOST_SWEEPS):
-            trial = _proposed(z, rng)
-            trial_levels = log_likelihood(trial)
-            gain = (1 - left) * (trial_levels - levels) - ((trial**2).sum(axis=1) - (z**2).sum(axis=1)) / 2
-            is_taken = np.log(rng.random(count)) < gain
-            z[is_taken] = trial[is_taken]
-            levels[is_taken] = trial_levels[is_taken]
-            moves = moves + is_taken.mean()
-            if moves > (_MOVED if left > 0 else _LAST_MOVED):
-                break
-    # Independent particles would give half this variance.
-    return Particles(z, log_evidence, math.sqrt(2 * steps * (1 / _KEPT - 1) / count), moves)
+def _weighted(z: Floats, log_weights: Floats) -> Sample:
+    """From weights whose sum estimates the evidence."""
+    weights = special.softmax(log_weights)
+    worth = effective_count(weights)
+    return Sample(z, weights, float(special.logsumexp(log_weights)), worth**-0.5, 0.5 * worth**-0.5)
+
+
+class _Pool:
+    """Every point so far. `log_mixed` is ln Σ count × density over the rounds."""
+
+    def __init__(self, log_likelihood: LogLikelihood, dimensions: int, rng: np.random.Generator) -> None:
+        self.log_likelihood, self.rng = log_likelihood, rng
+        self.z = rng.standard_normal((_ROUND, dimensions))
+        self.levels, self.log_prior = log_likelihood(self.z), _log_prior(self.z)
+        if not np.isfinite(self.levels).any():
+            raise FloatingPointError("the likelihood is zero or undefined for every draw from the prior")
+        self.log_mixed = self.log_prior + math.log(_ROUND)
+        self.rounds: list[tuple[Mixture, int]] = []
+
+    def weights(self, beta: float) -> Floats:
+        return special.softmax(beta * (self.levels - self.levels.max()) + self.log_prior - self.log_mixed)
+
+    @property
+    def sample(self) -> Sample:
+        return _weighted(self.z, self.levels + self.log_prior - self.log_mixed)
+
+    def steepest(self, needed: float) -> float:
+        """About the largest β that leaves so many points effective, by bisection."""
+        if effective_count(self.weights(1.0)) >= needed:
+            return 1.0
+        low, high = math.asinh(_LEAST_LN_BETA), 0.0
+        for _ in range(10):
+            middle = (low + high) / 2
+            is_enough = effective_count(self.weights(math.exp(math.sinh(middle)))) >= needed
+            low, high = (middle, high) if is_enough else (low, middle)
+        return math.exp(math.sinh(low))
+
+    def add(self, mixture: Mixture, count: int) -> Sample:
+        """A round of new points. What is returned is from these alone."""
+        new = mixture.draw(count, self.rng)
+        levels, log_prior = self.log_likelihood(new), _log_prior(new)
+        earlier = [log_prior + math.log(_ROUND), *(q.log_density(new) + math.log(size) for q, size in self.rounds)]
+        self.z = np.vstack([self.z, new])
+        own = mixture.log_density(self.z) + math.log(count)
+        self.levels, self.log_prior = np.append(self.levels, levels), np.append(self.log_prior, log_prior)
+        self.log_mixed = np.logaddexp(np.append(self.log_mixed, special.logsumexp(earlier, axis=0)), own)
+        self.rounds.append((mixture, count))
+        return _weighted(new, levels + log_prior - own[-count:])
+
+
+def _with_disagreement(found: Sample, other: Sample) -> Sample:
+    """The sample, with whatever the other differs by beyond chance added to its errors."""
+    middle = other.weights @ other.z
+    gap = abs(other.weights @ (other.z < middle) - found.weights @ (found.z < middle)).max()
+    in_rank = gap - _CHANCE * math.hypot(found.rank_error, other.rank_error)
+    in_evidence = other.log_evidence - found.log_evidence - _CHANCE * math.hypot(found.error, other.error)
+    return found._replace(error=found.error + max(in_evidence, 0), rank_error=found.rank_error + max(in_rank, 0))
+
+
+def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng: np.random.Generator) -> Sample:
+    """Draws that are worth about `effective` independent ones. With 0, they are the first stage's, and rough."""
+    pool, fits, efficiency = _Pool(log_likelihood, dimensions, rng), list[Mixture](), 1.0
+    while pool.levels.size < _MOST_POINTS:
+        effort = min(_GROWTH ** max(len(fits) - _PATIENCE, 0), _LARGEST_ROUND / _ROUND)
+        weights = pool.weights(beta := pool.steepest(_FOR_A_FIT))
+        if beta == 1 and not effective:
+            break
+        fits.append(fit_mixture(pool.z, weights, rng))
+        if beta < 1 or effective_count(weights) < _SCOUTED * effective * effort**0.5:
+            latest = pool.add(fits[-1], int(_ROUND * effort))
+            efficiency = effective_count(latest.weights) / latest.weights.size
+            continue
+        before = pool.sample
+        count = int(np.clip(1.1 * effective / efficiency, effective, 2 * _LARGEST_ROUND))
+        found = _with_disagreement(pool.add(Mixture.blend(fits[-_BLENDED:]), count), before)
+        if found.rank_error < 0.5 / math.sqrt(effective * 0.7):
+            return found
+        efficiency = effective_count(found.weights) / count
+        if count == 2 * _LARGEST_ROUND and (
+            whole := _with_disagreement(pool.sample, before)
+        ).rank_error < 0.5 / math.sqrt(2 * effective):
+            return whole  # so many points leave little bias
+    return pool.sample

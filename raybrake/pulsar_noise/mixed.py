@@ -28,7 +28,8 @@ def _at_any_slope(nodes: Nodes, priors: Priors) -> Nodes:
     trapezoid = np.where((slopes == slopes[0]) | (slopes == slopes[-1]), width / 2, width)
     log_weight = nodes.log_weight[:, None] + priors.log_slope_density(slopes) + np.log(trapezoid)
     ln_chi, mean, variance = (values.repeat(_SLOPES) for values in (nodes.ln_chi, nodes.mean, nodes.variance))
-    return Nodes.of_one(nodes.step[0], ln_chi, log_weight.ravel(), mean, variance, np.resize(slopes, mean.size))
+    slope, recovery = np.resize(slopes, mean.size), nodes.recovery.repeat(_SLOPES, axis=0)
+    return Nodes.of_one(nodes.step[0], ln_chi, log_weight.ravel(), mean, variance, slope, recovery)
 
 
 def tabulate_mixed(

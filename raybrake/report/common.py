@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from raybrake.population.trend import Trended
+from raybrake.registry import MODELS, load_model
 from raybrake.report import pulsar_figures
 from raybrake.report.page import Plot
-from raybrake.report.tables import Table, interval_text
+from raybrake.report.tables import Table, as_text, interval_text
 from raybrake.summary.pulsars import period_and_derivative
 from raybrake.summary.stored_pulsar import StoredPulsars
 
-NAMES = {"mu_pl": "μ_pl", "sigma_pl": "σ_pl", "n_pl": "n_pl", "chi": "χ", "mu_1": "μ₁", "mu_2": "μ₂", "weight_1": "w₁"}
-NAMES |= {"n_pl_population": "n_pl of the population"}
+NAMES = {"n_pl": "n_pl", "chi": "χ", "n_pl_population": "n_pl of the population"}
+NAMES |= {name: text for model in (Trended, *map(load_model, MODELS)) for name, text in model.labels.items()}
 NAMES |= {
-    "centre_exponent": "exponent of the centre",
-    "spread_exponent": "exponent of the spread",
     "noise_level": "level, log₁₀(χ/ν)",
     "nu_exponent": "exponent of ν",
     "nudot_exponent": "exponent of |ν̇|",
@@ -26,6 +26,11 @@ NAMES |= {
     "slope_centre": "centre of the slopes β",
     "slope_spread": "spread of the slopes β",
 }
+
+
+def label(name: str) -> str:
+    """A parameter in words. One of a user's model keeps its name."""
+    return NAMES.get(name, name)
 
 
 def provenance(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,6 +73,13 @@ def glitch_table(stored: StoredPulsars) -> Table | None:
     return Table.of_rows("glitches", caption, rows) if rows else None
 
 
+def measured_indices(pulsars: xr.Dataset) -> list[Any]:
+    """n_meas, with a limit shown as one."""
+    values = pulsars["n_meas"].values.tolist()
+    limits = np.nan_to_num(pulsars["n_limit"].values) if "n_limit" in pulsars else np.zeros(len(values))
+    return [f"{'<' if limit > 0 else '>'} {n:g}" if limit else n for n, limit in zip(values, limits, strict=True)]
+
+
 def measurements_table(pulsars: xr.Dataset) -> Table:
     headings = {
         "pulsar": "Pulsar",
@@ -77,6 +89,7 @@ def measurements_table(pulsars: xr.Dataset) -> Table:
         "s_meas_err_s": "ΔS_meas (s)",
     }
     columns = {heading: pulsars[key].values[:5].tolist() for key, heading in headings.items() if key in pulsars}
+    columns["n_meas"] = measured_indices(pulsars)[:5]
     return Table("example_measurements", "The measurements of the first five pulsars.", columns)
 
 
@@ -93,3 +106,35 @@ def extreme_errors_table(cases: Mapping[str, xr.Dataset]) -> Table:
     return Table.of_rows(
         "extreme_errors", "The least and greatest fractional errors among one realization's pulsars.", rows
     )
+
+
+def spread_text(result: Mapping[str, Any], is_limit: bool) -> str:
+    """σ_pl of a fit, or of a variant of it: only its upper limit if the fit allows zero."""
+    sigma = result["sigma_pl"]
+    return f"below {as_text(sigma['q95'])}" if is_limit else interval_text(sigma.values())
+
+
+def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], sigma_is_limit: bool = False) -> Table:
+    if sigma_is_limit:
+        intervals = {**intervals, "sigma_pl": {"q05": None, "median": None, "q95": intervals["sigma_pl"]["q95"]}}
+        caption += " σ_pl has only an upper limit."
+    rows = (
+        {"Parameter": label(key), "5%": row["q05"], "Median": row["median"], "95%": row["q95"]}
+        for key, row in intervals.items()
+    )
+    return Table.of_rows(name, caption, rows)
+
+
+def leaning_table(name: str, summary: Mapping[str, Any]) -> Table:
+    variants = {"This fit": summary}
+    variants |= {f"With {each['prior']}": each for each in summary["other_priors"]}
+    variants |= {f"Without {each['name']}": each for each in summary["leave_one_out"] if each["name"]}
+    rows = (
+        {
+            "Fit": text,
+            "μ_pl": interval_text(each["mu_pl"].values()),
+            "σ_pl": spread_text(each, summary["sigma_is_limit"]),
+        }
+        for text, each in variants.items()
+    )
+    return Table.of_rows(name, "The result under other priors, and without each informative pulsar in turn.", rows)

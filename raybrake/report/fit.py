@@ -8,16 +8,28 @@ from typing import Any
 import numpy as np
 
 from raybrake.files.settings import toml_text
-from raybrake.inference.checks import OLD_WIDTH, describe_old_pulsars
-from raybrake.inference.model import Method
 from raybrake.inputs.selection import Selection
-from raybrake.report import fit_figures, fit_text, noise_figures, pulsar_figures
-from raybrake.report.common import NAMES, glitch_table, left_out_table, measurements_table, provenance, pulsar_plots
+from raybrake.population.checks.old_pulsars import OLD_WIDTH, describe_old_pulsars
+from raybrake.population.method import Method
+from raybrake.report import fit_figures, fit_text, noise_figures, pulsar_figures, torque
+from raybrake.report.common import (
+    glitch_table,
+    intervals_table,
+    leaning_table,
+    left_out_table,
+    measured_indices,
+    measurements_table,
+    provenance,
+    pulsar_plots,
+)
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.pulsar_pages import page_links, pulsar_pages
-from raybrake.report.tables import Table, as_text, interval_text
+from raybrake.report.tables import Table, as_text
+from raybrake.summary.intervals import all_warnings
 from raybrake.summary.reduce import describe
 from raybrake.summary.stored_fit import StoredFit
+
+_DRAWN_ALREADY = ("mu_pl", "sigma_pl", "n_pl_population")
 
 
 def _pulsars_table(fit: StoredFit) -> Table:
@@ -25,6 +37,7 @@ def _pulsars_table(fit: StoredFit) -> Table:
     ranked = fit.pulsars.isel(pulsar=order)
     headings = {"pulsar": "Pulsar", "information": "σ²/(σ²+v)", "n_meas": "n_meas", "n_meas_sd": "√v"}
     columns = {heading: ranked[key].values.tolist() for key, heading in headings.items()}
+    columns["n_meas"] = measured_indices(ranked)
     if len(fit.summary.get("likelihoods", ())) > 1:
         columns = {"Pulsar": columns["Pulsar"], "Likelihood": ranked["likelihood"].values.tolist()} | columns
     for name, label in (("n_alone", "n alone"), ("n_pl", "n_pl"), ("chi", "χ")):
@@ -39,41 +52,14 @@ def _pulsars_table(fit: StoredFit) -> Table:
             "outliers": "Outliers",
         }
         columns |= {heading: fit.noise[key].values[order].tolist() for key, heading in of_noise.items()}
-    optional = {"p_secular": "P(secular)", "p_first": "P(lower component)", "flags": "Flags"}
+    optional = {str(key): f"P({str(key)[2:]})" for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")}
+    optional |= {"p_first": "P(lower component)", "flags": "Flags"}
     columns |= {heading: ranked[key].values.tolist() for key, heading in optional.items() if key in ranked}
     caption = (
         "Every pulsar, the most informative first. v is the variance of its measured n. Click a name for its "
         "page, or a heading to sort."
     )
     return Table("pulsars", caption, columns, page_links(fit, order))
-
-
-def _intervals_table(name: str, caption: str, intervals: Mapping[str, Any]) -> Table:
-    rows = (
-        {"Parameter": NAMES[key], "5%": row["q05"], "Median": row["median"], "95%": row["q95"]}
-        for key, row in intervals.items()
-    )
-    return Table.of_rows(name, caption, rows)
-
-
-def _headline_table(fit: StoredFit) -> Table:
-    found = fit.summary | fit.summary.get("trend", {})
-    intervals = {name: found[name] for name in NAMES if name in found}
-    if fit.sigma_is_limit:
-        intervals["sigma_pl"] = {"q05": None, "median": None, "q95": found["sigma_pl"]["q95"]}
-        return _intervals_table("posterior", "The posterior. σ_pl has only an upper limit.", intervals)
-    return _intervals_table("posterior", "The posterior.", intervals)
-
-
-def _leaning_table(fit: StoredFit) -> Table:
-    variants = {"This fit": fit.summary}
-    variants |= {f"With {each['prior']}": each for each in fit.summary.get("other_priors", ())}
-    variants |= {f"Without {each['name']}": each for each in fit.summary.get("leave_one_out", ()) if each["name"]}
-    rows = (
-        {"Fit": label, "μ_pl": interval_text(each["mu_pl"].values()), "σ_pl": fit_text.spread_text(fit, each)}
-        for label, each in variants.items()
-    )
-    return Table.of_rows("leaning", "The result under other priors, and without each informative pulsar in turn.", rows)
 
 
 def population_plots(fit: StoredFit) -> list[Plot]:
@@ -98,9 +84,10 @@ def population_plots(fit: StoredFit) -> list[Plot]:
 def detail_plots(fit: StoredFit) -> list[Plot]:
     plots = pulsar_plots(fit.pulsars)
     if "mu_1" in fit.summary:
-        plots.append(
-            Plot("mixture", "The two centres, and the weight of the lower one.", partial(fit_figures.mixture, fit))
-        )
+        caption = "The two centres, and the weight of the lower one."
+        plots.append(Plot("mixture", caption, partial(fit_figures.marginals, fit, ("mu_1", "mu_2", "weight_1"))))
+    elif fit.shape is None and (names := [name for name in fit.intervals if name not in _DRAWN_ALREADY]):
+        plots.append(Plot("parameters", "The model's other parameters.", partial(fit_figures.marginals, fit, names)))
     if fit.with_toas.size:
         plots.append(
             Plot(
@@ -126,9 +113,11 @@ def _fit_command(header: Mapping[str, Any]) -> str:
         return shlex.join(
             ["raybrake", "replay", spec["study"], f"--cell={spec['cell']}", f"--realization={spec['realization']}"]
         )
-    defaults = Method().model_dump() | Selection().model_dump() | {"table": spec["table"]}
+    defaults = Method().model_dump() | Selection().model_dump() | {"table": spec["table"], "also_torque": False}
     changed = {key: value for key, value in spec.items() if key not in defaults or value != defaults[key]}
     changed |= {"priors": "priors.toml"} if spec["priors"] == "given" else {}
+    if spec["population"] == "torque":  # whose default engine is the other
+        changed["engine"] = spec["engine"]
     if "command" in header:  # a mixture of inputs, which only analyse takes
         changed |= {key: spec[key] for key in ("likelihood", "noise_prior", "extensions")}
         changed.setdefault("priors", spec["priors"])
@@ -149,14 +138,14 @@ def _noise_section(fit: StoredFit) -> Section:
     if law := fit.summary.get("noise_population"):
         caption = "The noise's scaling law, and each pulsar's amplitude under it, with 90% intervals."
         section.plots.append(Plot("noise_law", caption, partial(noise_figures.noise_law, fit)))
-        section.tables.append(_intervals_table("noise_law", "The scaling law.", law))
+        section.tables.append(intervals_table("noise_law", "The scaling law.", law))
     return section
 
 
 def _checks_section(fit: StoredFit) -> Section:
     section = Section("Checks")
     if "other_priors" in fit.summary:
-        section.tables.append(_leaning_table(fit))
+        section.tables.append(leaning_table("leaning", fit.summary))
     if check := fit.summary.get("old_pulsars"):
         section.paragraphs.append(
             f"A pulsar counts as old if it shows no glitch, and its own 90% interval on n is wider than "
@@ -189,16 +178,27 @@ def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None) -> Rep
     likelihoods = (
         "mixed likelihoods" if len(summary.get("likelihoods", ())) > 1 else f"{summary['likelihood']} likelihood"
     )
+    posterior = intervals_table("posterior", "The posterior.", fit.intervals, fit.sigma_is_limit)
+    population = Section("The population", plots=population_plots(fit))
+    answer, headline = fit_text.answer(fit), posterior
+    if fit.torque is not None:
+        answer = torque.answer(fit.torque)
+        if "torque" in summary:  # it leads, and this fit follows
+            population = Section(
+                "The indices as they are measured", fit_text.answer(fit), population.plots, [posterior]
+            )
+            answer, headline = [*answer, fit_text.as_measured(fit)], torque.headline(fit.torque)
     return Report(
         title=f"Braking indices of {summary['pulsars']} pulsars ({likelihoods})",
-        answer=fit_text.answer(fit),
-        warnings=summary["warnings"],
+        answer=answer,
+        warnings=all_warnings(summary),
         command=_fit_command(fit.header),
         provenance={"Diagnostics": describe(diagnostics)} | provenance(fit.header),
-        headline=_headline_table(fit),
+        headline=headline,
         trust=fit_text.trust(fit, len(left_out)),
         sections=[
-            Section("The population", plots=population_plots(fit)),
+            torque.section(fit),
+            population,
             Section("The pulsars", plots=detail_plots(fit), tables=tables),
             _noise_section(fit),
             _glitch_section(fit),

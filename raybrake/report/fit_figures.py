@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from raybrake.files.columns import YEAR
-from raybrake.inference.advice import INFORMATIVE
-from raybrake.inference.posterior import DIPOLE_INDEX
-from raybrake.inference.trend import AGE, covariate
-from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, SYMBOLS, TRUTH, legend, literal, panels
+from raybrake.population.checks.advice import INFORMATIVE
+from raybrake.population.covariates import AGE, Pulsars, covariate
+from raybrake.population.posterior import DIPOLE_INDEX
+from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, TRUTH, legend, literal, panels, symbol
 from raybrake.summary.stored_fit import StoredFit
 
 _SHADES = ("#d6e8f4", "#9cc7e4", "#549fce", BLUE)
@@ -21,13 +21,13 @@ _BEYOND_THE_BAND = 3.0  # noise can put n decades away, which would flatten the 
 
 def _label(fit: StoredFit, name: str) -> str:
     if name == "sigma_pl" and fit.log_sigma:
-        return rf"$\log_{{10}}$ {SYMBOLS[name]}"
-    return SYMBOLS[name]
+        return rf"$\log_{{10}}$ {symbol(name)}"
+    return symbol(name)
 
 
 def _title(fit: StoredFit, name: str) -> str:
     if name == "sigma_pl" and fit.sigma_is_limit:
-        return f"{SYMBOLS[name]} < {fit.summary[name]['q95']:.3g} (95%)"
+        return f"{symbol(name)} < {fit.summary[name]['q95']:.3g} (95%)"
     low, median, high = (fit.plotted(name, value) for value in fit.summary[name].values())
     return f"{_label(fit, name)} = ${median:.2f}^{{+{high - median:.2f}}}_{{-{median - low:.2f}}}$"
 
@@ -87,11 +87,11 @@ def predictive(fit: StoredFit) -> Figure:
     return figure
 
 
-def mixture(fit: StoredFit) -> Figure:
-    figure, axes = panels(3)
-    for axis, name in zip(axes, ("mu_1", "mu_2", "weight_1"), strict=True):
+def marginals(fit: StoredFit, names: Sequence[str]) -> Figure:
+    figure, axes = panels(len(names))
+    for axis, name in zip(axes, names, strict=True):
         _draw_marginal(axis, fit, name)
-        axis.set(xlabel=SYMBOLS[name], ylabel="Probability density")
+        axis.set(xlabel=symbol(name), ylabel="Probability density")
     legend(figure, axes[0])
     return figure
 
@@ -120,7 +120,7 @@ def residuals(fit: StoredFit) -> Figure:
     return figure
 
 
-def _plain_symlog_ticks(axis: Axes) -> None:
+def plain_symlog_ticks(axis: Axes) -> None:
     """Ticks at round values of n, on an axis that shows n − 3."""
     low, high = axis.get_ylim()
     step = max(1, round(np.log10(max(-low, high, 10)) / 4))
@@ -139,7 +139,7 @@ def trend(fit: StoredFit) -> Figure:
     """Each pulsar's own n against the trend's variable. The axis is linear near n = 3, and logarithmic away from it."""
     figure, (axis,) = panels(size=(7, 4.8))
     column = fit.summary["trend"]["column"]
-    values = covariate(fit.columns, column).values
+    values = covariate(Pulsars(fit.columns), column).values
     x = np.geomspace(values.min() / 1.5, values.max() * 1.5, 80)
     band = fit.trend_band(x / fit.summary["trend"]["reference"])
     population = band.population - DIPOLE_INDEX
@@ -150,7 +150,7 @@ def trend(fit: StoredFit) -> Figure:
     axis.fill_between(x, centre[0], centre[2], color=ORANGE, alpha=0.45, linewidth=0, label="its centre (90%)")
     axis.plot(x, centre[1], color=ORANGE)
     low, median, high = fit.pulsars["n_alone_quantiles"].values.T - DIPOLE_INDEX
-    is_telling = fit.pulsars["information"].values >= INFORMATIVE
+    is_telling = (fit.pulsars["information"].values >= INFORMATIVE) & np.isfinite(median)
     for rows, colour, alpha, label in ((~is_telling, GREY, 0.3, "other pulsars"), (is_telling, BLUE, 1, "informative")):
         bars = (median - low)[rows], (high - median)[rows]
         style: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 0.6, "color": colour, "alpha": alpha}
@@ -162,6 +162,6 @@ def trend(fit: StoredFit) -> Figure:
     axis.set_xlabel("Characteristic age (yr)" if column == AGE else literal(column))
     reach = _BEYOND_THE_BAND * max(abs(population).max(), abs(median[is_telling]).max(initial=1.0))
     axis.set_ylim(*np.clip(axis.get_ylim(), -reach, reach))
-    _plain_symlog_ticks(axis)
+    plain_symlog_ticks(axis)
     legend(figure, axis)
     return figure

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from raybrake.inference.advice import convergence_warnings, some_names
-from raybrake.inference.checks import FEWEST_OLD, describe_old_pulsars
-from raybrake.inference.learned.law import REFERENCE_NU
-from raybrake.inference.posterior import DIPOLE_INDEX
-from raybrake.inference.trend import AGE, EXPONENTS
+from raybrake.population.checks.advice import convergence_warnings, some_names
+from raybrake.population.checks.old_pulsars import FEWEST_OLD, describe_old_pulsars
+from raybrake.population.covariates import AGE
+from raybrake.population.models.torque import Torque
+from raybrake.population.noise_law import REFERENCE_NU
+from raybrake.population.posterior import DIPOLE_INDEX
+from raybrake.population.trend import EXPONENTS
 from raybrake.registry import load_likelihood
+from raybrake.report.common import spread_text
 from raybrake.report.tables import as_text, interval_text
 from raybrake.summary.stored_fit import StoredFit
 
@@ -32,12 +35,6 @@ _REFERENCES = {
 }
 
 
-def spread_text(fit: StoredFit, result: Mapping[str, Any]) -> str:
-    """σ_pl of the fit, or of a variant of it: only its upper limit if the fit allows zero."""
-    sigma = result["sigma_pl"]
-    return f"below {as_text(sigma['q95'])}" if fit.sigma_is_limit else interval_text(sigma.values())
-
-
 def _trend_variable(trend: Mapping[str, Any]) -> tuple[str, str]:
     """What the trend follows, and the value of it to which μ_pl and σ_pl refer."""
     if trend["column"] == AGE:
@@ -58,9 +55,11 @@ def _trend_sentences(trend: Mapping[str, Any]) -> list[str]:
 
 def answer(fit: StoredFit) -> list[str]:
     summary, mu = fit.summary, fit.summary["mu_pl"]
-    spread = f"Their spread is σ_pl = {spread_text(fit, summary)}."
+    spread = f"Their spread is σ_pl = {spread_text(summary, fit.sigma_is_limit)}."
     if fit.sigma_is_limit:
-        spread = f"Their spread σ_pl is {spread_text(fit, summary)} with 95% probability, and may be zero."
+        spread = (
+            f"Their spread σ_pl is {spread_text(summary, fit.sigma_is_limit)} with 95% probability, and may be zero."
+        )
     centre = f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = {interval_text(mu.values())}."
     sentences = [f"{centre} {spread}"]
     if "trend" in summary:
@@ -80,8 +79,14 @@ def answer(fit: StoredFit) -> list[str]:
     return sentences
 
 
-def _strongest_pull(fit: StoredFit) -> str | None:
-    if len(fits := fit.summary.get("leave_one_out", [])) < 2:
+def as_measured(fit: StoredFit) -> str:
+    which = "long-term indices" if fit.summary["index"] == "long_term" else "indices between glitches"
+    mu = interval_text(fit.summary["mu_pl"].values())
+    return f"As they are measured, with any recovery in them, the {which} of these pulsars centre on {mu}."
+
+
+def _strongest_pull(summary: Mapping[str, Any]) -> str | None:
+    if len(fits := summary.get("leave_one_out", [])) < 2:
         return None
     whole, *others = fits
     most = max(others, key=lambda each: abs(each["mu_pl"]["median"] - whole["mu_pl"]["median"]))
@@ -91,7 +96,8 @@ def _strongest_pull(fit: StoredFit) -> str | None:
 
 
 def trust(fit: StoredFit, left_out: int) -> list[str]:
-    summary = fit.summary
+    """Of the answer that leads the page."""
+    summary = fit.summary | fit.summary.get("torque", {})
     count = summary["informative_pulsars"]
     named = some_names(summary["informative"], 12)
     informative = f"The equivalent of {count:.1f} of the {summary['pulsars']} pulsars are informative"
@@ -100,7 +106,7 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
         informative += " That is few, so the answer speaks for those, and hardly for pulsars at large."
     points = [informative]
     is_said_already = any(text.startswith("One pulsar") for text in summary.get("leans_on", ()))
-    if not is_said_already and (pull := _strongest_pull(fit)):
+    if not is_said_already and (pull := _strongest_pull(summary)):
         points.append(pull)
     if summary["mu_pl"]["q05"] > _STEEPEST_TORQUE:
         points.append(
@@ -125,6 +131,8 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
 def which_index(fit: StoredFit) -> list[str]:
     if fit.noise is None:
         return []
+    if fit.summary["population"] == "torque":
+        return [f"This fit uses both indices. {TWO_INDICES}"]
     used = "long-term index" if fit.summary["index"] == "long_term" else "index between glitches"
     other = "between" if fit.summary["index"] == "long_term" else "long_term"
     return [f"This fit uses the {used}; --index {other} picks the other. {TWO_INDICES}"]
@@ -152,7 +160,7 @@ def _data_sentences(fit: StoredFit) -> list[str]:
     for name, count in used.items():
         who = "Each pulsar" if len(used) == 1 else f"Of the pulsars, {count}"
         sentences.append(f"{who} entered through the likelihood of {load_likelihood(name).description}.")
-    if fit.noise is not None:
+    if fit.noise is not None and fit.summary["population"] != "torque":
         sentences.append(_INDEX_FITTED[fit.summary["index"]])
     if "noise_population" in fit.summary:
         sentences.append(
@@ -166,9 +174,18 @@ def _data_sentences(fit: StoredFit) -> list[str]:
 
 def _population_sentences(fit: StoredFit) -> list[str]:
     summary, priors = fit.summary, fit.priors
+    if fit.shape is None:
+        own = fit.header["inputs"]["population"]
+        stated = ", ".join(f"{name} ~ {prior}" for name, prior in own["priors"])
+        return [
+            f"The indices were taken to follow the model {own['name']}, with the priors {stated}.",
+            "The posterior was computed by sequential Monte Carlo and importance sampling.",
+        ]
+    of_mu = f"uniform between {priors.mu_min:g} and {priors.mu_max:g}"
+    of_torque = f"normal with mean {priors.torque_mean:g} and standard deviation {priors.torque_sd:g}"
     sentences = [
-        f"The indices were taken to follow {fit.shape.description}, with μ_pl uniform between {priors.mu_min:g} and "
-        f"{priors.mu_max:g}, and ln σ_pl normal with mean {priors.ln_sigma_mean:g} and standard deviation "
+        f"The indices were taken to follow {fit.shape.description}, with μ_pl "
+        f"{of_torque if summary['population'] == 'torque' else of_mu}, and ln σ_pl normal with mean {priors.ln_sigma_mean:g} and standard deviation "
         f"{priors.ln_sigma_sd:g}."
     ]
     if "trend" in summary:
@@ -179,11 +196,20 @@ def _population_sentences(fit: StoredFit) -> list[str]:
         )
     if summary["engine"] == "stan":
         engine = "sampled with the No-U-Turn sampler (Hoffman & Gelman 2014) of Stan (Carpenter et al. 2017)"
-    elif "noise_population" in summary or "trend" in summary:
+    elif "trend" in summary or summary["population"] in ("mixture", "torque"):
+        engine = "computed by sequential Monte Carlo and importance sampling"
+    elif "noise_population" in summary:
         engine = "computed by quadrature and importance sampling"
     else:
         engine = "computed by quadrature"
-    return [*sentences, f"The posterior was {engine}."]
+    sentences.append(f"The posterior was {engine}.")
+    if "torque" in summary:
+        sentences.append(
+            f"To find the torque, each index was also taken to be {Torque.description}, with μ_pl {of_torque}. "
+            "A glitching pulsar's two "
+            "indices entered with their covariance, and that posterior was computed by sequential Monte Carlo."
+        )
+    return sentences
 
 
 def methods(fit: StoredFit, left_out: Mapping[str, str]) -> list[str]:

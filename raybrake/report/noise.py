@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from raybrake.inference.checks import describe_old_pulsars
+from raybrake.population.checks.old_pulsars import describe_old_pulsars
 from raybrake.report.common import glitch_table, left_out_table
 from raybrake.report.fit_text import TWO_INDICES
 from raybrake.report.page import Report, Section

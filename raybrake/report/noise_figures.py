@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from raybrake.inference.learned.law import REFERENCE_NU, REFERENCE_NUDOT
+from raybrake.population.noise_law import REFERENCE_NU, REFERENCE_NUDOT
 from raybrake.report.style import BLUE, GREY, ORANGE, SYMBOLS, legend, literal, panels, plain_period_ticks
 from raybrake.summary.pulsars import period_and_derivative
 from raybrake.summary.stored_fit import StoredFit

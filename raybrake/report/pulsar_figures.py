@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from raybrake.inference.advice import INFORMATIVE
+from raybrake.population.checks.advice import INFORMATIVE
 from raybrake.report.style import BLUE, GREY, ORANGE, RED, SYMBOLS, legend, literal, panels, plain_period_ticks
 from raybrake.summary.pulsars import most_informative, period_and_derivative
 

@@ -79,6 +79,8 @@ def _noise_facts(pulsar: StoredPulsar) -> Facts:
 
 def _facts(pulsar: StoredPulsar) -> Facts:
     row, facts = pulsar.row, {"n alone": interval_text(pulsar.alone)}
+    if limit := np.nan_to_num(row.get("n_limit", 0)):
+        facts["n alone"] = f"{'below' if limit > 0 else 'above'} {row['n_meas']:g}"
     if "n_pl_quantiles" in row:
         facts["n_pl in the population"] = interval_text(row["n_pl_quantiles"])
         facts["Information, from 0 to 1"] = f"{row['information']:.2f}"
@@ -105,7 +107,7 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
         panels.append(pulsar_panels.spin_down(pulsar))
     if pulsar.has_noise:
         panels += [pulsar_panels.whitened(pulsar), pulsar_panels.red_spectrum(pulsar)]
-    if "n_pl_quantiles" in pulsar.row:
+    if "n_pl_quantiles" in pulsar.row and np.isfinite(pulsar.alone).all():
         panels.append(pulsar_panels.indices(pulsar))
     return panels
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from raybrake.files.settings import toml_text
 from raybrake.report import study_figures
-from raybrake.report.common import NAMES, extreme_errors_table, measurements_table, provenance, pulsar_plots
+from raybrake.report.common import extreme_errors_table, label, measurements_table, provenance, pulsar_plots
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.tables import Table
 from raybrake.summary.pulsars import first_realization
@@ -20,7 +20,7 @@ def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
     rows = (
         cell.swept
         | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
-        | {f"{NAMES[key]} (%)": 100 * cell.coverage(key) for key in dict.fromkeys((*PARAMETERS, *cell.parameters))}
+        | {f"{label(key)} (%)": 100 * cell.coverage(key) for key in dict.fromkeys((*PARAMETERS, *cell.parameters))}
         | {"Informative pulsars": cell.informative_pulsars, "90% width of μ_pl": cell.width("mu_pl")}
         | {"Median ERR(χ)": cell.median_error("chi")}
         | ({"Trend favoured (%)": 100 * cell.mean("trend_favoured")} if "trend_favoured" in cell.tally else {})
@@ -88,7 +88,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     for name in PARAMETERS:
         shares = [100 * cell.coverage(name) for cell in cells]
         spans.append(
-            f"{NAMES[name]} in {'–'.join(dict.fromkeys(f'{x:.0f}' for x in (np.min(shares), np.max(shares))))}%"
+            f"{label(name)} in {'–'.join(dict.fromkeys(f'{x:.0f}' for x in (np.min(shares), np.max(shares))))}%"
         )
     done = sum(cell.tally["done"] for cell in cells)
     report.answer = [f"Over {done:,} fits, the 90% intervals hold the true {', '.join(spans)} of cases."]
@@ -106,7 +106,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
             "With a fixed truth, even an exact posterior need not give 90%. Only truths from the prior must."
         )
     p_values = (
-        {"Case": cell.label} | {NAMES[key]: p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
+        {"Case": cell.label} | {label(key): p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
     )
     caption = "p-values of the test that the ranks are uniform. They are never below 1e-4."
     figures.plots = study_plots(cells)

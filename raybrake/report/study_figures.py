@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from raybrake.report.style import GREY, SYMBOLS, legend, literal, panels, series
+from raybrake.report.style import GREY, SYMBOLS, legend, literal, panels, series, symbol
 from raybrake.summary.study import LOG_BINS, PARAMETERS, RANK_BINS, CellSummary, grouped
 from raybrake.summary.uniformity import SIGMA_LEVELS, band, central_intervals, ecdf
 
@@ -17,6 +17,11 @@ def _title(axis: Axes, cell: CellSummary) -> None:
     axis.set_title(literal(f"{cell.label} ({cell.tally['done']:,} fits)", 34), fontsize=9)
 
 
+def _drawn(cells: Cells) -> list[str]:
+    """Every parameter that has a truth, in one order for all panels."""
+    return list(dict.fromkeys((*PARAMETERS, *(name for cell in cells for name in cell.parameters))))
+
+
 def pp(cells: Cells) -> Figure:
     figure, axes = panels(len(cells), size=(3.3, 3.4))
     for axis, cell in zip(axes, cells, strict=True):
@@ -25,16 +30,16 @@ def pp(cells: Cells) -> Figure:
             limits = band(cell.tally["done"], levels.size - 1, level, simultaneous=False)
             label = "1, 2 and 3σ" if level == SIGMA_LEVELS[0] else None
             axis.fill_between(levels, *limits, color="black", alpha=0.09, linewidth=0, label=label)
-        for index, name in enumerate(PARAMETERS):
+        for index, name in enumerate(_drawn(cells)):
             if name in cell.parameters:
                 axis.plot(
                     *ecdf(central_intervals(cell.ranks(name))),
-                    label=SYMBOLS[name],
+                    label=symbol(name),
                     **series(index, marker=""),
                 )
         axis.set(xlim=(0, 1), ylim=(0, 1), xlabel="Credible level", ylabel="Share of truths inside")
         _title(axis, cell)
-    legend(figure, axes[0], 5)
+    legend(figure, max(axes, key=lambda axis: len(axis.lines)), 3 if len(_drawn(cells)) > 4 else 5)
     return figure
 
 
@@ -44,17 +49,17 @@ def rank_ecdf(cells: Cells) -> Figure:
         levels = RANK_BINS.edges
         low, high = band(cell.tally["done"], RANK_BINS.number, 0.95)
         axis.fill_between(levels, low - levels, high - levels, color="black", alpha=0.12, linewidth=0, label="95% band")
-        for index, name in enumerate(PARAMETERS):
+        for index, name in enumerate(_drawn(cells)):
             if name in cell.parameters:
                 axis.plot(
                     levels,
                     ecdf(cell.ranks(name))[1] - levels,
-                    label=SYMBOLS[name],
+                    label=symbol(name),
                     **series(index, marker=""),
                 )
         axis.set(xlim=(0, 1), xlabel="Rank of the truth", ylabel="ECDF − uniform")
         _title(axis, cell)
-    legend(figure, axes[0], 5)
+    legend(figure, max(axes, key=lambda axis: len(axis.lines)), 3 if len(_drawn(cells)) > 4 else 5)
     return figure
 
 

@@ -36,7 +36,13 @@ SYMBOLS = {
 
 
 def series(index: int, **changes: Any) -> dict[str, Any]:
-    return SERIES[index % len(SERIES)] | changes
+    """Once the colours are used up, they come again with other lines."""
+    line = SERIES[(index + index // len(SERIES)) % len(SERIES)]["linestyle"]
+    return SERIES[index % len(SERIES)] | {"linestyle": line} | changes
+
+
+def symbol(name: str) -> str:
+    return SYMBOLS.get(name, literal(name))
 
 
 def literal(text: Any, width: int = 0) -> str:

@@ -35,7 +35,11 @@ class Disturbance(NamedTuple):
     error_scale: Floats
     listed: tuple[Glitch, ...]
     unlisted: tuple[Glitch, ...]
-    reception: Reception
+    reception: Reception | None
+
+    @classmethod
+    def none(cls, count: int) -> "Disturbance":
+        return cls(np.zeros(count), np.zeros(count), np.ones(count), (), (), None)
 
 
 def _draw_glitch(recipe: Recipe, t: Floats, nu: float, nudot: float, rng: np.random.Generator) -> Glitch:

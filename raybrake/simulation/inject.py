@@ -1,5 +1,6 @@
 """Draw a population from a recipe, observe it, and measure it."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from raybrake.errors import InputError
 from raybrake.files.columns import YEAR
 from raybrake.inputs.catalogue import Catalogue, load_catalogue
 from raybrake.inputs.measurements import Measurements, read_epochs
+from raybrake.simulation.cycles import draw_cycles
 from raybrake.simulation.disturbances import Disturbance, NoiseShape, disturb
 from raybrake.simulation.recipe import Recipe
 from raybrake.timing.export import REFERENCE_MJD
@@ -27,25 +29,28 @@ class Noise(NamedTuple):
     shapes: list[NoiseShape]
 
 
-class Truths(NamedTuple):
-    """What is injected. `component` numbers each pulsar's centre, where the population has several.
+class Injected(NamedTuple):
+    """The population's parameters, and each pulsar's own index, secular anomaly and recovery.
 
-    The noise may depend on the spins, so it is drawn once they are picked, from (ν, ν̇, a stream of its own).
+    `component` numbers each pulsar's Gaussian from 1, where the population has groups.
     """
 
     hyper: dict[str, float]
     n_pl: Floats
-    gamma: Floats
+    anomaly: Floats
+    recovery: Floats
     component: Ints | None
+
+
+class Truths(NamedTuple):
+    """The indices and the noise may depend on the spins, so each is drawn from (ν, ν̇, a stream of its own)."""
+
+    indices: Callable[[Floats, Floats, np.random.Generator], Injected]
+    gamma: Floats
     noise: Callable[[Floats, Floats, np.random.Generator], Noise]
-    trend: Callable[[Floats, Floats], Floats] | None = None
-
-    def index_at(self, nu: Floats, nudot: Floats) -> Floats:
-        """Each pulsar's n_pl, which with a trend depends on its spin."""
-        return self.n_pl if self.trend is None else self.trend(nu, nudot)
 
 
-class Population(NamedTuple):
+class Simulated(NamedTuple):
     """The injected hyperparameters, the measurement table, and each pulsar's arrivals."""
 
     hyper: dict[str, float]
@@ -74,25 +79,32 @@ class Survey:
             return cls(recipe, catalogue.take(passes))
         return cls(recipe, catalogue.take(passes), *read_epochs(recipe.epochs))
 
-    def observe(self, truths: Truths, rng: np.random.Generator) -> Population:
+    def observe(self, truths: Truths, rng: np.random.Generator) -> Simulated:
         """Whatever the paper's pulsars lack is drawn from spawned streams, which leave `rng` as it is."""
         recipe, count = self.recipe, self.recipe.pulsars
         stars, names = self._pick(rng)
-        noise = truths.noise(stars.nu, stars.nudot, rng.spawn(1)[0])
+        noise = truths.noise(stars.nu, stars.nudot, for_noise := rng.spawn(1)[0])
+        for_indices, for_cycles = for_noise.spawn(2)
         spans = YEAR * rng.uniform(*_range(recipe.span_years, recipe.span_years_min, recipe.span_years_max), count)
         low, high = _range(recipe.toas, recipe.toas_min, recipe.toas_max)
         counts = rng.integers(int(low), int(high) + 1, count)
-        n_pl = truths.index_at(stars.nu, stars.nudot)
-        rows = np.column_stack([stars.nu, stars.nudot, n_pl, noise.chi, truths.gamma, spans, counts])
+        injected = truths.indices(stars.nu, stars.nudot, for_indices)
+        rows = np.column_stack(
+            [stars.nu, stars.nudot, injected.n_pl + injected.anomaly, noise.chi, truths.gamma, spans, counts]
+        )
         arrivals, disturbances = [], []
         for m, (nu, nudot, index, chi, gamma, span, toas) in enumerate(rows.tolist()):
             epochs, errors = self._schedule(span, int(toas), rng)
-            extra = None
             if recipe.is_disturbed:
                 epochs, errors = epochs.repeat(recipe.subbands), np.full(epochs.size, errors).repeat(recipe.subbands)
                 t = epochs - (epochs[0] + epochs[-1]) / 2
                 disturbances.append(disturb(recipe, noise.shapes[m], t, errors, (nu, nudot), chi, rng))
-                extra = disturbances[-1][:3]
+            if injected.recovery.any():
+                if not recipe.is_disturbed:
+                    disturbances.append(Disturbance.none(epochs.size))
+                spin, t = (nu, nudot, injected.recovery[m]), epochs - (epochs[0] + epochs[-1]) / 2
+                disturbances[-1] = _with_cycles(disturbances[-1], recipe, t, spin, for_cycles.spawn(1)[0])
+            extra = disturbances[-1][:3] if disturbances else None
             arrivals.append(simulate_disturbed(self._pulsar(nu, nudot, index, chi, gamma), epochs, errors, rng, extra))
 
         listed = [each.listed for each in disturbances] or [()] * count
@@ -102,11 +114,13 @@ class Survey:
             "mid_mjd": np.full(count, float(REFERENCE_MJD)),
             "ra_deg": stars.ra,
             "dec_deg": stars.dec,
-            "n_pl_true": n_pl,
+            "n_pl_true": injected.n_pl,
             "chi_true": noise.chi,
         }
-        if truths.component is not None:
-            columns["component_true"] = truths.component
+        if injected.component is not None:
+            columns["component_true"] = injected.component
+        if injected.anomaly.any() or injected.recovery.any():
+            columns |= {"secular_true": injected.anomaly, "recovery_true": injected.recovery}
         if recipe.noise == "powerlaw":
             columns["slope_true"] = np.array([shape.slope for shape in noise.shapes])
         if recipe.glitch_rate:
@@ -114,11 +128,11 @@ class Survey:
         measurements = Measurements.from_fits(names, fits, **columns)
         if any(listed) or recipe.has_receivers:
             measurements = replace(measurements, models=[self._model(each) for each in disturbances])
-        return Population(truths.hyper | noise.hyper, measurements, arrivals)
+        return Simulated(injected.hyper | noise.hyper, measurements, arrivals)
 
     def _model(self, disturbance: Disturbance) -> TimingModel:
         model = TimingModel.bare(disturbance.phase.size)._replace(glitches=disturbance.listed)
-        if not self.recipe.has_receivers:
+        if not self.recipe.has_receivers or disturbance.reception is None:
             return model
         return model._replace(frequency=disturbance.reception.frequency, backend=disturbance.reception.backend)
 
@@ -153,6 +167,21 @@ class Survey:
             return epochs, self.errors
         scatter = 10 ** (recipe.toa_err_dex * rng.standard_normal(epochs.size)) if recipe.toa_err_dex else 1.0
         return epochs, recipe.toa_err_us * 1e-6 * scatter
+
+
+def _with_cycles(
+    disturbance: Disturbance, recipe: Recipe, t: Floats, spin: tuple[float, float, float], rng: np.random.Generator
+) -> Disturbance:
+    """`spin` is ν, ν̇ and the recovery's share of n."""
+    if not spin[2]:
+        return disturbance
+    phase, glitches = draw_cycles(recipe, t, *spin, rng)
+    is_listed = rng.random(len(glitches)) < recipe.glitches_listed
+    return disturbance._replace(
+        phase=disturbance.phase + phase,
+        listed=(*disturbance.listed, *itertools.compress(glitches, is_listed)),
+        unlisted=(*disturbance.unlisted, *itertools.compress(glitches, ~is_listed)),
+    )
 
 
 def _range(fixed: float | None, low: float, high: float) -> tuple[float, float]:

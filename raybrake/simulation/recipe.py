@@ -2,13 +2,31 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from raybrake.files.own_code import names_code
 from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
 from raybrake.inputs.catalogue import STAND_IN
-from raybrake.registry import SHAPES
+from raybrake.registry import MODELS
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
+
+OF_THE_CYCLES = (
+    "recovering_share", "recovery_1kyr", "recovery_10kyr", "recovery_100kyr", "recovery_1myr", "recovery_scatter",
+    "secular_scale", "secular_exponent",
+)  # fmt: skip
+OF_THE_POPULATION = (
+    "mu_pl", "sigma_pl", "mu_1", "mu_2", "weight_1", "centre_exponent", "spread_exponent", *OF_THE_CYCLES,
+)  # fmt: skip
+
+
+def model_name(name: str) -> str:
+    """The name of a built-in population model in lower case, or that of a user's as it is."""
+    if names_code(name := name.strip()):
+        return name
+    if name.lower() not in MODELS:
+        raise ValueError(f"it must be one of {', '.join(MODELS)}, or FILE.py:NAME")
+    return name.lower()
 
 
 class Recipe(Settings):
@@ -23,12 +41,23 @@ class Recipe(Settings):
 
     mu_pl: float = 4.0
     sigma_pl: float = Field(0.5, ge=0)
-    injection: Literal[("auto", *SHAPES)] = "auto"  # type: ignore[valid-type]
+    injection: str = "auto"
     mu_1: float = 3.0
     mu_2: float = 5.0
     weight_1: float = Field(0.5, ge=0, le=1)
     centre_exponent: float = Field(0.0, ge=-3, le=3)
     spread_exponent: float = Field(0.0, ge=-3, le=3)
+    # Those that are None take the median of their prior, wherever the torque's model is injected.
+    recovering_share: float | None = Field(None, ge=0, le=1)
+    recovery_1kyr: float | None = Field(None, gt=0, le=1e4)
+    recovery_10kyr: float | None = Field(None, gt=0, le=1e4)
+    recovery_100kyr: float | None = Field(None, gt=0, le=1e4)
+    recovery_1myr: float | None = Field(None, gt=0, le=1e4)
+    recovery_scatter: float | None = Field(None, ge=0, le=3)
+    secular_scale: float | None = Field(None, ge=0, le=1e4)
+    secular_exponent: float | None = Field(None, ge=-3, le=3)
+    cycle_years: float | None = Field(None, ge=0.1, le=1e4)
+    cycle_scatter: float = Field(0.3, ge=0, le=1)
     torque: Literal["constant", "evolving"] = "constant"
     torque_index: float = 3.0
     k_change: float = Field(0.5, gt=0, le=1)
@@ -87,6 +116,11 @@ class Recipe(Settings):
     toa_err_us: float = Field(100.0, ge=1e-6, le=1e9)
     toa_err_dex: float = Field(0.0, ge=0, le=2)
 
+    @field_validator("injection")
+    @classmethod
+    def _known_injection(cls, name: str) -> str:
+        return "auto" if name.strip().lower() == "auto" else model_name(name)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ranges = (
@@ -112,6 +146,11 @@ class Recipe(Settings):
     @property
     def injected_shape(self) -> str:
         return "gaussian" if self.injection == "auto" else self.injection
+
+    @property
+    def has_cycles(self) -> bool:
+        """Whether any setting asks for recoveries from glitches, or for secular anomalies."""
+        return any(getattr(self, name) is not None for name in (*OF_THE_CYCLES, "cycle_years"))
 
     @property
     def slope_range(self) -> tuple[float, float]:

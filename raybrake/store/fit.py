@@ -10,9 +10,9 @@ import zarr
 
 from raybrake.compiled import Ints
 from raybrake.files.table import Columns
-from raybrake.inference.posterior import Posterior
 from raybrake.inputs.measurements import NEEDS, Measurements
 from raybrake.physics.glitch import Glitch
+from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.store.format import mark_ready
@@ -158,6 +158,15 @@ def pulsar_groups(measurements: Measurements, noise: FittedNoise | None) -> dict
     return groups
 
 
+def _steps(draws: Columns) -> Columns:
+    return dict(zip(("chain", "draw"), map(np.arange, draws["mu_pl"].shape), strict=True))
+
+
+def draws_group(draws: Columns, names: np.ndarray) -> xr.Dataset:
+    """From draws shaped (chain, draw), or (chain, draw, pulsar) for these pulsars."""
+    return _dataset(("chain", "draw", "pulsar"), draws, **_steps(draws), pulsar=names)
+
+
 def fit_tree(
     measurements: Measurements,
     posterior: Posterior,
@@ -166,8 +175,6 @@ def fit_tree(
     attributes: dict[str, Any],
 ) -> xr.DataTree:
     """`checks` are more variables for the group `pulsars`."""
-    chains, draws = posterior.draws["mu_pl"].shape
-    steps = {"chain": np.arange(chains), "draw": np.arange(draws)}
     names = measurements["name"]
     each = posterior.pulsars
     summaries = {
@@ -177,14 +184,13 @@ def fit_tree(
         "p_secular": each.p_secular,
         "n_meas_sd": np.sqrt(each.n_variance),
     }
-    if "mu_1" in posterior.hyper:
-        summaries["p_first"] = each.p_first
+    summaries |= {f"p_{name}": values for name, values in each.groups.items()}
     if measurements.models is not None:
         summaries["is_barycentric"] = np.array([model.is_barycentric for model in measurements.models], np.int8)
     groups = {
         "/": xr.Dataset(attrs=attributes),
-        "posterior": _dataset(("chain", "draw", "pulsar"), posterior.draws, **steps, pulsar=names),
-        "sample_stats": _dataset(("chain", "draw"), posterior.sample_stats, **steps),
+        "posterior": draws_group(posterior.draws, names),
+        "sample_stats": _dataset(("chain", "draw"), posterior.sample_stats, **_steps(posterior.draws)),
         "pulsars": _dataset(("pulsar", "quantile"), summaries | checks, pulsar=names, quantile=list(QUANTILES)),
     }
     return xr.DataTree.from_dict(groups | pulsar_groups(measurements, noise))

@@ -54,12 +54,14 @@ class ResultFolder:
     def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
         self.path, self.inputs = path, {each.resolve() for each in inputs}
         self.key, self.is_whole, self.files = "", False, dict[str, str]()
+        self.is_damaged = False
         try:
             stored = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
             self.key, self.is_whole = stored["record"], stored["whole"]
             self.files = {name: content for name, content in stored["files"].items() if _stays_inside(name)}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             self.files = self._of_a_release()
+            self.is_damaged = (path / MANIFEST).exists() or (path / "fit.zarr").exists()
 
     def _of_a_release(self) -> dict[str, str]:
         """The files that an older release wrote. With no digests, they are set aside rather than replaced."""
@@ -91,9 +93,8 @@ class ResultFolder:
 
     def refuse_taken(self, names: Iterable[str]) -> None:
         for name in filter(self.is_taken, names):
-            raise InputError(
-                f"{self.path / name}: is yours, and would be overwritten. Move it, or choose another --out."
-            )
+            whose = f"may be yours, as {MANIFEST} beside it is damaged or missing," if self.is_damaged else "is yours,"
+            raise InputError(f"{self.path / name}: {whose} and would be overwritten. Move it, or choose another --out.")
 
     def holds(self, key: str) -> bool:
         """Whether this run's files are all there, as they were written."""

@@ -17,7 +17,7 @@ from raybrake.store.damage import EVERY_CHUNK, Inspection
 from raybrake.store.record import Record
 from raybrake.store.storage import locate, patiently, storage_errors
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _JSON_ATTRIBUTES = ("spec", "inputs", "versions", "resumed_by", "summary")  # as text, so that netCDF can hold them too
 _answered: set[str] = set()
 

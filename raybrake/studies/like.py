@@ -10,17 +10,19 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
+from raybrake.files.own_code import named_again
 from raybrake.files.text import PathLike
-from raybrake.inference.model import Method, Model, hyperparameters
-from raybrake.inference.shape import Hyper
 from raybrake.inputs.measurements import Measurements
-from raybrake.physics.curves import beyond_cubic, monomial
+from raybrake.physics.curves import beyond_cubic, monomial, ramp
 from raybrake.physics.glitch import Glitch
+from raybrake.population.method import Method, Model, own_model
+from raybrake.population.model import Hyper
 from raybrake.probability.densities import log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
+from raybrake.pulsar_noise.spectral.design import listed_steps
 from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.pulsar_noise.spectral.twin import Twin
-from raybrake.simulation.inject import Population
+from raybrake.simulation.inject import Simulated
 from raybrake.store.fit import read_sample
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record
@@ -58,12 +60,16 @@ class Likeness:
     key: str
 
     @classmethod
-    def of(cls, store: PathLike) -> "Likeness":
+    def of(cls, store: PathLike, population: Any = None) -> "Likeness":
+        """A fit with a user's model needs that model to be named again, as `population`."""
         header, tree = read_header(store, "fit"), open_store(store)
-        method = Method(**{key: value for key, value in header["spec"].items() if key in Method.model_fields})
-        model = Model(method, Priors(**header["inputs"]["priors"]))
+        spec = named_again(header["spec"], store, population=population)
+        method = Method(**{key: value for key, value in spec.items() if key in Method.model_fields})
+        model = Model(method, Priors(**header["inputs"]["priors"]), own=own_model(method.population))
+        if model.own is not None and model.own.record != header["inputs"]["population"]:
+            raise InputError(f"{store}: was fitted with another model than {method.population} now holds.")
         posterior = tree["posterior"].to_dataset()
-        draws = {name: posterior[name].values.ravel() for name in hyperparameters(method.model_dump())}
+        draws = {name: posterior[name].values.ravel() for name in model.parameters}
         weights = _near_the_data(np.log(draws["sigma_pl"]), model.priors)
         rows = np.random.default_rng(0).choice(weights.size, _DRAWS, p=weights)
         ln_chi = np.log(posterior["chi"].values.reshape(weights.size, -1)[rows])
@@ -83,15 +89,20 @@ class Likeness:
         return twins
 
     def _timed(
-        self, row: int, index: float, ln_chi: float, rng: np.random.Generator
+        self, row: int, index: float, recovery: float, ln_chi: float, rng: np.random.Generator
     ) -> tuple[Measurement, Residuals, float]:
         """New TOAs or a new spin series, and their ln χ. Only a spectral fit's χ means what the twin's does."""
         twin = self.twins[row]
         pulsar, epochs = twin.pulsar, twin.pulsar.epochs
         y, ln_chi = twin.draw(ln_chi if self.model.method.likelihood == "spectral" else None, rng)
         y += index * (pulsar.nudot / pulsar.nu) ** 2 * monomial(epochs, 3)
-        if (abs(index) + 1) * abs(pulsar.nudot) * pulsar.span / pulsar.nu < _SHORTEST_LIFE:
-            y += beyond_cubic(epochs, pulsar.nu, pulsar.nudot, index)
+        if (abs(index - recovery) + 1) * abs(pulsar.nudot) * pulsar.span / pulsar.nu < _SHORTEST_LIFE:
+            y += beyond_cubic(epochs, pulsar.nu, pulsar.nudot, index - recovery)
+        if recovery and (glitches := np.array([step.epoch for step in listed_steps(pulsar)])).size:
+            # The listed glitches take back the climb, the first of them from some time before the data.
+            begins = pulsar.t[0] - rng.uniform(0, pulsar.span / glitches.size)
+            for epoch, wait in zip(glitches, np.diff(glitches, prepend=begins), strict=True):
+                y -= recovery * (pulsar.nudot / pulsar.nu) ** 2 * wait * ramp(epochs, epoch, 2)
         return *fit_spin(epochs, y, pulsar.residuals.error, pulsar.nu, pulsar.nudot, []), ln_chi
 
     def _summarised(self, row: int, index: float, ln_chi: float, rng: np.random.Generator) -> Measurement:
@@ -115,20 +126,21 @@ class Likeness:
         )
         return index + abs(rng.standard_normal()) * (minus if rng.random() < minus / (minus + plus) else -plus)
 
-    def observe(self, rng: np.random.Generator) -> Population:
+    def observe(self, rng: np.random.Generator) -> Simulated:
         sample, draw = self.sample, rng.integers(_DRAWS)
         hyper = {name: values[[draw]] for name, values in self.hyper.items()}
-        shape = self.model.shape_for(sample)
+        n_pl, anomaly, recovery, _ = (each[:, 0] for each in self.model.applied_to(sample).draw_indices(hyper, rng))
         columns: dict[str, Any] = {name: values.copy() for name, values in sample.columns.items()}
-        columns |= {"n_pl_true": np.empty(len(sample)), "chi_true": np.full(len(sample), np.nan)}
+        columns |= {"n_pl_true": n_pl, "chi_true": np.full(len(sample), np.nan)}
         residuals = list(sample.residuals or ())
         is_quoted = ~sample.has_summary | (self.model.method.likelihood == "quoted")
+        kinds = [kind or self.model.method.index for kind in sample.get("n_kind", "")]
         for row in range(len(sample)):
-            drawn, _ = shape.draw_index(shape.of_pulsar(hyper, row), self.model.priors, rng)
-            index = columns["n_pl_true"][row] = drawn[0]
+            is_long_term = kinds[row] == "long_term" if is_quoted[row] else False
+            index = n_pl[row] + anomaly[row] + (0.0 if is_long_term else recovery[row])
             ln_chi = self.ln_chi[draw, row]
             if row in self.twins:
-                measured, residuals[row], ln_chi = self._timed(row, index, ln_chi, rng)
+                measured, residuals[row], ln_chi = self._timed(row, index, recovery[row], ln_chi, rng)
             elif is_quoted[row]:
                 columns["n_meas"][row] = self._quoted(row, index, rng)
                 continue
@@ -142,4 +154,4 @@ class Likeness:
             own._replace(glitches=tuple(Glitch(each.epoch) for each in own.glitches)) for own in sample.models or ()
         ]
         table = Measurements(columns, residuals or None, models or None)
-        return Population({name: float(value[0]) for name, value in hyper.items()}, table, [])
+        return Simulated({name: float(value[0]) for name, value in hyper.items()}, table, [])

@@ -31,6 +31,26 @@ STUDIES: dict[str, dict[str, Any]] = {
     },
     "sbc-trend": _FAST
     | {"likelihood": "calibrated", "trend": "age", "pulsars": 30, "nudot_min": 1e-14, "nudot_max": 1e-11},
+    "sbc-torque": _FAST
+    | {"likelihood": "calibrated", "population": "torque", "realizations": 500, "pulsars": 20, "nudot_min": 1e-13}
+    | {"nudot_max": 1e-11},
+    "cycles": {
+        "engine": "quadrature",
+        "likelihood": "spectral",
+        "population": ["torque", "gaussian"],
+        "index": "long_term",
+        "priors": "real",
+        "mu_pl": 2.5,
+        "recovering_share": 0.8,
+        "cycle_years": 10,
+        "glitches_listed": 1,
+        "secular_scale": 0.3,
+        "pulsars": 20,
+        "toas": 80,
+        "span_years": 20,
+        "nudot_min": 3e-13,
+        "realizations": 20,
+    },
     "no-trend": {"engine": "quadrature", "trend": "age", "priors": "real", "realizations": 300},
     "sigma-prior": {
         "engine": "quadrature",

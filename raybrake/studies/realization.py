@@ -5,19 +5,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from raybrake.inference.advice import convergence_warnings
-from raybrake.inference.infer import infer
-from raybrake.inference.model import Method, Model
-from raybrake.inference.posterior import Posterior
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.checks.advice import convergence_warnings
+from raybrake.population.infer import infer
+from raybrake.population.method import Method, Model
+from raybrake.population.model import PopulationModel
+from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.mixed import tabulate_mixed
-from raybrake.simulation.inject import Population, Survey
+from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.like import Likeness
 from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream
-from raybrake.studies.truths import fixed_truths, truths_from_prior, with_trend
+from raybrake.studies.truths import fixed_truths, truths_from_prior
 
 MEASURED = (
     "nu_hz",
@@ -51,20 +52,18 @@ class Realizer:
 
     survey: Survey | Likeness
     model: Model
+    injected: PopulationModel
     from_prior: bool
     seed: int
     keeps_pulsars: bool = True
 
-    def simulate(self, index: int) -> Population:
+    def simulate(self, index: int) -> Simulated:
         rng, model = random_stream(self.seed, index, 0), self.model
         if isinstance(self.survey, Likeness):
             return self.survey.observe(rng)
-        recipe = self.survey.recipe
         if not self.from_prior:
-            return self.survey.observe(fixed_truths(recipe, rng, model.method.trend), rng)
-        truths = truths_from_prior(recipe, model.priors, model.learns_noise, rng)
-        if model.has_trend:
-            truths = with_trend(truths, model.method.trend, rng.normal(0, model.priors.trend_sd, 2).tolist())
+            return self.survey.observe(fixed_truths(self.survey.recipe, self.injected, rng), rng)
+        truths = truths_from_prior(self.survey.recipe, self.injected, model.priors, model.learns_noise, rng)
         return self.survey.observe(truths, rng)
 
     def fit_stream(self, index: int) -> np.random.Generator:
@@ -91,8 +90,9 @@ class Realizer:
                 error = abs(quantiles[..., 1] - truth) / abs(truth)
             row |= {f"{name}_true": truth, f"{name}_quantiles": quantiles, f"{name}_rank": rank, f"{name}_err": error}
         row |= {"information": information, "informative_pulsars": information.sum(), "p_secular": each.p_secular}
-        if len(self.model.shape.centres) > 1:
-            row |= {"p_first": each.p_first, "component_true": table.get("component_true", 1)}
+        if each.groups:
+            row |= {f"p_{name}": values for name, values in each.groups.items()}
+            row["component_true"] = table.get("component_true", 1)
         diagnostics = {key: value for key, value in posterior.diagnostics.items() if key != "ess"}
         diagnostics["converged"] = int(not convergence_warnings(posterior.diagnostics))
         if not self.keeps_pulsars:

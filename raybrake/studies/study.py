@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.inference.model import Model, hyperparameters
-from raybrake.inference.stan.runners import choose_runner
-from raybrake.inference.trend import AGE, NO_TREND
 from raybrake.inputs.catalogue import load_catalogue
+from raybrake.population.covariates import AGE, Pulsars
+from raybrake.population.engines.stan.runners import choose_runner
+from raybrake.population.method import Model, own_model
+from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
-from raybrake.probability.priors import ONE_POWER_LAW, Priors
-from raybrake.registry import load_shape
+from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import UNITS
@@ -26,8 +26,8 @@ from raybrake.store.released import priors_for_store
 from raybrake.studies.like import Likeness
 from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell
 from raybrake.studies.scoring import PULSAR_COUNTS
-from raybrake.studies.sweep import Sweep
-from raybrake.studies.truths import priors_for_truths
+from raybrake.studies.sweep import Sweep, plain_setting
+from raybrake.studies.truths import injected_model, priors_for_truths
 
 MAX_FITS, MAX_DRAWS = 10**8, 10**9
 _LONGEST_SHARD = 8192
@@ -48,10 +48,7 @@ _COMMON = {
     "converged": Variable("1 if the diagnostics raise no warning", dtype="int8"),
     "failure": Variable("why the realization failed", dtype="str"),
 }
-_MIXTURE = {
-    "p_first": Variable("probability of the lower component", dims=_EACH),
-    "component_true": Variable("injected component", dims=_EACH, dtype="int8"),
-}
+_COMPONENT = Variable("injected component", dims=_EACH, dtype="int8")
 _AGAINST_ONE_GAUSSIAN = {
     "log_bayes_factor": Variable("natural log of the Bayes factor, this shape against one Gaussian"),
     "log_bayes_factor_error": Variable("estimated error of log_bayes_factor"),
@@ -120,7 +117,7 @@ class StudyPlan:
         """`stored` are the inputs of an existing store, whose runners and older priors the plan then keeps to."""
         if values.get("truth") == "prior" and values.get("likelihood") == "spectral":
             values = {"noise": "powerlaw"} | values  # the noise that this likelihood's prior describes
-        likeness = Likeness.of(values["like"]) if values.get("like") else None
+        likeness = Likeness.of(values["like"], plain_setting(values.get("population"))) if values.get("like") else None
         if likeness is not None:
             values = _settings_like(likeness, values, source)
         self.sweep = sweep = Sweep.parse(StudyCell, values, source, MAX_FITS)
@@ -133,6 +130,8 @@ class StudyPlan:
         self.stan = "; ".join(description for _, description in runners.values())
         catalogues = {name: load_catalogue(name) for name in sweep.values("catalogue")}
 
+        named = {*sweep.values("population"), *sweep.values("injection")}
+        own_models = {name: own_model(name) for name in named}
         surveys: dict[tuple[Any, ...], Survey] = {}
         cut_priors = functools.cache(priors_for_truths)
         self.setups = {}
@@ -147,9 +146,16 @@ class StudyPlan:
                 own = cut_priors(own, settings, settings.noise_prior == "learned")
             # The driver's choice of runner binds the workers, so that it does not matter which one fits.
             method = settings.model_copy(update={"runner": runners[settings.runner][0]})
+            model = Model(method, own, constants[settings.calibration], own_models[settings.population])
+            stars = surveys[key].candidates
+            columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
+            for each in filter(None, (model.own, own_models[settings.injected_shape])):
+                each.check(Pulsars(columns), columns["nu_hz"].size)
+            of_truths = model.priors if from_prior else PRESETS["wide"]
             self.setups[cell] = Realizer(
                 survey=likeness or dataclasses.replace(surveys[key], recipe=settings),
-                model=Model(method, own, constants[settings.calibration]),
+                model=model,
+                injected=injected_model(settings, of_truths, settings.trend, own_models[settings.injected_shape]),
                 from_prior=from_prior,
                 seed=sweep.seed,
                 keeps_pulsars=settings.keep == "pulsars",
@@ -163,19 +169,28 @@ class StudyPlan:
             "calibration": [None if each is None else each.model_dump() for each in constants.values()],
             "runner": [name for name, _ in runners.values()],
         }
+        for setting in ("population", "injection"):
+            if any(own_models[name] for name in sweep.values(setting)):
+                self.inputs[setting] = [getattr(own_models[name], "record", name) for name in sweep.values(setting)]
         if likeness is not None:
             self.inputs["like"] = likeness.key
 
     def layout(self) -> Layout:
-        shapes = [load_shape(name) for name in self.sweep.values("population")]
+        models = [setup.model for setup in self.setups.values()]
         most = max(self.sweep.values("pulsars"))
         variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON
-        variables |= _MIXTURE if any(len(shape.centres) > 1 for shape in shapes) else {}
-        variables |= {} if all(shape.is_plain for shape in shapes) else _AGAINST_ONE_GAUSSIAN
+        for name in dict.fromkeys(name for model in models for name in model.groups):
+            variables[f"p_{name}"] = Variable(f"probability of the group '{name}'", dims=_EACH)
+            variables["component_true"] = _COMPONENT
+        variables |= {} if self.sweep.values("population") == ["gaussian"] else _AGAINST_ONE_GAUSSIAN
         if self.sweep.values("trend") != [NO_TREND]:
             variables |= _AGAINST_NO_TREND
-        for settings in self.sweep.cells.values():
-            variables |= {k: v for name in hyperparameters(vars(settings)) for k, v in _compared(name, ()).items()}
+        kinds = {
+            (each.method.population, each.method.trend, each.learns_noise, each.method.likelihood): each
+            for each in models
+        }
+        for name in dict.fromkeys(name for model in kinds.values() for name in model.parameters):
+            variables |= _compared(name, ())
         if self.sweep.values("keep") == ["population"]:
             kept = {
                 name: each

@@ -9,8 +9,10 @@ import numpy as np
 from pydantic import Field
 
 from raybrake.errors import InputError, suggestion
+from raybrake.files.own_code import name_of
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
+from raybrake.population.model import PopulationModel
 
 if TYPE_CHECKING:  # simulate needs no Zarr
     from raybrake.store.layout import Cell
@@ -43,7 +45,9 @@ def gather_settings(
 
 
 def plain_setting(value: Any) -> Any:
-    """Paths and NumPy values, as the text and numbers that a spec holds."""
+    """Paths and NumPy values, as the text and numbers that a spec holds. A user's object gets a name."""
+    if callable(value) or isinstance(value, PopulationModel):
+        return name_of(value)
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain_setting(item) for item in value]
     return (

@@ -1,21 +1,26 @@
 """What is injected into a simulated population: the recipe's values, or a draw from the priors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.inference.learned.law import NoiseLaw
-from raybrake.inference.shape import Shape
-from raybrake.inference.trend import AGE, EXPONENTS, NO_TREND, at_covariate, covariate
-from raybrake.probability.densities import draw_truncated
+from raybrake.population.applied import Population, choose, with_derived
+from raybrake.population.covariates import AGE, Pulsars
+from raybrake.population.model import Hyper, PopulationModel
+from raybrake.population.models.torque import Torque
+from raybrake.population.noise_law import NoiseLaw
+from raybrake.population.own_model import OwnModel
+from raybrake.population.shape import Shape
+from raybrake.population.trend import NO_TREND, Trended
+from raybrake.probability.densities import draw_truncated, truncated_quantile
 from raybrake.probability.priors import PRESETS, Priors
-from raybrake.registry import load_shape
+from raybrake.registry import load_model
 from raybrake.simulation.disturbances import NoiseShape
-from raybrake.simulation.inject import Noise, Truths
-from raybrake.simulation.recipe import Recipe
+from raybrake.simulation.inject import Injected, Noise, Truths
+from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
 # Under truth = "prior" the law keeps to noise that a pulsar can have: within a few decades of the recipe's.
@@ -52,15 +57,47 @@ def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool) -> Priors:
     return Priors.parse(priors.model_dump() | changes, "truth = 'prior'")
 
 
-def _injected_shape(recipe: Recipe) -> Shape:
-    return load_shape(recipe.injected_shape)
+def injected_model(recipe: Recipe, priors: Priors, trend: str, own: OwnModel | None) -> PopulationModel:
+    """The population that the recipe injects. `own` is the user's model, if it names one."""
+    if own is not None:
+        return own
+    shape = load_model(recipe.injected_shape)(priors)
+    if recipe.has_cycles and not isinstance(shape, Torque):
+        shape = Torque(priors, shape)
+    if trend != NO_TREND or recipe.centre_exponent or recipe.spread_exponent:
+        shape = Trended(priors, shape, AGE if trend == NO_TREND else trend)
+    return shape
 
 
-def fixed_truths(recipe: Recipe, rng: np.random.Generator, trend: str = NO_TREND) -> Truths:
-    shape, count = _injected_shape(recipe), recipe.pulsars
-    hyper = shape.injected(recipe)
-    centre, width, component = shape.choose(hyper, PRESETS["wide"], rng.random(count))
-    n_pl = centre + width * rng.standard_normal(count)
+def _indices(
+    model: PopulationModel, theta: Hyper, levels: Floats, index: Callable[[Floats, Floats], Floats]
+) -> Callable[[Floats, Floats, np.random.Generator], Injected]:
+    """`levels` pick each pulsar's Gaussian, and `index` its n_pl from that Gaussian's centre and width."""
+
+    def at_spins(nu: Floats, nudot: Floats, rng: np.random.Generator) -> Injected:
+        population = Population(model, Pulsars({"nu_hz": nu, "nudot_hz_s": nudot}), PRESETS["wide"])
+        hyper = with_derived(model, theta)
+        own, number = choose(population.gaussians(hyper), levels[:, None])
+        anomaly, recovery = rng.normal(0, own.anomaly), rng.normal(own.recovery, own.recovery_width)
+        return Injected(
+            hyper={name: value.item() for name, value in population.completed(hyper).items()},
+            n_pl=index(own.centre[:, 0], own.width[:, 0]),
+            anomaly=anomaly[:, 0],
+            recovery=recovery[:, 0],
+            component=1 + number[:, 0] if getattr(model, "groups", ()) else None,
+        )
+
+    return at_spins
+
+
+def fixed_truths(recipe: Recipe, model: PopulationModel, rng: np.random.Generator) -> Truths:
+    """Each parameter has the recipe's setting of that name, or else the median of its prior. No range cuts them."""
+    count, stated = recipe.pulsars, {name: getattr(recipe, name) for name in OF_THE_POPULATION}
+    theta = {
+        name: np.array([prior.median() if stated.get(name) is None else stated[name]], float)
+        for name, prior in model.priors.items()
+    }
+    levels, normals = rng.random(count), rng.standard_normal(count)
     sigma2 = 10 ** rng.uniform(recipe.log10_sigma2_min, recipe.log10_sigma2_max, count)
     gamma = 10 ** rng.uniform(recipe.log10_gamma_min, recipe.log10_gamma_max, count)
 
@@ -69,27 +106,7 @@ def fixed_truths(recipe: Recipe, rng: np.random.Generator, trend: str = NO_TREND
         shapes = [NoiseShape(slope, recipe.corner, recipe.efac, recipe.equad) for slope in slopes]
         return Noise({}, np.sqrt(sigma2) / gamma, shapes)
 
-    truths = Truths(
-        hyper={name: float(value) for name, value in hyper.items()},
-        n_pl=n_pl,
-        gamma=gamma,
-        component=component if len(shape.centres) > 1 else None,
-        noise=noise,
-    )
-    exponents = (recipe.centre_exponent, recipe.spread_exponent)
-    return with_trend(truths, trend, exponents) if any(exponents) or trend != NO_TREND else truths
-
-
-def with_trend(truths: Truths, trend: str, exponents: Sequence[float]) -> Truths:
-    """The truths, with each index moved from x = 1 to its own x, which is the age unless `trend` names another."""
-    hyper = truths.hyper | dict(zip(EXPONENTS, map(float, exponents), strict=True))
-
-    def index(nu: Floats, nudot: Floats) -> Floats:
-        ln_x = covariate({"nu_hz": nu, "nudot_hz_s": nudot}, AGE if trend == NO_TREND else trend).ln_x
-        own = at_covariate(hyper | {"sigma_pl": 1.0}, ln_x)
-        return own["mu_pl"] + own["sigma_pl"] * (truths.n_pl - hyper["mu_pl"])
-
-    return truths._replace(hyper=hyper, trend=index)
+    return Truths(_indices(model, theta, levels, lambda centre, width: centre + width * normals), gamma, noise)
 
 
 def _shapes_from_prior(
@@ -119,10 +136,13 @@ def _noise_from_law(recipe: Recipe, priors: Priors) -> Callable[[Floats, Floats,
     return noise
 
 
-def truths_from_prior(recipe: Recipe, priors: Priors, learned: bool, rng: np.random.Generator) -> Truths:
-    shape, count = _injected_shape(recipe), recipe.pulsars
-    drawn = shape.draw_prior(priors, 1, rng)
-    n_pl, component = shape.draw_index({name: value.repeat(count) for name, value in drawn.items()}, priors, rng)
+def truths_from_prior(
+    recipe: Recipe, model: PopulationModel, priors: Priors, learned: bool, rng: np.random.Generator
+) -> Truths:
+    """A shape's further parameters are drawn last, so that they change no other number."""
+    count, last = recipe.pulsars, model.own_parameters if isinstance(model, Shape) else ()
+    theta = {name: prior.rvs(size=1, random_state=rng) for name, prior in model.priors.items() if name not in last}
+    levels, within = rng.random(count), rng.random(count)
     mean, sd = priors.ln_chi_normal()
     ln_chi = draw_truncated(np.full(count, mean), sd, (math.log(priors.chi_min), math.log(priors.chi_max)), rng)
     gamma = 10 ** rng.uniform(priors.log10_gamma_min, priors.log10_gamma_max, count)
@@ -130,8 +150,9 @@ def truths_from_prior(recipe: Recipe, priors: Priors, learned: bool, rng: np.ran
     def fixed_noise(nu: Floats, nudot: Floats, own_rng: np.random.Generator) -> Noise:
         return Noise({}, np.exp(ln_chi), _shapes_from_prior(recipe, priors, None, own_rng))
 
-    hyper, noise = (
-        {name: value.item() for name, value in drawn.items()},
-        _noise_from_law(recipe, priors) if learned else fixed_noise,
-    )
-    return Truths(hyper, n_pl, gamma, component if len(shape.centres) > 1 else None, noise)
+    def index(centre: Floats, width: Floats) -> Floats:
+        return truncated_quantile(centre, width, priors.support, within)
+
+    theta |= {name: model.priors[name].rvs(size=1, random_state=rng) for name in last}
+    noise = _noise_from_law(recipe, priors) if learned else fixed_noise
+    return Truths(_indices(model, theta, levels, index), gamma, noise)

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 import numpy as np
 
 from raybrake.files.table import Columns
-from raybrake.inference import checks
-from raybrake.inference.advice import INFORMATIVE, fit_warnings
-from raybrake.inference.infer import Inference
-from raybrake.inference.leaning import log_bayes_for_trend
-from raybrake.inference.learned import law
-from raybrake.inference.model import Model
-from raybrake.inference.posterior import EVIDENCE_KEYS, STRONG_EVIDENCE, Marginal, Posterior
-from raybrake.inference.trend import AGE, EXPONENTS, covariate
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.spindown import characteristic_age
+from raybrake.population import noise_law as law
+from raybrake.population.checks import old_pulsars as checks
+from raybrake.population.checks.advice import INFORMATIVE, fit_warnings
+from raybrake.population.checks.leaning import log_bayes_for_trend
+from raybrake.population.covariates import AGE, covariate
+from raybrake.population.infer import Inference
+from raybrake.population.method import Model
+from raybrake.population.posterior import EVIDENCE_KEYS, STRONG_EVIDENCE, Marginal, Posterior
+from raybrake.population.shape import Shape
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.mixed import likelihood_of_each
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
@@ -37,6 +38,7 @@ class PulsarSummary(TypedDict):
     p_secular: float
     likelihood: str
     p_first: NotRequired[float]
+    p_recovering: NotRequired[float]
 
 
 class FitSummary(TypedDict, total=False):
@@ -68,6 +70,9 @@ class FitSummary(TypedDict, total=False):
     leans_on: list[str]
     likelihoods: dict[str, int]
     trend: dict[str, Any]
+    recovery: dict[str, Interval]
+    secular: dict[str, Interval]
+    torque: "FitSummary"
     warnings: list[str]
     per_pulsar: list[PulsarSummary]
     left_out: dict[str, str]
@@ -84,7 +89,7 @@ class Findings(NamedTuple):
     noise: FittedNoise | None
 
 
-def _per_pulsar(measurements: Measurements, posterior: Posterior, model: Model) -> list[PulsarSummary]:
+def _per_pulsar(measurements: Measurements, posterior: Posterior, model: Model) -> list[Any]:
     each, rows = posterior.pulsars, []
     likelihoods = likelihood_of_each(measurements, model.method.likelihood)
     for m, (name, information) in enumerate(zip(measurements["name"], posterior.information, strict=True)):
@@ -96,18 +101,16 @@ def _per_pulsar(measurements: Measurements, posterior: Posterior, model: Model) 
             p_secular=each.p_secular[m],
             likelihood=likelihoods[m],
         )
-        if len(model.shape.centres) > 1:
-            row["p_first"] = each.p_first[m]
-        rows.append(row)
+        rows.append(row | {f"p_{group}": values[m] for group, values in each.groups.items()})
     return rows
 
 
 def _noise_prior_warnings(measurements: Measurements, inference: Inference, model: Model) -> list[str]:
-    if model.learns_noise or model.likelihood.own_chi_prior or model.has_trend or model.method.likelihood == "quoted":
+    if model.learns_noise or model.likelihood.own_chi_prior or model.method.likelihood == "quoted":
         return []
-    if (
-        limits := checks.depends_on_noise_prior(inference.solution, model.noise_law(measurements), model.priors)
-    ) is None:
+    if not inference.solution.population.is_shared:  # one Gaussian for all is then no guide
+        return []
+    if (limits := checks.depends_on_noise_prior(inference.solution, model.noise_law(measurements))) is None:
         return []
     return [
         f"The answer depends on the fixed prior on χ: the 95% point of sigma_pl is {limits[0]:.3g} with it, and about "
@@ -124,11 +127,11 @@ def fitted_noise(measurements: Measurements, fits: Sequence[NoiseFit], priors: P
     )
 
 
-def _trend(measurements: Measurements, posterior: Posterior, model: Model) -> dict[str, Any]:
+def _trend(inference: Inference, model: Model) -> dict[str, Any]:
+    posterior = inference.posterior
     return {
         "column": model.method.trend,
-        "reference": covariate(measurements.columns, model.method.trend).reference,
-        **intervals({name: posterior.hyper[name] for name in EXPONENTS}),
+        "reference": covariate(inference.solution.population.pulsars, model.method.trend).reference,
         "log_bayes_factor": posterior.diagnostics["log_bayes_trend"],
         "log_bayes_factor_error": posterior.diagnostics["log_bayes_trend_error"],
     }
@@ -136,12 +139,12 @@ def _trend(measurements: Measurements, posterior: Posterior, model: Model) -> di
 
 def _trend_warnings(measurements: Measurements, inference: Inference, model: Model) -> list[str]:
     """Whether a sample that was fitted as one population asks for a trend with age."""
-    ln_x = covariate(measurements.columns, AGE).ln_x
-    if model.has_trend or model.priors.truncate or len(model.shape.centres) > 1 or not np.isfinite(ln_x).all():
+    population = inference.solution.population
+    if not (population.fits_a_grid and isinstance(population.model, Shape)) or model.priors.truncate:
         return []
-    if len(measurements) < _FEWEST_FOR_A_TREND:
+    if len(measurements) < _FEWEST_FOR_A_TREND or not np.isfinite(covariate(population.pulsars, AGE).ln_x).all():
         return []
-    if (log_bayes := log_bayes_for_trend(inference.solution, model.shape, ln_x, model.priors)) < STRONG_EVIDENCE:
+    if (log_bayes := log_bayes_for_trend(inference.solution, population.model)) < STRONG_EVIDENCE:
         return []
     return [
         f"One population does not describe pulsars of all ages: a trend gains ln B = {log_bayes:.0f}. Use --trend age."
@@ -157,6 +160,7 @@ def _each_alone(measurements: Measurements, inference: Inference, noise: FittedN
     likelihood = likelihood_of_each(measurements, model.method.likelihood)
     age = characteristic_age(measurements["nu_hz"], measurements["nudot_hz_s"])
     is_old = checks.is_old(np.ptp(alone.quantiles, axis=1), age, glitching) & (likelihood != "quoted")
+    alone.quantiles[np.nan_to_num(measurements.get("n_limit", 0.0)) != 0] = np.nan  # a limit has no quantiles
     return {
         "n_alone_quantiles": alone.quantiles,
         "rank_of_three": alone.rank_of_three,
@@ -175,14 +179,16 @@ def summarise_fit(
     old = checks.check_old_pulsars(each["rank_of_three"][each["is_old"] > 0])
     informative = [int(m) for m in np.argsort(-information) if information[m] >= INFORMATIVE]
     marginals = posterior.hyper | {"n_pl_population": Marginal.of_draws(posterior.draws["n_pl_population"])}
-    summary = {
+    sections = {"noise_population": law.PARAMETERS} | getattr(model.population, "sections", {})
+    in_sections = {name for names in sections.values() for name in names}
+    summary: dict[str, Any] = {
         "kind": "fit",
         **model.method.model_dump(include={"likelihood", "engine", "population", "noise_prior", "index"}),
         "pulsars": len(measurements),
         "likelihoods": collections.Counter(each["likelihood"]),
         "informative_pulsars": information.sum(),
         "informative": measurements["name"][informative],
-        **intervals({name: own for name, own in marginals.items() if name not in (*law.PARAMETERS, *EXPONENTS)}),
+        **intervals({name: own for name, own in marginals.items() if name not in in_sections}),
         **{key: value for key, value in posterior.diagnostics.items() if key in EVIDENCE_KEYS and "trend" not in key},
         "diagnostics": {key: value for key, value in posterior.diagnostics.items() if key not in EVIDENCE_KEYS},
         "old_pulsars": old,
@@ -195,8 +201,9 @@ def summarise_fit(
         ],
         "per_pulsar": _per_pulsar(measurements, posterior, model),
     }
-    if model.learns_noise:
-        summary["noise_population"] = intervals({name: marginals[name] for name in law.PARAMETERS if name in marginals})
+    for section, names in sections.items():
+        if own := {name: marginals[name] for name in names if name in marginals}:
+            summary[section] = intervals(own)
     if model.has_trend:
-        summary["trend"] = _trend(measurements, posterior, model)
+        summary["trend"] |= _trend(inference, model)
     return Findings(plain(summary), each, noise)

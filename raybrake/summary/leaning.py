@@ -2,11 +2,11 @@
 
 from typing import Any, TypedDict
 
-from raybrake.inference import leaning
-from raybrake.inference.model import Model
-from raybrake.inference.posterior import Marginal
-from raybrake.inference.quadrature.engine import Solution
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.checks import leaning
+from raybrake.population.engines.solution import Solution
+from raybrake.population.method import Model
+from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import QUANTILES
 
 _LEFT_OUT_IN_TURN = 12  # the most informative pulsars
@@ -58,7 +58,8 @@ def _lean(whole: Interval, variant: Interval) -> float:
 
 def _leans_on(whole: Interval, without: list[Any], under: list[Any], model: Model) -> list[str]:
     """A sentence for the pulsar, and one for the prior, that decides μ_pl, if any does."""
-    if whole["q95"] - whole["q05"] > _LIKE_THE_PRIOR * (model.priors.mu_max - model.priors.mu_min):
+    has_range = model.own is None and not model.choices.takes_both
+    if has_range and whole["q95"] - whole["q05"] > _LIKE_THE_PRIOR * (model.priors.mu_max - model.priors.mu_min):
         return ["The prior decides mu_pl: these pulsars say little of it."]
     sentences = []
     for variants, wording in (
@@ -75,16 +76,12 @@ def summarise_leaning(
     measurements: Measurements, solution: Solution, model: Model, informative: list[int]
 ) -> dict[str, Any]:
     """The keys `leave_one_out`, `other_priors`, `sigma_is_limit` and `leans_on` of a fit's summary."""
-    shape = model.shape_for(measurements)
-    priors = model.priors
-    whole = _centre_and_spread(solution.grid.marginals())
-    under = [
-        {"prior": label} | _centre_and_spread(leaning.under_prior(solution, shape, priors, other))
-        for label, other in leaning.other_priors(priors)
-    ]
+    whole = _centre_and_spread(solution.found.marginals())
+    under = [{"prior": label} | _centre_and_spread(own) for label, own in leaning.under_other_priors(solution).items()]
+    rows = informative[:_LEFT_OUT_IN_TURN] if len(measurements) > 1 else []
     without = [
-        {"name": measurements["name"][row]} | _centre_and_spread(leaning.without_pulsar(solution, shape, priors, row))
-        for row in (informative[:_LEFT_OUT_IN_TURN] if len(measurements) > 1 else ())
+        {"name": name} | _centre_and_spread(own)
+        for name, own in zip(measurements["name"][rows], leaning.without_pulsars(solution, rows), strict=True)
     ]
     sentences = _leans_on(whole["mu_pl"], without, under, model)
     if len(measurements) == 1:
@@ -92,6 +89,6 @@ def summarise_leaning(
     return {
         "leave_one_out": [{"name": None} | whole, *without] if len(measurements) > 1 else [],
         "other_priors": under,
-        "sigma_is_limit": leaning.allows_no_spread(solution, shape, priors),
+        "sigma_is_limit": leaning.allows_no_spread(solution),
         "leans_on": sentences,
     }

@@ -10,11 +10,11 @@ from scipy import special
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
-from raybrake.inference.advice import some_names
-from raybrake.inference.checks import OldPulsars, check_old_pulsars, describe_old_pulsars, is_old
-from raybrake.inference.posterior import DIPOLE_INDEX
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.spindown import characteristic_age
+from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars, describe_old_pulsars, is_old
+from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit

@@ -9,18 +9,22 @@ import xarray as xr
 from scipy import ndimage
 
 from raybrake.compiled import Floats
-from raybrake.inference.learned.law import NoiseLaw
-from raybrake.inference.shape import Shape
-from raybrake.inference.trend import EXPONENTS, at_covariate
+from raybrake.population.applied import Population, density, prior_draws
+from raybrake.population.covariates import AGE, REFERENCE_AGE_YEARS, Pulsars
+from raybrake.population.noise_law import NoiseLaw
+from raybrake.population.shape import Shape
+from raybrake.population.trend import EXPONENTS, Trended, centre_at
 from raybrake.probability.densities import QUANTILES, log_normal_density
 from raybrake.probability.priors import Priors
-from raybrake.registry import load_shape
+from raybrake.registry import MODELS, load_model
 from raybrake.store.format import decode
+from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.noise import RED_DETECTED
 from raybrake.summary.stored_pulsar import StoredPulsars
+from raybrake.summary.stored_torque import Torque
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
-_CELLS = 60
+_CELLS, _PRIOR_DRAWS = 60, 200_000
 _ALLOWS_ZERO = 1000.0  # σ_pl's 95% point over its 5% point
 _MEASURED_DEX = 1.2  # a 90% interval on χ that is narrower than this is a measurement, and not a limit
 
@@ -72,15 +76,30 @@ class StoredFit(StoredPulsars):
         self.summary: dict[str, Any] = self.header["summary"]
         self.truth: dict[str, float] = self.summary.get("truth", {})
         self.priors = Priors(**self.header["inputs"]["priors"])
-        self.shape: Shape = load_shape(self.summary["population"])
+        self.shape = self._built_in(self.summary["population"])
         # A posterior that spans over a decade is only legible in log σ.
         self.log_sigma = self.summary["sigma_pl"]["q95"] > 12 * self.summary["sigma_pl"]["q05"]
 
+    def _built_in(self, name: str) -> Shape | None:
+        """None for a user's model, which is never run from a store."""
+        return load_model(name)(self.priors) if name in MODELS else None
+
     @property
-    def injected(self) -> Shape:
+    def injected(self) -> Shape | None:
         """The shape that a replayed realization was drawn from."""
         name = self.header["spec"].get("injection", "auto")
-        return self.shape if name == "auto" else load_shape(name)
+        return self.shape if name == "auto" else self._built_in(name)
+
+    @property
+    def intervals(self) -> dict[str, Any]:
+        return parameter_intervals(self.summary)
+
+    @functools.cached_property
+    def torque(self) -> Torque | None:
+        """The torque's model, whether it is this fit's own or was fitted beside it."""
+        if self.summary["population"] == "torque":
+            return Torque(self.summary, self.tree["posterior"].to_dataset())
+        return Torque(self.summary["torque"], self.tree["torque"].to_dataset()) if "torque" in self.summary else None
 
     def draws(self, name: str) -> Floats:
         return self.tree.children["posterior"].dataset[name].values.ravel()
@@ -93,13 +112,14 @@ class StoredFit(StoredPulsars):
 
     def trend_band(self, x: Floats) -> TrendBand:
         """`x` is in units of the trend's reference value."""
-        hyper = {name: self.draws(name)[:, None] for name in ("mu_pl", "sigma_pl", *EXPONENTS)}
-        at_x = at_covariate(hyper, np.log(x))
-        rng = np.random.default_rng(0)
-        unit = {"mu_pl": np.zeros(len(hyper["mu_pl"])), "sigma_pl": np.ones(len(hyper["mu_pl"]))}
-        offsets = self.shape.draw_index(unit, self.priors.model_copy(update={"truncate": False}), rng)[0]
-        indices = at_x["mu_pl"] + at_x["sigma_pl"] * offsets[:, None]
-        return TrendBand(np.quantile(at_x["mu_pl"], QUANTILES, axis=0), np.quantile(indices, QUANTILES, axis=0))
+        assert self.shape is not None
+        hyper = {name: self.draws(name) for name in ("mu_pl", "sigma_pl", *EXPONENTS)}
+        unknown = np.full(x.size, np.nan)
+        pulsars = Pulsars({"nu_hz": unknown, "nudot_hz_s": unknown, "age_years": x * REFERENCE_AGE_YEARS})
+        population = Population(Trended(self.priors, self.shape, AGE), pulsars, self.priors)
+        indices = population.draw_indices(hyper, np.random.default_rng(0)).n_pl
+        centres = centre_at(hyper, np.log(x)[:, None])
+        return TrendBand(np.quantile(centres, QUANTILES, axis=1), np.quantile(indices, QUANTILES, axis=1))
 
     @property
     def log10_amplitude(self) -> Floats:
@@ -130,22 +150,24 @@ class StoredFit(StoredPulsars):
     def marginal(self, name: str) -> Curve:
         priors, draws = self.priors, self.plotted(name, self.draws(name))
         limits = {"sigma_pl": (-math.inf if self.log_sigma else 0, math.inf), "weight_1": (0, 1)}
-        edges = _edges(
-            draws, self.plotted(name, self.truth.get(name) or None), *limits.get(name, (priors.mu_min, priors.mu_max))
-        )
+        has_range = self.shape is not None and self.summary["population"] != "torque"
+        usual = (priors.mu_min, priors.mu_max) if has_range else (-math.inf, math.inf)
+        edges = _edges(draws, self.plotted(name, self.truth.get(name) or None), *limits.get(name, usual))
         x = (edges[1:] + edges[:-1]) / 2
-        if name == "sigma_pl":
+        if self.shape and name == "sigma_pl":
             ln_sigma, stretch = (x * math.log(10), math.log(10)) if self.log_sigma else (np.log(x), 1 / x)
             prior = np.exp(log_normal_density(ln_sigma, priors.ln_sigma_mean, priors.ln_sigma_sd)) * stretch
-        elif "mu_1" in self.summary:
-            prior = _density(self._prior_draws[name], edges)
-        else:
+        elif has_range and "mu_1" not in self.summary:
             prior = np.full(x.size, 1 / (priors.mu_max - priors.mu_min))
+        else:
+            prior = _density(self.plotted(name, self._prior_draws[name]), edges)
         return Curve(edges, _density(draws, edges), prior)
 
     @functools.cached_property
     def _prior_draws(self) -> dict[str, Floats]:
-        return self.shape.draw_prior(self.priors, 200_000, np.random.default_rng(0))
+        if self.shape is None:
+            return {str(name): each.values.ravel() for name, each in self.tree["prior"].to_dataset().items()}
+        return prior_draws(Population(self.shape, Pulsars(self.columns), self.priors), _PRIOR_DRAWS)
 
     def joint(self) -> Joint:
         """The joint posterior of μ and σ."""
@@ -164,14 +186,14 @@ class StoredFit(StoredPulsars):
         draws = self.draws("n_pl_population")
         low, high = np.quantile(draws, (0.03, 0.97))
         ends = [*_edges(np.clip(draws, 2 * low - high, 2 * high - low), None)[[0, -1]]]
-        if self.truth:
-            centres = [self.truth[name] for name in self.injected.centres]
+        injected = self.injected if self.truth else None
+        if injected:
+            centres = [self.truth[name] for name in injected.centres]
             ends += [mu + sigmas * self.truth["sigma_pl"] for mu in centres for sigmas in (-3, 3)]
         low, high = np.clip((min(ends), max(ends)), *self.priors.support)
         edges = np.linspace(low, high, _CELLS + 1)
-        prior = self.shape.draw_index(self._prior_draws, self.priors, np.random.default_rng(1))[0]
-        curve = Curve(edges, _density(draws, edges), _density(prior, edges))
-        if not self.truth.get("sigma_pl"):
+        curve = Curve(edges, _density(draws, edges), _density(self._prior_draws["n_pl_population"], edges))
+        if not injected or not self.truth.get("sigma_pl"):
             return curve, None
         truth = {name: np.array(value) for name, value in self.truth.items()}
-        return curve, self.injected.density(curve.middles, truth, self.priors)
+        return curve, density(injected, curve.middles, truth)

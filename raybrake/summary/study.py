@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.files.text import PathLike
-from raybrake.inference.model import hyperparameters
-from raybrake.inference.posterior import STRONG_EVIDENCE
-from raybrake.inference.trend import NO_TREND
 from raybrake.inputs.catalogue import STAND_IN
+from raybrake.population.posterior import STRONG_EVIDENCE
+from raybrake.population.trend import NO_TREND
 from raybrake.store.format import read_header
 from raybrake.store.layout import FAILED, Cell
 from raybrake.store.storage import locate, patiently
@@ -55,11 +54,17 @@ def _tally_pulsars(chunk: Chunk) -> Tally:
     return tally
 
 
+def _scored(chunk: Chunk) -> list[str]:
+    """The store's own variables say which parameters it has, so a user's model need not be run to learn them."""
+    names = (key.removesuffix("_rank") for key in chunk.group if key.endswith("_rank"))
+    return [name for name in names if name not in ("n_pl", "chi")]
+
+
 def tally_fits(chunk: Chunk) -> Tally:
     """Whole numbers only, so that the order in which tallies are added cannot change their sum."""
     tally: Tally = {"unconverged": int((chunk.read("converged") == 0).sum())}
     tally["informative"] = int(np.rint(chunk.read("informative_pulsars") / _INFORMATION_UNIT).astype(np.int64).sum())
-    for name in hyperparameters(chunk.settings):
+    for name in _scored(chunk):
         rank = chunk.read(f"{name}_rank")
         tally["covered", name] = int(is_covered(rank).sum())
         tally["counted", name] = int(np.isfinite(rank).sum())
@@ -90,7 +95,7 @@ class CellSummary:
 
     @property
     def parameters(self) -> list[str]:
-        names = dict.fromkeys((*PARAMETERS, *hyperparameters(self.settings)))
+        names = dict.fromkeys((*PARAMETERS, *sorted(key[1] for key in self.tally if key[0] == "counted")))
         return [name for name in names if self.tally.get(("counted", name))]
 
     @property

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import TypedDict
 
-_JUDGED = ("mu_pl", "sigma_pl", "n_pl", "chi", "centre_exponent", "spread_exponent")
+from raybrake.population.noise_law import PARAMETERS
+
 _CLAIM, _TOLERATED = 0.9, 0.87  # truths near a posterior, unlike truths from a prior, need not give exactly 90%
 _SIGMAS = 2.0
 _FEWEST = 50  # realizations: fewer could not tell 80% from 90%
@@ -24,7 +25,7 @@ def judge(coverage: Mapping[str, float], realizations: int) -> Verdict:
     The pulsars of one realization share its errors, so the realizations alone set that standard error.
     """
     least = _TOLERATED - _SIGMAS * math.sqrt(_CLAIM * (1 - _CLAIM) / realizations)
-    judged = {name: share for name, share in coverage.items() if name in _JUDGED}
+    judged = {name: share for name, share in coverage.items() if name not in PARAMETERS}
     narrow = [name for name, share in judged.items() if share < least]
     shares = ", ".join(f"{name} in {judged[name]:.0%}" for name in narrow or judged)
     held = f"In {realizations} samples like its own, its 90% intervals hold {shares}."

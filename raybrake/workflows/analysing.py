@@ -75,10 +75,13 @@ def analyse(
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     given: Any = paths if hasattr(paths, "residuals") else as_list(paths)
     listed = given if isinstance(given, list) else []
-    named = named_files([*listed, glitches, None if _is_in_memory(priors) else str(priors)])
+    population = settings.get("population", "")
+    code = population.rpartition(":")[0] if isinstance(population, str) else None
+    named = named_files([*listed, glitches, code, None if _is_in_memory(priors) else str(priors)])
     contents = _contents(listed, named, options)
     # What is in memory, and a calibration, are known only by the fit's own record.
     is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")
+    is_all_in_files = is_all_in_files and code is not None
     words = [str(word) for word in (*listed, out, priors, glitches, *options, os.environ.get("CMDSTAN"))]
     asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
 

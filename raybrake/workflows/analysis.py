@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from raybrake.errors import InputError
 from raybrake.files.beside import noise_files, table_files
 from raybrake.files.text import PathLike
-from raybrake.inference.advice import some_names
 from raybrake.inputs.measurements import Measurements, read_rows
+from raybrake.population.checks.advice import some_names
 from raybrake.probability.priors import Priors
 from raybrake.report.fit import fit_report
 from raybrake.store.cache import Cache
@@ -28,7 +28,7 @@ from raybrake.workflows.noise import write_noise
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
 
-_EXPERT = {"likelihood": "spectral", "noise_prior": "learned", "extensions": 3}
+_EXPERT = {"likelihood": "spectral", "noise_prior": "learned", "extensions": 3, "also_torque": True}
 _TABLE, _NOISE = Path("pulsars.csv"), Path("noise.csv")
 log = logging.getLogger(__name__)
 

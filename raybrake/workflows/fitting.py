@@ -11,16 +11,18 @@ import threadpoolctl
 from pydantic import Field
 
 from raybrake.errors import InputError
+from raybrake.files.own_code import named_again
 from raybrake.files.text import PathLike
-from raybrake.inference.advice import some_names
-from raybrake.inference.infer import infer
-from raybrake.inference.model import Method, Model
-from raybrake.inference.stan.runners import choose_runner
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.selection import Selection
+from raybrake.population.applied import prior_draws
+from raybrake.population.checks.advice import some_names
+from raybrake.population.engines.stan.runners import choose_runner
+from raybrake.population.infer import infer
+from raybrake.population.method import Method, Model, own_model
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.store.claim import Claim
-from raybrake.store.fit import fit_tree, write_fit
+from raybrake.store.fit import draws_group, fit_tree, write_fit
 from raybrake.store.format import FORMAT_VERSION, existing_header, header, open_store, read_header
 from raybrake.store.record import Record, digest
 from raybrake.store.released import KEEPS_ITS_PRIORS, released_priors
@@ -33,21 +35,30 @@ from raybrake.workflows.outputs import output_store
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
 from raybrake.workflows.sample import Sample, select, tabulated
+from raybrake.workflows.torque import fit_torque, recovery_may_matter
 
 MAX_STORED_DRAWS = 2 * 10**8  # pulsars × chains × draws
+_WHOLE_DIGEST = 3  # the first format that knows a table by all its contents
+_PRIOR_DRAWS = 20_000
 _IN_THIS_PROCESS = RayRun(workers=1, address=None, progress=False, may_join=False)
 Header = Mapping[str, Any]
 log = logging.getLogger(__name__)
 
 
 class FitSettings(Selection, Method):
-    """A method, a seed, and the pulsars to leave out."""
+    """A method, a seed, and the pulsars to leave out. `also_torque` fits the torque's model too, where it matters."""
 
+    also_torque: bool = False
     seed: int = Field(0, ge=0, lt=2**63)
 
 
 def _fitted(
-    sample: Sample, model: Model, rng: np.random.Generator, attributes: dict[str, Any], extra: FitSummary
+    sample: Sample,
+    model: Model,
+    rng: np.random.Generator,
+    attributes: dict[str, Any],
+    extra: FitSummary,
+    also_torque: bool = False,
 ) -> Fit:
     inference = infer(sample.measurements, sample.nodes, model, rng, keep_draws=True)
     summary, checks, noise = summarise_fit(sample.measurements, inference, model, sample.fits)
@@ -56,8 +67,14 @@ def _fitted(
         summary["warnings"].insert(0, f"The likelihood could not use {named}. Check their rows, or widen the priors.")
     summary.update(extra)
     summary.update({"stan": attributes["stan"], "left_out": extra["left_out"] | sample.left_out})
-    attributes = attributes | {"summary": json.dumps(summary), "ready": 1}
-    return Fit(summary, fit_tree(sample.measurements, inference.posterior, checks, noise, attributes))
+    tree = fit_tree(sample.measurements, inference.posterior, checks, noise, attributes)
+    if model.own is not None:  # a report cannot run it, to draw its prior
+        draws = prior_draws(inference.solution.population, _PRIOR_DRAWS)
+        tree["prior"] = draws_group({name: values[None] for name, values in draws.items()}, np.empty(0, object))
+    if also_torque and recovery_may_matter(sample, model, inference.posterior):
+        summary["torque"], tree["torque"] = fit_torque(sample, model, rng)
+    tree.attrs.update(summary=json.dumps(summary), ready=1)
+    return Fit(summary, tree)
 
 
 def _stored(out: PathLike | None, record_for: Callable[[Header], Record], compute: Callable[[], Fit]) -> Fit:
@@ -98,7 +115,8 @@ def parse_settings(priors: PathLike | Priors, settings: Mapping[str, Any]) -> Pa
     constants = read_constants(chosen.calibration) if chosen.calibration else None
     runner, stan = choose_runner(chosen.runner) if chosen.engine == "stan" else (chosen.runner, "none")
     method = chosen.model_copy(update={"runner": runner})
-    return Parsed(chosen, Model(method, priors if isinstance(priors, Priors) else load_priors(priors), constants), stan)
+    loaded = priors if isinstance(priors, Priors) else load_priors(priors)
+    return Parsed(chosen, Model(method, loaded, constants, own_model(method.population)), stan)
 
 
 class FitPlan:
@@ -120,7 +138,7 @@ class FitPlan:
     def _record(self, model: Model, store_format: int) -> Record:
         residuals = self.whole.residuals if model.likelihood.needs_residuals else None
         used = Measurements(self.whole.columns, residuals, self.whole.models if residuals else None)
-        if store_format < FORMAT_VERSION:
+        if store_format < _WHOLE_DIGEST:
             table = replace(used, models=used.models if model.method.likelihood == "spectral" else None).digest()
         else:
             table = digest(used)
@@ -146,9 +164,8 @@ class FitPlan:
         """The fit, which is not yet stored. `attributes` are more for its header."""
         sample = tabulated(self.kept, self.model, run)
         rng = random_stream(self.settings.seed)
-        return _fitted(
-            sample, self.model, rng, header(self.record, self.stan) | attributes, {"left_out": self.left_out}
-        )
+        whole_header = header(self.record, self.stan) | attributes
+        return _fitted(sample, self.model, rng, whole_header, {"left_out": self.left_out}, self.settings.also_torque)
 
 
 def fit(
@@ -166,10 +183,22 @@ def fit(
     return _stored(out, plan.record_for, plan.compute)
 
 
-def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | None = None) -> Fit:
-    """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them."""
+def replay(
+    store: PathLike,
+    realization: int,
+    *,
+    cell: int = 0,
+    out: PathLike | None = None,
+    population: Any = None,
+    injection: Any = None,
+) -> Fit:
+    """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
+
+    A study with code of your own needs that code to be named again.
+    """
     stored = read_header(store, "study")
-    plan = StudyPlan(stored["spec"], str(store), read_constants, stored["inputs"])
+    given = {"population": plain_setting(population), "injection": plain_setting(injection)}
+    plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])
     Record.of("study", plan.sweep.spec, plan.inputs).refuse_differences(
         locate(store), Record.in_header(stored), plan.defaults
     )

@@ -13,10 +13,10 @@ from raybrake.errors import InputError
 from raybrake.files.beside import as_list, table_files
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes
-from raybrake.inference.advice import some_names
 from raybrake.inputs.measurements import Measurements, row_fault
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.residuals_file import MAX_RESIDUAL_ROWS
+from raybrake.population.checks.advice import some_names
 from raybrake.runtime.worker import Failure
 from raybrake.store.record import file_digest
 from raybrake.timing.layout import find_pars, find_tim

@@ -10,16 +10,18 @@ from typing import Any
 
 from raybrake.errors import InputError
 from raybrake.files.beside import named_files
+from raybrake.files.own_code import RUNS_CODE, names_code
 from raybrake.files.settings import plain_key, read_toml, toml_text
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
+from raybrake.registry import MODELS
 from raybrake.studies import presets
 from raybrake.timing.layout import files_beside, find_pars, find_tim, is_timing_input
 from raybrake.timing.timfile import read_tim
 
 MAX_UPLOAD_BYTES = 100 * 2**20  # of the Jobs API, for the compressed archive
 OUTPUTS = ("--out", "--toas", "--report")
-_FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table", "like")
+_FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table", "like", *RUNS_CODE)
 _FILE_OPTIONS = ("--clock-dir", "--ephemeris", "--glitches", "--sites", *(f"--{key}" for key in _FILE_SETTINGS))
 _SWITCHES = (
     "--json",
@@ -32,7 +34,7 @@ _SWITCHES = (
     "--help",
 )
 # These mean what they say, even if a local file or folder has the same name.
-_NAMED = (*PRIORS, STAND_IN, "atnf", "even", "random")
+_NAMED = (*MODELS, *PRIORS, STAND_IN, "atnf", "even", "random")
 _PRESETS = {"study": presets.STUDIES, "calibrate": presets.CALIBRATIONS}
 _READS_A_STORE, _READS_TIMING_FILES = ("status", "report", "replay"), ("measure", "noise", "analyse")
 _BLOCK = 2**20
@@ -54,6 +56,9 @@ class Parcel:
 
     def pack(self, text: str) -> str:
         """The argument as the job should see it. What is not a local file is left as it is."""
+        if names_code(text):
+            file, _, name = text.rpartition(":")
+            return f"{self.pack(file)}:{name}"
         source = Path(text)
         if "://" in text or not text or not source.exists():
             return text

@@ -7,13 +7,12 @@ import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
-from raybrake.inference.advice import some_names
-from raybrake.inference.components import Unexplained, compress
-from raybrake.inference.model import Model
-from raybrake.inference.trend import covariate
 from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
 from raybrake.inputs.quoted import read_quoted
 from raybrake.inputs.selection import Selection
+from raybrake.population.checks.advice import some_names
+from raybrake.population.engines.components import Unexplained, compress
+from raybrake.population.method import Model
 from raybrake.probability.nodes import Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.mixed import tabulate_mixed
@@ -60,9 +59,18 @@ def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
     if model.method.likelihood not in ("spectral", "quoted"):
         for flag, what in (("series", "a spin series"), ("joined", "several solutions")):
             reasons |= dict.fromkeys(table["name"][table.has_flag(flag)], f"only --likelihood spectral takes {what}")
-    if model.has_trend:
-        is_unknown = ~np.isfinite(covariate(table.columns, model.method.trend).ln_x)
-        reasons |= dict.fromkeys(table["name"][is_unknown], f"the trend needs a positive {model.method.trend}")
+    if (population := model.applied_to(table)).fits_a_grid:
+        return reasons
+    if model.own is not None:
+        model.own.check(population.pulsars, len(table))
+    is_known = np.full(len(table), True)
+    for values in (values for each in population.at_medians for values in each[:-1]):
+        is_known &= np.isfinite(values[:, 0])
+    for row in np.flatnonzero(~is_known):
+        lacking = [name for name, values in population.pulsars.used.items() if not 0 < abs(values[row]) < np.inf]
+        reasons[table["name"][row]] = f"the population model needs its {(lacking or list(population.pulsars.used))[0]}"
+        if model.has_trend:
+            reasons[table["name"][row]] = f"the trend needs a positive {model.method.trend}"
     return reasons
 
 
@@ -90,10 +98,23 @@ def _without(sample: Sample, unexplained: Unexplained) -> Sample:
 
 def tabulated(measurements: Measurements, model: Model, run: RayRun) -> Sample:
     """Every pulsar's nodes. One that the likelihood cannot use is left out, and so stops no other."""
-    fits, left_out, ready = None, dict[str, str](), {}
     if model.method.likelihood == "spectral":
-        measurements, fits, left_out = fit_each(measurements, model.priors, run)
-        ready = {"spectral": nodes_of(fits, model.choices)} if fits else {}
+        return _with_nodes(*fit_each(measurements, model.priors, run), model)
+    return _with_nodes(measurements, None, {}, model)
+
+
+def under_another_model(sample: Sample, model: Model) -> Sample:
+    """Those of a sample's pulsars that another population model can take. Their noise is not fitted again."""
+    table, reasons = sample.measurements, _unsuitable(sample.measurements, model)
+    is_kept = np.array([name not in reasons for name in table["name"]])
+    fits = None if sample.fits is None else list(itertools.compress(sample.fits, is_kept[table.has_residuals]))
+    return _with_nodes(table.take(is_kept), fits, reasons, model)
+
+
+def _with_nodes(
+    measurements: Measurements, fits: list[NoiseFit] | None, left_out: dict[str, str], model: Model
+) -> Sample:
+    ready = {"spectral": nodes_of(fits, model.choices)} if fits else {}
     nodes = tabulate_mixed(measurements, model.method.likelihood, model.choices, ready)
     sample = Sample(measurements, nodes, fits, left_out)
     try:

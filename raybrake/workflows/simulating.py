@@ -11,10 +11,13 @@ from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.method import own_model
+from raybrake.population.trend import NO_TREND
+from raybrake.probability.priors import PRESETS
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.sweep import gather_settings, plain_setting, random_stream
-from raybrake.studies.truths import fixed_truths
+from raybrake.studies.truths import fixed_truths, injected_model
 from raybrake.timing.export import file_stems, timing_pair, write_timing_files
 from raybrake.workflows.outputs import check_folder, check_outputs
 
@@ -41,11 +44,12 @@ def simulate(
     refuse_clashes(tables, inputs)
     if toas_dir is not None:
         check_folder(toas_dir, tables, own=("*.par", "*.tim"))
+    injected = injected_model(recipe, PRESETS["wide"], NO_TREND, own_model(recipe.injected_shape))
     survey = Survey.plan(recipe)
     rng = random_stream(recipe.seed, 0, 0)
     if recipe.catalogue == STAND_IN:
         log.warning("Pulsars come from a stand-in for the ATNF catalogue. For real ones, give --catalogue.")
-    _, table, arrivals = survey.observe(fixed_truths(recipe, rng), rng)
+    _, table, arrivals = survey.observe(fixed_truths(recipe, injected, rng), rng)
     stems = file_stems(table["name"])
     if toas_dir is not None:
         refuse_clashes((file for stem in stems for file in timing_pair(Path(toas_dir), stem)), inputs)

@@ -1,9 +1,12 @@
 import math
 import re
 
+import numpy as np
 import pytest
 
+from raybrake import Measurements
 from raybrake.inputs.glitch_list import read_glitch_list
+from raybrake.inputs.glitch_list import with_glitches as with_listed
 from raybrake.inputs.names import group_by_pulsar, plain_name
 from tests.helpers import DATA, needs_data
 
@@ -36,13 +39,14 @@ def test_a_rough_position_needs_the_spin_to_agree():
 @pytest.mark.parametrize("keys", [("PSRB", "PSRJ"), ("PSRJ",)])
 def test_every_catalogued_pulsar_gets_its_own_glitches_and_no_other(keys):
     """Each is given alone, by its B name if it has one, or by its J name."""
-    listed = sorted({epoch.names for epoch in read_glitch_list(DATA / "crab" / "glitch.db")})
-    with_glitches = 0
+    path, with_glitches = DATA / "crab" / "glitch.db", 0
+    listed = read_glitch_list(path)
     for entry in (DATA / "psrcat.db").read_text().split("@-")[:-1]:
         own = dict(re.findall(r"^(PSR[BJ]) +(\S+)", entry, re.MULTILINE))
         name = next(own[key] for key in keys if key in own)
-        near = [names for names in listed if abs(int(names[-1][1:3]) - int(name[1:3])) in (0, 1, 23)]
-        rows = group_by_pulsar([[name], *map(list, near)], [math.nan] * (len(near) + 1))[0]
-        assert [near[row - 1] for row in rows[1:]] == [names for names in near if {*names} & {*own.values()}], name
-        with_glitches += len(rows) > 1
+        near = [each for each in listed if abs(int(each.names[-1][1:3]) - int(name[1:3])) in (0, 1, 23)]
+        table = Measurements({"name": np.array([name]), "nu_hz": np.ones(1), "nudot_hz_s": np.ones(1)})
+        (count,) = with_listed(table, path, near)["catalogued_glitches"]
+        assert count == len({each.mjd for each in near if {*each.names} & {*own.values()}}), name
+        with_glitches += count > 0
     assert with_glitches > 180

@@ -60,7 +60,7 @@ def test_a_typo_is_an_outlier(name):
 
 @pytest.mark.parametrize(("place", "hertz"), [(0, 90), (30, 1e-3), (30, -9e-4), (59, 1e-4), (20, 1e-6), (7, 1e5)])
 def test_typos_of_any_size_and_place(tmp_path, place, hertz):
-    table = pd.read_csv(FILES / "series-outlier/clean.csv", float_precision="round_trip")
+    table = pd.read_csv(FILES / "series-outlier/clean.csv")
     table.drop(place).to_csv(tmp_path / "without.csv", index=False)
     table.loc[place, "nu_hz"] += hertz
     table.to_csv(tmp_path / "typo.csv", index=False)
@@ -84,7 +84,7 @@ def test_a_nudot_that_contradicts_nu_is_refused():
 )
 def test_glitches_in_one_gap_are_one_step(given, control):
     found, wanted = noise(given[0], glitches=given[1]), noise(control[0] or given[0], glitches=control[1])
-    assert found.glitches["size"] == pytest.approx(wanted.glitches["size"], rel=0.01)  # NaN would fail
+    assert found.glitches["dnu_over_nu"] == pytest.approx(wanted.glitches["dnu_over_nu"], rel=0.01)  # NaN would fail
     assert_alike(found.summary["per_pulsar"][0], wanted.summary["per_pulsar"][0], "n_long_term")
 
 

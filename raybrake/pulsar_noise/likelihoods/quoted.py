@@ -13,7 +13,7 @@ from scipy import optimize, special
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.inputs.measurements import Measurements
-from raybrake.probability.nodes import Choices, Likelihood, Nodes
+from raybrake.probability.nodes import BETWEEN_ONLY, LONG_TERM_ONLY, Choices, Likelihood, Nodes
 
 _CHI_CELL = 4.0  # in ln χ, of which a quoted index says nothing
 _U_STEP, _OVERLAP = 0.25, 0.8  # the Gaussians' centres are sinh u apart, and this many spacings wide
@@ -78,6 +78,10 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
         weight, mean, variance = gaussians(*row).repeat(ln_chi.size, axis=1)
         log_weight = np.log(weight) + np.resize(log_prior, weight.size)
         pulsars.append(Nodes.of_one(step, np.resize(ln_chi, weight.size), log_weight, mean, variance))
+    if choices.takes_both:
+        is_long_term = [(kind or choices.which_index) == "long_term" for kind in measurements.get("n_kind", "")]
+        kinds = (LONG_TERM_ONLY if each else BETWEEN_ONLY for each in is_long_term)
+        pulsars = [own.of_kind(kind) for own, kind in zip(pulsars, kinds, strict=True)]
     return Nodes.join(pulsars)
 
 

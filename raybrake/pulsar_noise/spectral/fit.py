@@ -84,7 +84,9 @@ def _nodes(scenarios: list[Scenario], branches: list[Branches], step: float, pri
     each, log_share = [], 0.0
     for found, own in zip(scenarios, branches, strict=True):
         nodes = spread_over_chi(own, step, found.trials if found is scenarios[-1] else None, priors)
-        nodes.variance[:, LONG_TERM] += found.settled.peak.noise.projection.design.targets.cycle_sd**2
+        targets = found.settled.peak.noise.projection.design.targets
+        nodes.cycle_variance[:], nodes.repayment_scatter[:] = targets.cycle_sd**2, targets.repayment_scatter
+        nodes.variance[:, LONG_TERM] += nodes.cycle_variance
         nodes.with_glitch[:] |= found is not scenarios[0]
         each.append(nodes.scaled(log_share))
         if found.candidate and found.trials:

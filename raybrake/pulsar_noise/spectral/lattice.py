@@ -19,6 +19,7 @@ from raybrake.pulsar_noise.spectral.glitch_search import Trials, search
 from raybrake.pulsar_noise.spectral.lines import Modes, along, amplitude_range, find_modes, targets_along
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
 _LINES, _FEWEST_LINES = 36, 3
@@ -32,7 +33,9 @@ _LN_CHI_STEPS = ((6, 0.5), (25, 0.25), (math.inf, 0.125))
 
 class NoiseNodes(NamedTuple):
     """`log_weight` is ln(likelihood × Δln χ × Δβ). `nuddot` and its `variance` are shaped (node, 2): between
-    glitches, and long-term. `with_glitch` marks the nodes that have a glitch which is in doubt."""
+    glitches, and long-term. `covariance` is that of the two, and `cycle_variance` the part of the long-term variance
+    that the cycle of glitches adds. `repayment_scatter` is as for `Targets`.
+    `with_glitch` marks the nodes that have a glitch which is in doubt."""
 
     ln_chi: Floats
     slope: Floats
@@ -40,6 +43,9 @@ class NoiseNodes(NamedTuple):
     nuddot: Floats
     variance: Floats
     with_glitch: NDArray[np.bool_]
+    covariance: Floats
+    cycle_variance: Floats
+    repayment_scatter: Floats
 
     @classmethod
     def join(cls, several: list["NoiseNodes"]) -> "NoiseNodes":
@@ -120,7 +126,9 @@ class _Lattice:
         rows = np.maximum(np.arange(ln_r.size) - faint, 0)
         rows = rows.repeat(len(self.scales))
         ln_r = ln_r.repeat(len(self.scales))
-        nuddot, unit_variance = (values[:, :2] for values in targets_along(modes, line))
+        targets, unit_covariance = targets_along(modes, line)
+        nuddot, unit_variance = targets[:, :2], unit_covariance.diagonal(axis1=1, axis2=2)[:, :2]
+        covariance = unit_covariance[:, BETWEEN, LONG_TERM] * np.exp(2 * line.ln_e)
         level = line.log_likelihood
         ln_e = line.ln_e
         variance = unit_variance * np.exp(2 * line.ln_e)[:, None]
@@ -130,6 +138,9 @@ class _Lattice:
             ln_e = np.append(ln_e, np.log(glitch.e2) / 2)
             nuddot = np.vstack([nuddot, nuddot + glitch.shift])
             variance = np.vstack([variance, unit_variance * glitch.e2[:, None] + glitch.variance])
+            # A doubtful glitch has a small step in ν̇, and so moves both indices alike.
+            with_glitch = unit_covariance[:, BETWEEN, LONG_TERM] * glitch.e2 + glitch.variance.min(axis=1)
+            covariance = np.append(covariance, with_glitch)
             rows = np.append(rows, rows + line.ln_r.size)
             ln_r = np.tile(ln_r, 2)
         ln_scale, log_share = np.tile(self.scales, (rows.size // len(self.scales), 1)).T
@@ -143,6 +154,9 @@ class _Lattice:
             nuddot=nuddot[rows],
             variance=variance[rows] * np.exp(2 * ln_scale)[:, None],
             with_glitch=rows >= line.ln_r.size,
+            covariance=covariance[rows] * np.exp(2 * ln_scale),
+            cycle_variance=np.zeros(rows.size),
+            repayment_scatter=np.zeros(rows.size),
         ).take((self.lowest < ln_chi) & (ln_chi < self.highest))
         total = np.logaddexp.reduce(nodes.log_posterior(self.priors)[~nodes.with_glitch], initial=-np.inf)
         return nodes.scaled(-total) if np.isfinite(total) else None

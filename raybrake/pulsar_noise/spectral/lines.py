@@ -27,7 +27,7 @@ _FAINTEST = 1e-3  # the share of the other noise below which the main law change
 
 
 class Tie(NamedTuple):
-    """c, shaped (target, mode), and the scatter of each target."""
+    """c, shaped (target, mode), and the covariance of the targets' scatter."""
 
     covariance: Floats
     scatter: Floats
@@ -63,7 +63,9 @@ def find_modes(noise: NoiseSum, values: Values) -> Modes | None:
     if others:
         vectors = blas.dtrsm(1.0, root, vectors, lower=1, trans_a=1)
     targets = np.hstack([noise.projection.bases[name].targets for name in noise.bases])
-    main, rest = (Tie((targets * own) @ noise.loadings.T @ vectors, targets**2 @ own) for own in (of_main, of_others))
+    main, rest = (
+        Tie((targets * own) @ noise.loadings.T @ vectors, (targets * own) @ targets.T) for own in (of_main, of_others)
+    )
     return Modes(
         noise=noise,
         vectors=vectors,
@@ -93,18 +95,20 @@ def along(modes: Modes, ln_r: Floats) -> Line:
 
 
 def targets_along(modes: Modes, line: Line) -> tuple[Floats, Floats]:
-    """Each target's estimate, and its variance for e = 1. Both are shaped (r, target)."""
+    """Each target's estimate, and the targets' covariance for e = 1, shaped (r, target) and (r, target, target)."""
     projection = modes.noise.projection
     r2 = np.exp(2 * line.ln_r)[:, None]
     ties = r2[:, :, None] * modes.main.covariance + modes.others.covariance
     weighted = ties * line.kept[:, None, :]
     mean = projection.design.offsets + projection.data.targets - weighted @ modes.data
-    unseen = r2 * modes.main.scatter + modes.others.scatter - (weighted * ties).sum(axis=2)
-    return mean, projection.white_variance + np.maximum(unseen, 0.0)
+    unseen = r2[:, :, None] * modes.main.scatter + modes.others.scatter - weighted @ ties.transpose(0, 2, 1)
+    diagonal = np.arange(mean.shape[1])
+    unseen[:, diagonal, diagonal] = np.maximum(unseen[:, diagonal, diagonal], 0.0)
+    return mean, projection.white_covariance + unseen
 
 
 def amplitude_range(modes: Modes) -> tuple[float, float]:
     """The ln r between which the main law matters, and can be computed."""
     loudest = modes.variance[-1] + 1e-300
-    largest_effect = max(loudest, (modes.main.scatter / modes.noise.projection.white_variance).max())
+    largest_effect = max(loudest, (modes.main.scatter.diagonal() / modes.noise.projection.white_variance).max())
     return math.log(_FAINTEST / largest_effect) / 2, math.log(10 * LOUDEST / loudest) / 2

@@ -103,7 +103,8 @@ class Projection:
         if self.dof < 1:
             raise InputError("its timing model leaves no TOA over. Hold some parameters, or add TOAs")
         self.estimators = design.effects @ self.inverse
-        self.white_variance = (self.estimators**2).sum(axis=1)
+        self.white_covariance = self.estimators @ self.estimators.T
+        self.white_variance = self.white_covariance.diagonal()
         self.directions = np.empty((0, columns.shape[1]))
         self.bases: dict[str, Basis] = {}
         self.y = self.whiten(design.y[None])[0]

@@ -19,16 +19,21 @@ BETWEEN, LONG_TERM, MEAN_NUDOT = range(3)  # the mean ν̈ between glitches, the
 # and sizes vary by about 45%. An end is also uniform over one step.
 _AT_A_GLITCH = 0.22
 _AT_AN_END = math.sqrt(_AT_A_GLITCH**2 + 1 / 12)
+_UNREPAID = 0.25  # the share by which a glitch misses the climb before it, and which no later glitch need make up
 _DIPOLE_INDEX = 3.0
 _FEWEST_VISITS = 5  # between two glitches, for TOAs to measure ν̇ there. Values of ν need one less, and of ν̇ two
 
 
 class Targets(NamedTuple):
-    """`weights` is shaped (target, epoch). `cycle_sd` is the glitch cycle's share of the error of the long-term ν̈."""
+    """`weights` is shaped (target, epoch). `cycle_sd` is the glitch cycle's share of the error of the long-term ν̈.
+
+    `repayment_scatter` is that error as a share of the climb, if the glitches repay it.
+    """
 
     epochs: Epochs
     weights: Floats
     cycle_sd: float
+    repayment_scatter: float
 
     def of(self, curve: Curve) -> Floats:
         """What a curve adds to each target, shaped (target, ...)."""
@@ -92,4 +97,6 @@ def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps:
     weights[BETWEEN, : middles.size] = shares
     weights[LONG_TERM, middles.size : -middles.size] = np.concatenate([slope[:2], slope[2:] / 2, slope[2:] / 2])
     weights[MEAN_NUDOT, -middles.size :] = shares
-    return Targets(Epochs(t, order), pulsar.nu * weights, step * slope_sd * few_cycles)
+    cycles = max(abs(nudot_steps).sum() ** 2 / ((nudot_steps**2).sum() + 1e-300), 1.0)
+    scatter = math.hypot(slope_sd * few_cycles * pulsar.span / cycles, _UNREPAID / math.sqrt(cycles))
+    return Targets(Epochs(t, order), pulsar.nu * weights, step * slope_sd * few_cycles, scatter)

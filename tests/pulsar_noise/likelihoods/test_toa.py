@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import raybrake
-from raybrake.inference.model import Method, Model
+from raybrake.population.method import Method, Model
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.brownian.kalman import kalman
 from raybrake.pulsar_noise.likelihoods import toa

@@ -1,1 +1,0 @@
-"""The population: from the pulsars' nodes to its posterior, with Stan or without a sampler."""

@@ -1,1 +1,0 @@
-"""The posterior without a sampler."""

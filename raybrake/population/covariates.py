@@ -1,0 +1,90 @@
+"""What a population model may know of each pulsar: any numeric column of its table, its age and its field."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError, suggestion
+from raybrake.files.columns import YEAR
+from raybrake.files.numbers import decimal_marks, parse_number
+from raybrake.physics.spindown import characteristic_age
+
+AGE = "age"
+REFERENCE_AGE_YEARS = 1e5
+_DIPOLE_FIELD = 3.2e19  # gauss, times √(P Ṗ)
+
+
+def _numbers(cells: np.ndarray) -> Floats:
+    if cells.dtype.kind in "iuf":
+        return cells.astype(float)
+    values = np.full(cells.size, np.nan)
+    marks = decimal_marks(cells) or {"."}
+    for row, cell in enumerate(cells):
+        try:
+            values[row] = parse_number(cell, marks)[0]
+        except ValueError:
+            continue
+    return values
+
+
+class Pulsars(Mapping[str, Floats]):
+    """Each column as numbers, under its name in any letter case. `used` holds those that have been asked for."""
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        nu, nudot = (np.asarray(columns[name], float) for name in ("nu_hz", "nudot_hz_s"))
+        with np.errstate(all="ignore"):
+            implied = {
+                "age_years": characteristic_age(nu, nudot) / YEAR,
+                "b_gauss": _DIPOLE_FIELD * np.sqrt(abs(nudot) / nu**3),
+            }
+        self.count, self.used = nu.size, dict[str, Floats]()
+        self.columns = {str(name): values for name, values in columns.items()}
+        spelt = {name.casefold(): name for name in self.columns}
+        for name, values in implied.items():  # a table's own values come first
+            own = _numbers(np.asarray(self.columns.pop(spelt[name]))) if name in spelt else values
+            self.columns[name] = np.where(np.isnan(own), values, own)
+        for name in ("has_glitch", "catalogued_recovery"):
+            self.columns[name] = np.nan_to_num(_numbers(np.asarray(self.columns.get(name, np.zeros(nu.size)))))
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.used:
+            spelt = {key.casefold(): key for key in self.columns}
+            if name.casefold() not in spelt:
+                raise InputError(f"the table has no column '{name}'.{suggestion(name, self.columns)}")
+            self.used[name] = _numbers(
+                np.asarray(self.columns[name if name in self.columns else spelt[name.casefold()]])
+            )
+        return self.used[name]
+
+    def __contains__(self, name: object) -> bool:
+        return str(name).casefold() in map(str.casefold, self.columns)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+
+class Covariate(NamedTuple):
+    """Each pulsar's value, which is NaN where it is unknown or not positive, and the value at which x = 1."""
+
+    values: Floats
+    reference: float
+
+    @property
+    def ln_x(self) -> Floats:
+        return np.log(self.values / self.reference)
+
+
+def covariate(pulsars: Mapping[str, Floats], name: str) -> Covariate:
+    """The characteristic age in years, or the column of that name."""
+    values = pulsars["age_years" if name == AGE else name]
+    is_usable = np.isfinite(values) & (values > 0)
+    if name == AGE:
+        return Covariate(np.where(is_usable, values, np.nan), REFERENCE_AGE_YEARS)
+    if not is_usable.any():
+        raise InputError(f"trend: the column '{name}' holds no positive number.")
+    return Covariate(np.where(is_usable, values, np.nan), float(np.exp(np.log(values[is_usable]).mean())))

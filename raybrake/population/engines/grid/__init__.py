@@ -1,0 +1,1 @@
+"""The fast grid, for a model whose only parameters are μ and σ."""

@@ -1,0 +1,43 @@
+"""A population model is its priors, and the Gaussians in n that it gives each pulsar:
+
+    p(n | θ, pulsar) = Σ_j share_j N(n; centre_j, width_j²).
+
+A pulsar's likelihood is a sum of Gaussians too, so n integrates out in closed form, whatever the model.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from raybrake.compiled import Floats
+
+Hyper = dict[str, Floats]  # each parameter's values, all of one shape
+
+
+class Gaussian(NamedTuple):
+    """One part of a population: the `share` of pulsars whose own index is N(`centre`, `width`²).
+
+    What is measured may hold more. Both indices have an anomaly N(0, `anomaly`²), and the index between glitches also
+    has a recovery N(`recovery`, `recovery_width`²). Each pulsar's probability of being in a named `group` is reported.
+    """
+
+    share: Any
+    centre: Any
+    width: Any
+    anomaly: Any = 0.0
+    recovery: Any = 0.0
+    recovery_width: Any = 0.0
+    group: str = ""
+
+
+class PopulationModel:
+    """Subclass this, with `priors` and `gaussians`. `priors` maps each parameter to a frozen distribution of SciPy."""
+
+    priors: Mapping[str, Any]
+
+    def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
+        """Each of `theta` is a column of draws, and each of `pulsars` a row, so that they broadcast."""
+        raise NotImplementedError("a population model needs a method gaussians(self, theta, pulsars)")
+
+    def derived(self, theta: Mapping[str, Floats]) -> Hyper:
+        """Further quantities to report, from the parameters."""
+        return {}

@@ -1,0 +1,81 @@
+"""A mixture of Student's t distributions, fitted to weighted draws, to propose more draws from."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from raybrake.compiled import Floats
+
+_TAILS = 5  # degrees of freedom
+_MOST_PARTS, _STEPS = 12, 10
+_DRAWS_FOR_A_PART = 10  # effective ones, for each dimension
+_MOST_POINTS = 4000
+
+
+class Mixture(NamedTuple):
+    """Part k is `roots[k]` times a Student's t, about `centres[k]`."""
+
+    shares: Floats
+    centres: Floats
+    roots: Floats
+
+    @classmethod
+    def blend(cls, mixtures: list["Mixture"]) -> "Mixture":
+        """All of them together, each with twice the share of the one before."""
+        shares = np.concatenate([2**k * each.shares for k, each in enumerate(mixtures)])
+        _, centres, roots = map(np.concatenate, zip(*mixtures, strict=True))
+        return cls(shares / shares.sum(), centres, roots)
+
+    def _distances(self, z: Floats) -> Floats:
+        """Squared, in each part's own units, shaped (part, point)."""
+        whitened = (z - self.centres[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
+        return np.einsum("kpd,kpd->kp", whitened, whitened)
+
+    def log_parts(self, z: Floats) -> Floats:
+        size = z.shape[1]
+        constant = math.lgamma((_TAILS + size) / 2) - math.lgamma(_TAILS / 2) - size / 2 * math.log(_TAILS * math.pi)
+        heights = constant + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
+        return heights[:, None] - (_TAILS + size) / 2 * np.log1p(self._distances(z) / _TAILS)
+
+    def log_density(self, z: Floats) -> Floats:
+        parts = self.log_parts(z)
+        top = parts.max(axis=0)
+        return top + np.log(np.exp(parts - top).sum(axis=0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        part = rng.choice(self.shares.size, count, p=self.shares)
+        t = rng.standard_normal((count, self.centres.shape[1])) / np.sqrt(rng.chisquare(_TAILS, (count, 1)) / _TAILS)
+        return self.centres[part] + np.einsum("pij,pj->pi", self.roots[part], t)
+
+
+def _parts(z: Floats, weights: Floats, effective: float, whole: Floats) -> Mixture:
+    """From weights shaped (part, point). A part that has few draws leans on the `whole` covariance."""
+    shares = weights.sum(axis=1) + 1e-12
+    centres = weights @ z / shares[:, None]
+    about = z - centres[:, None]
+    own = (about * weights[:, :, None]).transpose(0, 2, 1) @ about / shares[:, None, None]
+    count = (effective * shares)[:, None, None]
+    # Chance correlations would make a part too thin, so its own diagonal counts for a few draws too.
+    stretch = np.sqrt(own.diagonal(axis1=1, axis2=2) / whole.diagonal())
+    shaped = whole * stretch[:, :, None] * stretch[:, None, :]
+    covariance = (count * own + z.shape[1] * shaped + 0.1 * whole) / (count + z.shape[1] + 0.1)
+    return Mixture(shares / shares.sum(), centres, np.linalg.cholesky(covariance).astype(float))
+
+
+def fit_mixture(z: Floats, weights: Floats, rng: np.random.Generator) -> Mixture:
+    """By expectation–maximisation from random points, with as many parts as the draws can fix."""
+    weights = weights / weights.sum()
+    if weights.size > _MOST_POINTS:
+        rows, counts = np.unique(rng.choice(weights.size, _MOST_POINTS, p=weights), return_counts=True)
+        z, weights = z[rows], counts / _MOST_POINTS
+    effective, size = 1 / float(weights @ weights), z.shape[1]
+    whole = np.atleast_2d(np.cov(z.T, aweights=weights, ddof=0))
+    whole += np.diag(1e-9 * whole.diagonal() + 1e-24)
+    count = int(np.clip(effective / (_DRAWS_FOR_A_PART * size), 1, _MOST_PARTS))
+    starts = z[rng.choice(weights.size, count, replace=False, p=weights)]
+    mixture = Mixture(np.full(count, 1 / count), starts, np.tile(np.linalg.cholesky(whole), (count, 1, 1)))
+    for _ in range(_STEPS if count > 1 else 1):
+        mixture = _parts(z, weights * special.softmax(mixture.log_parts(z), axis=0), effective, whole)
+    return mixture

@@ -1,0 +1,111 @@
+"""The torque's own index in a report: its answer, its figure and its tables."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from raybrake.compiled import Floats
+from raybrake.population.covariates import Pulsars
+from raybrake.population.posterior import DIPOLE_INDEX
+from raybrake.report.common import intervals_table, leaning_table, spread_text
+from raybrake.report.fit_figures import plain_symlog_ticks
+from raybrake.report.page import Plot, Section
+from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, RED, legend, panels
+from raybrake.report.tables import Table, interval_text
+from raybrake.summary.intervals import parameter_intervals
+from raybrake.summary.noise import LIKELY_GLITCH
+from raybrake.summary.stored_fit import StoredFit
+from raybrake.summary.stored_torque import Torque
+
+_SHOWN_WIDTH = 3.0  # times the recovery's reach: a pulsar whose interval is wider says nothing of either band
+
+
+def answer(torque: Torque) -> list[str]:
+    summary = torque.summary
+    mu, recovering = summary["mu_pl"], sum(row["p_recovering"] * row["information"] for row in summary["per_pulsar"])
+    spread = "is " if summary["sigma_is_limit"] else "= "
+    dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
+    return [
+        f"The torque's own index centres on μ_pl = {interval_text(mu.values())}. Its spread σ_pl {spread}"
+        f"{spread_text(summary, summary['sigma_is_limit'])}. A rotating magnetic dipole has n = 3, which lies {dipole} "
+        "the range of μ_pl. Ranges are 90% intervals.",
+        f"About {recovering / max(summary['informative_pulsars'], 1e-9):.0%} of the informative pulsars are recovering "
+        f"from glitches, which adds {interval_text(summary['recovery']['recovery_10kyr'].values())} to n at an age of "
+        f"10 kyr, and {interval_text(summary['recovery']['recovery_100kyr'].values())} at 100 kyr.",
+        *summary["leans_on"],
+    ]
+
+
+def _indices(fit: StoredFit) -> tuple[Floats, Floats]:
+    """The quantiles of each pulsar's index between glitches, and of its long-term one. NaN stands for none."""
+    alone = fit.pulsars["n_alone_quantiles"].values
+    is_long_term = fit.columns.get("n_kind", np.full(len(alone), "")) == "long_term"
+    between, long_term = (np.where(rows[:, None], alone, np.nan) for rows in (~is_long_term, is_long_term))
+    for row in np.flatnonzero(fit.has_noise).tolist():
+        pulsar = fit.pulsar(row)
+        between[row], (first, last) = pulsar.noise_interval("n"), pulsar.toas["t_s"][[0, -1]]
+        if any(first < epoch <= last and not log_bayes < LIKELY_GLITCH for epoch, log_bayes in pulsar.glitches):
+            long_term[row] = pulsar.noise_interval("n_long_term")
+    return between, long_term
+
+
+def figure(fit: StoredFit, torque: Torque) -> Figure:
+    """Both indices against age. The axis is linear near n = 3, and logarithmic away from it."""
+    drawing, (axis,) = panels(size=(7.4, 5.2))
+    ages, (between, long_term) = Pulsars(fit.columns)["age_years"], _indices(fit)
+    reach = _SHOWN_WIDTH * torque.bands(ages[np.isfinite(ages)]).recovering[2].max()
+    is_shown = np.isfinite(ages) & (np.fmin(np.ptp(between, axis=1), np.ptp(long_term, axis=1)) < reach)
+    spanned = ages[is_shown] if is_shown.any() else ages[np.isfinite(ages)]
+    x = np.geomspace(spanned.min() / 1.5, spanned.max() * 1.5, 80)
+    centre, own, recovering = (each - DIPOLE_INDEX for each in torque.bands(x))
+    fill: dict[str, Any] = {"linewidth": 0, "alpha": 0.2}
+    axis.fill_between(x, recovering[0], recovering[2], color=ORANGE, label="90% of recovering pulsars", **fill)
+    axis.plot(x, recovering[1], color=ORANGE)
+    axis.fill_between(x, own[0], own[2], color=GREEN, label="90% of the torques", **fill)
+    axis.fill_between(x, centre[0], centre[2], color=GREEN, label="their centre (90%)", linewidth=0, alpha=0.45)
+    both = np.isfinite(between[:, 1] + long_term[:, 1]) & is_shown
+    low_end, high_end = (each[both, 1] - DIPOLE_INDEX for each in (long_term, between))
+    axis.vlines(ages[both], low_end, high_end, GREY, ":", linewidth=0.6)
+    for quantiles, mark, colour, name in ((between, "o", RED, "between glitches"), (long_term, "s", BLUE, "long-term")):
+        if (rows := is_shown & np.isfinite(quantiles[:, 1])).any():
+            low, median, high = quantiles[rows].T - DIPOLE_INDEX
+            style: dict[str, Any] = {"fmt": mark, "markersize": 3.5, "linewidth": 0.5, "color": colour, "label": name}
+            axis.errorbar(ages[rows], median, (median - low, high - median), **style)
+    axis.axhline(0, color=GREY, linestyle=":", linewidth=1)
+    axis.set_yscale("symlog", linthresh=2, linscale=0.7)
+    axis.set(xscale="log", xlim=x[[0, -1]], xlabel="Characteristic age (yr)", ylabel="Braking index $n$")
+    axis.set_ylim(*np.clip(axis.get_ylim(), -reach, reach))
+    plain_symlog_ticks(axis)
+    legend(drawing, axis, 3)
+    return drawing
+
+
+def _pulsars_table(torque: Torque) -> Table:
+    rows = (
+        {"Pulsar": row["name"], "σ²/(σ²+v)": row["information"], "P(recovering)": row["p_recovering"]}
+        | dict(zip(("Torque 5%", "Torque median", "Torque 95%"), row["n_pl"].values(), strict=True))
+        for row in sorted(torque.summary["per_pulsar"], key=lambda row: -row["information"])
+    )
+    return Table.of_rows("torque_pulsars", "Each pulsar's own torque, and whether it is recovering.", rows)
+
+
+def headline(torque: Torque) -> Table:
+    intervals = parameter_intervals(torque.summary)
+    return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
+
+
+def section(fit: StoredFit) -> Section:
+    if (torque := fit.torque) is None:
+        return Section("The torque")
+    caption = (
+        "Each pulsar's indices on its own, with 90% intervals, against the fitted torque and recovery. A long-term "
+        "index is shown where the data hold a glitch. The secular anomaly scatters older pulsars beyond both bands."
+    )
+    found = Section("The torque", plots=[Plot("torque", caption, partial(figure, fit, torque))])
+    if "torque" in fit.summary:  # otherwise the fit's own tables say the same
+        found.tables += [_pulsars_table(torque), leaning_table("torque_leaning", torque.summary)]
+        if left_out := torque.summary["left_out"]:
+            found.paragraphs.append(f"Left out of this model, for want of an age: {', '.join(left_out)}.")
+    return found

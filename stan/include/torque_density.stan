@@ -1,0 +1,45 @@
+// Torque + secular anomaly + recovery, as in raybrake/population/models/torque.py.
+vector[C] density = rep_vector(0, C);
+{
+  // The log odds of recovering, what a glitch adds to them, four ln levels, ln scatter, ln s and b.
+  vector[9] u = extra_mean + extra_sd .* extra;
+  real scatter = exp(u[7]);
+  real relative_width = widest * tanh(lattice_overlap * scatter / widest);
+  vector[M] odds = exp(u[1] + u[2] * has_glitch);
+  vector[M] ln_median = level_weights * u[3 : 6];
+  vector[M] secular_variance = exp(2 * (u[8] + u[9] * ln_x));
+  vector[C] secular = secular_variance[owner];
+  vector[M] all_odds = rep_vector(1, M);
+  for (k in 0 : 7) {
+    vector[M] own_odds = rep_vector(1, M);
+    vector[M] own_size = rep_vector(0, M);
+    if (k > 0) {
+      vector[M] ln_size = ln_median + lattice[k] * scatter;
+      own_size = exp(ln_size);
+      own_odds = lattice_share[k] * odds
+                 .* (1 + catalogue_odds .* exp(-0.5 * square((ln_size - ln_catalogued) / catalogued_scatter))
+                         / (catalogued_scatter * sqrt(2 * pi())));
+      all_odds = all_odds + own_odds;
+    }
+    // First the repayment, and then the index given it.
+    vector[C] recovery = own_size[owner];
+    vector[C] gap = repaid - recovery;
+    vector[C] of_recovery = square(relative_width * recovery);
+    vector[C] of_cycle = square(repayment_scatter) .* (square(recovery) + of_recovery);
+    vector[C] kept = inv(1 + repaid_precision .* (of_recovery + of_cycle));
+    vector[C] pull = (loading .* of_recovery + (loading - 1) .* of_cycle) .* repaid_precision .* kept;
+    vector[C] level = log_weight - 0.5 * repaid_precision .* kept .* square(gap);
+    vector[C] half_miss = 0.5 * square(centre - mu[1] - recovery + (loading - 1 - pull) .* gap);
+    vector[C] rest = variance_n + square(sigma)
+                     + kept .* (square(loading) .* of_recovery + square(loading - 1) .* of_cycle
+                                + repaid_precision .* of_recovery .* of_cycle);
+    vector[C] of_size = rep_vector(0, C);
+    for (h in 1 : 3) {
+      vector[C] precision = inv(rest + square(secular_width[h]) * secular);
+      of_size = of_size + secular_share[h] * exp(level - half_miss .* precision) .* sqrt(precision);
+    }
+    density = density + own_odds[owner] .* sqrt(kept) .* of_size;
+  }
+  density = density ./ all_odds[owner];
+}
+target += normal_lpdf(mu[1] | torque_mean, torque_sd);

@@ -1,0 +1,164 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import raybrake
+from raybrake.population.applied import from_normal
+from raybrake.population.engines.components import Terms, compress
+from raybrake.population.engines.conditional import draw_each
+from raybrake.population.engines.integrals import each_log_likelihood, integrals
+from raybrake.population.engines.solution import solve
+from raybrake.population.method import Method, Model
+from raybrake.population.model import Gaussian
+from raybrake.probability.priors import PRESETS
+from tests import decades, known_noise
+from tests.helpers import DATA, assert_probabilities, needs_data
+
+MODEL = Model(Method(likelihood="spectral", population="torque"), PRESETS["real"])
+PAIR = Terms(np.zeros(1), np.array([14.0]), np.array([0.3]), np.array([[0.4, 9.0, 2.0, 0.2]]))
+RECOVERING = Gaussian(1.0, 2.5, 0.7, 0.5, 10.0, 3.0)
+
+
+def pair_by_simulation(count=1_000_000):
+    """Draws of the torque from RECOVERING, each with the value of PAIR as its definition has it."""
+    rng = np.random.default_rng(0)
+    torque, anomaly, recovery = rng.normal([2.5, 0, 10], [0.7, 0.5, 3], (count, 3)).T
+    repaid = rng.normal(recovery, 0.2 * np.hypot(10, 3))
+    seen = torque + anomaly + recovery - 0.6 * (repaid - 9)
+    return torque, stats.norm.pdf(14, seen, 0.3**0.5) * stats.norm.pdf(9, repaid, 2**0.5) * np.sqrt(81 + 2)
+
+
+def test_two_indices_integrate_as_a_simulation_does():
+    gaussian = Gaussian(*(np.full((1, 1), value) for value in RECOVERING[:-1]))
+    found = integrals(PAIR, np.array([0, 1]), [gaussian], MODEL.priors).item()
+    assert found == pytest.approx(pair_by_simulation()[1].mean(), rel=0.015)  # the mean errs by 0.3%
+
+
+def test_the_torque_of_one_pulsar_is_drawn_as_a_simulation_has_it():
+    class Fixed(raybrake.PopulationModel):
+        priors = {"unused": stats.norm()}
+
+        def gaussians(self, theta, pulsars):
+            return [RECOVERING]
+
+    population = MODEL.applied_to(raybrake.simulate(pulsars=1))
+    population = type(population)(Fixed(), population.pulsars, population.priors)
+    (drawn,) = draw_each(PAIR, np.array([0, 1]), population, {"unused": np.zeros(20_000)}, np.random.default_rng(0))
+    torque, weights = pair_by_simulation()
+    below = [np.average(torque < value, weights=weights) for value in np.quantile(drawn.n_pl, (0.05, 0.5, 0.95))]
+    assert_probabilities(below, effective=15_000)
+
+
+def test_the_nodes_hold_the_covariance_of_the_two_indices():
+    """Against the plain bivariate Gaussian, with the repayment summed on a grid."""
+    pulsar = decades.pulsar(np.random.default_rng(1), kyr=20, index=2.5, log10_amplitude=-8.8, recovery=8, wait_years=5)
+    table, nodes = known_noise.table_and_nodes([pulsar], MODEL.choices)
+    (fit,) = known_noise.fits(table, [pulsar])
+    own, to_index = fit.nodes, fit.to_index
+    covariance = np.array([[own.variance[0, 0], own.covariance[0]], [own.covariance[0], own.variance[0, 1]]])
+    covariance[1, 1] -= own.cycle_variance[0]
+    measured = stats.multivariate_normal(own.nuddot[0] * to_index, covariance * to_index**2)
+    repaid, ratios = np.linspace(-20, 40, 60_001), []
+    for torque, recovery in ((2.5, 8.0), (1.0, 9.0), (4.0, 7.0), (3.0, 9.0)):
+        indices = np.column_stack([np.full(repaid.size, torque + recovery), torque + recovery - repaid])
+        slow = measured.pdf(indices) @ stats.norm.pdf(repaid, recovery, own.repayment_scatter[0] * recovery)
+        point = Gaussian(*(np.full((1, 1), value) for value in (1.0, torque, 0.0, 0.0, recovery, 0.0)))
+        terms = Terms(np.zeros(2), nodes.mean, nodes.variance, nodes.recovery)
+        ratios.append(integrals(terms, np.array([1, 2]), [point], MODEL.priors).item() / slow)
+    np.testing.assert_allclose(ratios, ratios[0], rtol=1e-4)
+
+
+def test_the_general_engine_matches_a_direct_sum_on_a_small_case(tmp_path):
+    rows = [("A", 2.6, 0.1, 2e3, "long-term"), ("B", 30, 2, 1e4, "inter-glitch"), ("C", 1.9, 0.4, 2e4, "long term")]
+    text = "".join(f"{name},{n},{error},{age},{kind}\n" for name, n, error, age, kind in rows)
+    (tmp_path / "n.csv").write_text("name,n,dn,age_years,Index type\n" + text)
+    fit = raybrake.fit(tmp_path / "n.csv", likelihood="quoted", population="torque")
+
+    rng, count, priors = np.random.default_rng(0), 400_000, Model(Method(population="torque"), PRESETS["standard"])
+    theta = {name: prior.rvs(size=count, random_state=rng) for name, prior in priors.population.priors.items()}
+    weight, odds = np.ones(count), None
+    for _, n, error, age, kind in rows:  # the secular anomaly and the recovery are drawn, not summed
+        secular = theta["secular_scale"] * (age / 1e5) ** theta["secular_exponent"] * rng.standard_t(3, count)
+        likelihood = stats.norm(theta["mu_pl"] + secular, np.hypot(error, theta["sigma_pl"]))
+        if kind == "inter-glitch":
+            recovery = theta["recovery_10kyr"] * rng.lognormal(0, theta["recovery_scatter"])
+            odds = (
+                theta["recovering_share"] * likelihood.pdf(n - recovery),
+                (1 - theta["recovering_share"]) * likelihood.pdf(n),
+            )
+        weight *= sum(odds) if kind == "inter-glitch" else likelihood.pdf(n)
+    found = fit.summary | fit.summary["recovery"]
+    for name in ("mu_pl", "sigma_pl", "recovery_10kyr", "recovering_share"):
+        assert_probabilities([np.average(theta[name] < q, weights=weight) for q in found[name].values()], effective=700)
+    assert fit.summary["log_evidence"] == pytest.approx(np.log(weight.mean()), abs=0.15)
+    p_recovering = np.average(odds[0] / (sum(odds) + 1e-300), weights=weight)
+    assert fit.summary["per_pulsar"][1]["p_recovering"] == pytest.approx(p_recovering, abs=0.02)
+
+
+def test_a_catalogued_glitch_is_evidence_of_a_recovery():
+    table = raybrake.simulate(pulsars=1, nudot_min=1e-12)
+    odds = []
+    for columns in (
+        {},
+        {"catalogued_glitches": np.ones(1)},
+        {"catalogued_glitches": np.ones(1), "catalogued_recovery": np.array([20.0])},
+    ):
+        gaussians = MODEL.applied_to(raybrake.Measurements(table.columns | columns)).at_medians
+        odds.append(special.logit(sum(each.share.item() for each in gaussians if each.group == "recovering")))
+    assert odds[1] - odds[0] == pytest.approx(1.5)
+    assert odds[2] > odds[1] + 1
+
+
+def test_small_glitches_do_not_make_a_recovery_the_torque():
+    """Each pulsar climbs by about 20. Four repay that, and the others have one glitch with no step in ν̇."""
+    rng, pulsars = np.random.default_rng(2), []
+    for k in range(12):
+        own = decades.pulsar(
+            rng, kyr=20, index=2.5, log10_amplitude=-10, recovery=rng.lognormal(3, 0.3), wait_years=4 if k < 4 else 1e4
+        )
+        pulsars.append(own if k < 4 else own._replace(glitches=(decades.Glitch(0.0, nu_step=1e-9),)))
+    table, nodes = known_noise.table_and_nodes(pulsars, MODEL.choices)
+    low, high = solve(nodes, MODEL.applied_to(table, nodes)).found.marginals()["mu_pl"].quantile((0.05, 0.95))
+    assert low < 2.5 < high < 8
+
+
+def test_without_glitches_it_says_that_it_cannot_tell():
+    table = raybrake.simulate(pulsars=15, nudot_min=1e-12, log10_sigma2_max=-53, mu_pl=2.5, recovering_share=1)
+    summary = raybrake.fit(table, population="torque", priors="real", draws=200).summary
+    assert summary["mu_pl"]["q05"] < 2.5 < summary["mu_pl"]["q95"]
+    assert "cannot separate the torque from the recovery" in " ".join(summary["warnings"])
+
+
+def test_leaving_out_one_pulsar_changes_no_others_gaussians():
+    table, nodes = known_noise.table_and_nodes(
+        decades.population(np.random.default_rng(0), "peaked", loud=True, count=5), MODEL.choices
+    )
+    population = MODEL.applied_to(table, nodes)
+    hyper = from_normal(population.model, np.random.default_rng(0).standard_normal((7, 11)))
+    whole = each_log_likelihood(compress(nodes, MODEL.priors), population, hyper)
+    some = each_log_likelihood(compress(nodes.take([3, 1]), MODEL.priors), population.take([3, 1]), hyper)
+    np.testing.assert_allclose(some, whole[[3, 1]])
+
+
+def test_simulated_cycles_have_the_torque_as_their_long_term_index():
+    cycles = {"recovering_share": 1, "cycle_years": 3, "glitches_listed": 1, "secular_scale": 0, "cycle_scatter": 0}
+    table = raybrake.simulate(pulsars=3, nudot_min=3e-12, log10_sigma2_max=-54, span_years=25, toas=150, **cycles)
+    found = raybrake.noise(table, progress=False).columns
+    np.testing.assert_allclose(found["n_median"], table["n_pl_true"] + table["recovery_true"], rtol=0.02)
+    assert (abs(found["n_long_term_median"] - table["n_pl_true"]) < 0.05 * table["recovery_true"]).all()
+
+
+@needs_data
+@pytest.mark.slow
+def test_analyse_leads_with_the_torque_of_another_programs_pulsars(run):
+    status, out, _ = run(f"analyse {DATA}/decades/loud-population --out r --engine quadrature --workers 1 --json")
+    summary = json.loads(out)
+    torque = summary["torque"]
+    assert status == 0
+    assert summary["mu_pl"]["q05"] > 10  # the released keys are still those of the index between glitches
+    assert torque["mu_pl"]["q05"] < 2.5 < torque["mu_pl"]["q95"] < torque["mu_pl"]["q05"] + 1.6
+    assert torque["sigma_pl"]["q05"] < 0.5 < torque["sigma_pl"]["q95"]
+    assert 0.7 < np.mean([row["p_recovering"] for row in torque["per_pulsar"]]) < 1  # nine in ten are
+    assert raybrake.figure_names("r/fit.zarr")[0] == "torque"
