@@ -112,3 +112,30 @@ def table(pulsars):
         for each in pulsars
     ]
     return Measurements(columns, [each.residuals for each in pulsars], models)
+
+
+def without_toa(made, row):
+    return made._replace(residuals=Residuals(*(np.delete(values, row) for values in made.residuals)))
+
+
+def _long(rng, toas=1100, **settings):
+    kyr = settings.pop("kyr", np.exp(rng.uniform(*np.log((30, 300)))))
+    return pulsar(rng, kyr=kyr, index=3.0, toas=toas, years=30, **settings)
+
+
+def _switches(rng, **settings):
+    """ν̇ switches by 0.1% to 1% about every hundred days."""
+    return _long(rng, log10_amplitude=-11, switching=10 ** rng.uniform(-3, -2), **settings)
+
+
+KINDS = {
+    "loud": lambda rng, **more: _long(rng, log10_amplitude=rng.uniform(-9.3, -8.3), **more),
+    "switching": _switches,
+    "switching, with a glitch": lambda rng: _switches(rng, unlisted=10 ** rng.uniform(-8, -7)),
+    "recovering": lambda rng: _long(
+        rng, toas=400, kyr=20, log10_amplitude=-9.5, recovery=20, wait_years=5, curved=rng.uniform(0.5, 1)
+    ),
+    "long cycle": lambda rng: _long(
+        rng, toas=200, log10_amplitude=-9.8, recovery=np.exp(rng.uniform(*np.log((5, 100)))), wait_years=300
+    ),
+}

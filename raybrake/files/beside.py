@@ -19,9 +19,9 @@ def table_files(table: PathLike) -> tuple[Path, Path, Path]:
     return Path(table), residuals_path(table), models_path(table)
 
 
-def noise_files(table: Path) -> tuple[Path, Path, Path]:
-    """NOISE.csv, NOISE.glitches.csv and NOISE.nudot.csv."""
-    return table, table.with_suffix(".glitches.csv"), table.with_suffix(".nudot.csv")
+def noise_files(table: Path) -> tuple[Path, ...]:
+    """NOISE.csv, NOISE.glitches.csv, NOISE.nudot.csv and NOISE.stretches.csv."""
+    return table, *(table.with_suffix(f".{kind}.csv") for kind in ("glitches", "nudot", "stretches"))
 
 
 def as_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:

@@ -185,8 +185,8 @@ def _population_sentences(fit: StoredFit) -> list[str]:
     of_torque = f"normal with mean {priors.torque_mean:g} and standard deviation {priors.torque_sd:g}"
     sentences = [
         f"The indices were taken to follow {fit.shape.description}, with μ_pl "
-        f"{of_torque if summary['population'] == 'torque' else of_mu}, and ln σ_pl normal with mean {priors.ln_sigma_mean:g} and standard deviation "
-        f"{priors.ln_sigma_sd:g}."
+        f"{of_torque if summary['population'] == 'torque' else of_mu}, "
+        f"and ln σ_pl normal with mean {priors.ln_sigma_mean:g} and standard deviation {priors.ln_sigma_sd:g}."
     ]
     if "trend" in summary:
         variable, reference = _trend_variable(summary["trend"])

@@ -24,7 +24,7 @@ class PulsarPage(NamedTuple):
     name: str
     facts: Facts
     panels: list[Captioned]
-    glitches: Table | None
+    tables: list[Table]
 
 
 def parts_found(pulsar: StoredPulsar) -> list[str]:
@@ -37,7 +37,9 @@ def _part_facts(pulsar: StoredPulsar) -> Facts:
     for name in parts_found(pulsar):
         kind = load_part(name)
         found = [f"ln B = {pulsar.row[f'log_bayes_{name}']:.1f}"]
-        found += [f"{fact.replace('_', ' in ')}: {as_text(pulsar.row[fact])}" for fact in kind.facts]
+        found += [
+            f"{' in '.join(fact.rsplit('_', 1)).replace('_', ' ')}: {as_text(pulsar.row[fact])}" for fact in kind.facts
+        ]
         facts[kind.title] = "; ".join(found)
     if not facts and "jitter_s" in pulsar.row:  # older stores did not look for them
         facts["Other parts of the noise"] = "none found"
@@ -72,6 +74,8 @@ def _noise_facts(pulsar: StoredPulsar) -> Facts:
     facts["Outliers"] = str(row["outliers"])
     if np.isfinite(row["log_bayes_glitch"]):
         facts["ln B for an unlisted glitch"] = _unlisted_glitch(pulsar)
+    if not row.get("converged", 1):
+        facts["Converged"] = "no, so its intervals may be wrong"
     if row["may_miscount"]:
         facts["Caution"] = "pulses may have been miscounted"
     return facts
@@ -112,9 +116,9 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
     return panels
 
 
-def _glitch_table(pulsar: StoredPulsar) -> Table | None:
+def _glitch_table(pulsar: StoredPulsar) -> list[Table]:
     if not (sizes := pulsar.glitch_sizes):
-        return None
+        return []
     when, label = time_axis(pulsar, sizes["days"] * DAY)
     columns = {label: [f"{each:.2f}" for each in when], "Listed": np.where(sizes["listed"], "yes", "no").tolist()}
     headings = {
@@ -124,8 +128,23 @@ def _glitch_table(pulsar: StoredPulsar) -> Table | None:
         "dnudot_over_nudot": "Δν̇/ν̇",
         "dnudot_over_nudot_err": "error of Δν̇/ν̇",
     }
+    if np.isfinite(sizes.get("slow_dnudot_over_nudot", np.nan)).any():
+        headings |= {"slow_dnudot_over_nudot": "of which comes back", "slow_recovery_days": "over (days)"}
     columns |= {heading: sizes[key].tolist() for key, heading in headings.items()}
-    return Table("glitches", "The glitches, with their lasting steps and 1σ errors.", columns)
+    return [Table("glitches", "The glitches' steps, less recoveries of under a year, with 1σ errors.", columns)]
+
+
+def _stretch_table(pulsar: StoredPulsar) -> list[Table]:
+    if (stretches := pulsar.stretches).get("n_median", np.empty(0)).size < 2:
+        return []
+    (start, label), (end, _) = (time_axis(pulsar, stretches[key] * DAY) for key in ("start_days", "end_days"))
+    indices = np.column_stack([stretches[key] for key in ("n_q05", "n_median", "n_q95")])
+    columns = {
+        f"From ({label})": [f"{each:.1f}" for each in start],
+        "To": [f"{each:.1f}" for each in end],
+        "n": [interval_text(each) for each in indices],
+    }
+    return [Table("stretches", "n in each stretch between glitches, with its 90% interval.", columns)]
 
 
 def page_files(pulsars: StoredPulsars) -> dict[int, str]:
@@ -146,4 +165,6 @@ def page_links(pulsars: StoredPulsars, rows: np.ndarray) -> list[str | None]:
 def pulsar_pages(pulsars: StoredPulsars) -> Iterator[PulsarPage]:
     for row, file in page_files(pulsars).items():
         pulsar = pulsars.pulsar(row)
-        yield PulsarPage(file, pulsar.name, _facts(pulsar), _panels(pulsar), _glitch_table(pulsar))
+        yield PulsarPage(
+            file, pulsar.name, _facts(pulsar), _panels(pulsar), [*_glitch_table(pulsar), *_stretch_table(pulsar)]
+        )

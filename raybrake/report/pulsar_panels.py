@@ -15,7 +15,7 @@ from raybrake.timing.model import series_scale
 _MOST_POINTS = 5000  # of a pulsar's TOAs; beyond it every so many are drawn, and every outlier
 _WHITENED_LIMIT = 6.0
 _SYMBOLS = {1: ("ν", "Hz"), 2: ("ν̇", "Hz/s")}  # of a spin series' data, by their order
-_MARKS = "Orange: the fitted noise and timing model. Red: outliers. Green: listed glitches. Dashed: unlisted ones."
+_MARKS = "Orange: the fitted noise. Red: outliers. Green: listed glitches. Dashed: unlisted ones."
 
 
 class Captioned(NamedTuple):
@@ -61,19 +61,20 @@ def residuals(pulsar: StoredPulsar, order: int) -> Captioned:
     rows = np.flatnonzero(pulsar.order == order)
     scale = 1e3
     label = "Residual (ms)"
-    caption = "Residuals after a cubic fit, with any listed glitches taken out."
+    caption = "Residuals after a cubic fit, with any listed glitches and the timing model taken out."
     if order:
         symbol, unit = _SYMBOLS[order]
         to_unit = pulsar.row["nu_hz"] / series_scale(np.array(order))
         factor, unit = _in_powers_of_ten(to_unit * pulsar.toas["residual_s"][rows], unit)
         scale, label = to_unit * factor, f"Residual of {symbol} ({unit})"
         caption = f"The values of {symbol}, less a steady ν̈."
-    residual = scale * pulsar.toas["residual_s"][rows]
+    timing = pulsar.toas.get("timing_s", np.zeros(pulsar.order.size))
+    residual = scale * (pulsar.toas["residual_s"] - timing)[rows]
     errors = scale * pulsar.toas["toa_err_s"][rows]
     panel = _against_time(pulsar, rows, residual, residual, label, errors)
     if pulsar.has_noise:
         drawn = rows[:: rows.size // _MOST_POINTS + 1]
-        t, fitted = pulsar.toas["t_s"][drawn], pulsar.toas["fitted_s"][drawn]
+        t, fitted = pulsar.toas["t_s"][drawn], (pulsar.toas["fitted_s"] - timing)[drawn]
         panel.line(time_axis(pulsar, t)[0], scale * fitted, ORANGE, "fitted")
         caption += f" {_MARKS}"
     return Captioned(panel.render(), caption)

@@ -30,7 +30,9 @@ UNITS = {
         ("s_meas_s", "s_meas_err_s", "toa_err_s", "t_s", "residual_s", "fitted_s", "white_s", "equad_s"), "s"
     ),
     **dict.fromkeys(("mid_mjd", "glitch_mjd", "glitch_days", "mjd", "days", "period_days", "recovery_days"), "day"),
-    "jitter_s": "s",
+    **dict.fromkeys(("slow_recovery_days", "start_mjd", "end_mjd", "start_days", "end_days"), "day"),
+    **dict.fromkeys(("jitter_s", "timing_s"), "s"),
+    "mean_nudot_hz_s": "Hz s-1",
     "nudot_err_hz_s": "Hz s-1",
     "freq_mhz": "MHz",
     "frequency_hz": "Hz",
@@ -42,7 +44,7 @@ _OF_EACH_TOA = {"freq_mhz": "frequency", "backend": "backend", "order": "order"}
 
 
 class FittedNoise(NamedTuple):
-    """Each pulsar on its own: the columns of NOISE.csv and of the two files beside it, and their fits.
+    """Each pulsar on its own: the columns of NOISE.csv and of the three files beside it, and their fits.
 
     They are for the `rows` of the table that have residuals.
     """
@@ -51,6 +53,7 @@ class FittedNoise(NamedTuple):
     columns: Columns
     glitches: Columns
     nudot: Columns
+    stretches: Columns
     fits: Sequence[NoiseFit]
 
 
@@ -93,9 +96,9 @@ def _residuals(measurements: Measurements, noise: FittedNoise | None) -> xr.Data
             )
     if noise is not None:
         series = map(np.concatenate, zip(*(fit.series for fit in noise.fits), strict=True))
-        columns |= zip(("fitted_s", "white_s", "whitened", "p_outlier"), series, strict=True)
+        columns |= zip(("fitted_s", "white_s", "whitened", "p_outlier", "timing_s"), series, strict=True)
         scale = series_scale(columns.get("order", np.zeros(1, int)))
-        columns |= {name: scale * columns[name] for name in ("fitted_s", "white_s")}
+        columns |= {name: scale * columns[name] for name in ("fitted_s", "white_s", "timing_s")}
     return _dataset(("toa",), columns)
 
 
@@ -155,6 +158,7 @@ def pulsar_groups(measurements: Measurements, noise: FittedNoise | None) -> dict
         groups["noise"] = _noise(noise)
         groups["glitch_sizes"] = _dated("glitch", measurements, noise.glitches)
         groups["nudot"] = _dated("epoch", measurements, noise.nudot)
+        groups["stretches"] = _dated("stretch", measurements, noise.stretches)
     return groups
 
 

@@ -25,7 +25,7 @@ from raybrake.store.fit import FittedNoise
 from raybrake.summary.leaning import Interval, UnderPrior, WithoutOne, interval, intervals, summarise_leaning
 from raybrake.summary.noise import has_glitch, noise_columns, noise_warnings
 from raybrake.summary.reduce import plain
-from raybrake.summary.spin import glitch_columns, nudot_columns
+from raybrake.summary.spin import glitch_columns, nudot_columns, stretch_columns
 
 _FEWEST_FOR_A_TREND = 5  # pulsars: a trend has four parameters
 
@@ -122,9 +122,9 @@ def fitted_noise(measurements: Measurements, fits: Sequence[NoiseFit], priors: P
     """`fits` are those of the pulsars that have residuals."""
     rows = np.flatnonzero(measurements.has_residuals)
     own = measurements.take(rows)
-    return FittedNoise(
-        rows, noise_columns(own, fits, priors), glitch_columns(own, fits), nudot_columns(own, fits), fits
-    )
+    columns = noise_columns(own, fits, priors)
+    beside = glitch_columns(own, fits), nudot_columns(own, fits), stretch_columns(own, fits, columns)
+    return FittedNoise(rows, columns, *beside, fits)
 
 
 def _trend(inference: Inference, model: Model) -> dict[str, Any]:

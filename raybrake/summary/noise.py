@@ -63,14 +63,13 @@ def _is_unsteady(fit: NoiseFit) -> bool:
 def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     """Under a flat prior on n, and the fixed priors on the noise."""
     weights = special.softmax(fit.nodes.log_posterior(priors))
-    between, long_term = (
-        (weights, fit.nodes.nuddot[:, k], np.sqrt(fit.nodes.variance[:, k])) for k in (BETWEEN, LONG_TERM)
-    )
+    between = weights, fit.nodes.nuddot[:, BETWEEN], np.sqrt(fit.nodes.variance[:, BETWEEN])
+    long_term, its_variance = fit.index(LONG_TERM)
     *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
     row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
     row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}
     for name, quantiles in (
-        ("n_long_term", mixture_quantiles(np.array(QUANTILES), *long_term) * fit.to_index),
+        ("n_long_term", mixture_quantiles(np.array(QUANTILES), weights, long_term, np.sqrt(its_variance))),
         ("slope", fit.spectrum.slope),
         ("log10_amplitude", fit.spectrum.log10_amplitude),
     ):
@@ -86,6 +85,8 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
             "may_miscount": int(fit.may_miscount),
             "jitter_s": fit.jitter,
             "unsteady": int(_is_unsteady(fit)),
+            "converged": int(fit.converged),
+            "mean_nudot_hz_s": fit.nudot,
         }
         | _part_columns(fit)
     )
@@ -127,6 +128,11 @@ def noise_warnings(columns: Columns, check: OldPulsars | None) -> list[str]:
         warnings.append(
             f"The model does not fit {some_names(names[unsteady])}: ν̇ changes by over half of itself, as a magnetar's "
             "does. No braking index describes that, so do not trust its interval."
+        )
+    if (unsettled := columns.get("converged", np.ones(len(names))) == 0).any():
+        warnings.append(
+            f"The fit of the noise did not converge for {some_names(names[unsettled])}, whose intervals may be wrong. "
+            "Look at the residuals, and see whether a population's result holds without them."
         )
     if check and check["verdict"] == "too narrow":
         warnings.append(f"{describe_old_pulsars(check)} The noise is not all that the model takes it for.")

@@ -1,4 +1,4 @@
-"""Each pulsar's glitches and its ν̇(t), as the columns of their files."""
+"""Each pulsar's glitches, the stretches between them and its ν̇(t), as the columns of their files."""
 
 import math
 from collections.abc import Sequence
@@ -35,7 +35,8 @@ def _every_glitch(measurements: Measurements, row: int, fit: NoiseFit) -> list[F
 
 def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Columns:
     rows = [(row, *glitch) for row, fit in enumerate(fits) for glitch in _every_glitch(measurements, row, fit)]
-    owner, epoch, log_bayes, size, size_error, nudot_size, nudot_size_error = np.reshape(rows, (-1, 7)).T
+    owner, *fields = np.reshape(rows, (-1, 1 + len(FoundGlitch._fields))).T
+    epoch, log_bayes, size, size_error, nudot_size, nudot_size_error, slow_size, slow_size_error, timescale = fields
     values = {
         "listed": np.isnan(log_bayes).astype(int),
         "log_bayes": log_bayes,
@@ -44,7 +45,25 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         "dnudot_over_nudot": nudot_size,
         "dnudot_over_nudot_err": nudot_size_error,
     }
-    return _dated(measurements, owner.astype(int), epoch, values)
+    slow = {
+        "slow_dnudot_over_nudot": slow_size,
+        "slow_dnudot_over_nudot_err": slow_size_error,
+        "slow_recovery_days": timescale / DAY,
+    }
+    return _dated(measurements, owner.astype(int), epoch, values) | slow
+
+
+def stretch_columns(measurements: Measurements, fits: Sequence[NoiseFit], noise: Columns) -> Columns:
+    """n in each stretch between glitches. With no glitch it is that of the pulsar's row of `noise`."""
+    keys, rows = ("n_q05", "n_median", "n_q95"), []
+    for row, fit in enumerate(fits):
+        edges, nuddot = fit.stretches
+        indices = nuddot * fit.to_index if nuddot.size else [[noise[key][row] for key in keys]]
+        rows += [(row, edges[k] / DAY, edges[k + 1] / DAY, *index) for k, index in enumerate(indices)]
+    owner, start, end, *quantiles = np.array(rows).T
+    names, middle = measurements["name"][owner.astype(int)], measurements.get("mid_mjd", np.nan)[owner.astype(int)]
+    dates = {"name": names, "start_mjd": middle + start, "end_mjd": middle + end}
+    return dates | dict(zip(keys, quantiles, strict=True)) | {"start_days": start, "end_days": end}
 
 
 def nudot_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Columns:

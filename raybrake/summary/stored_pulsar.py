@@ -19,6 +19,7 @@ from raybrake.summary.noise import LIKELY_GLITCH
 from raybrake.summary.pulsars import with_errors
 
 _SIGMAS_TO_95 = 1.645
+_BESIDE = ("glitch_sizes", "nudot", "stretches")
 
 
 class Spectrum(NamedTuple):
@@ -33,8 +34,8 @@ class Spectrum(NamedTuple):
 class StoredPulsar:
     """`row` has its value of every variable, and `toas` its residuals, if any.
 
-    `glitches` are (epoch, ln B), with NaN for a listed one. `glitch_sizes` and `nudot` are its rows of
-    NOISE.glitches.csv and NOISE.nudot.csv, which stores before format 3 lack.
+    `glitches` are (epoch, ln B), with NaN for a listed one. `glitch_sizes`, `nudot` and `stretches` are its rows of
+    the files beside NOISE.csv, which a store of an earlier format may lack.
     """
 
     name: str
@@ -43,6 +44,7 @@ class StoredPulsar:
     glitches: list[tuple[float, float]]
     glitch_sizes: Columns
     nudot: Columns
+    stretches: Columns
 
     @property
     def has_noise(self) -> bool:
@@ -116,7 +118,7 @@ class StoredPulsars:
     @functools.cached_property
     def _arrays(self) -> dict[str, dict[str, Any]]:
         """Each group's variables, read once."""
-        stored = (name for name in ("residuals", "glitches", "glitch_sizes", "nudot") if name in self.tree.children)
+        stored = (name for name in ("residuals", "glitches", *_BESIDE) if name in self.tree.children)
         groups = {name: self.tree[name].to_dataset() for name in stored} | {"pulsars": self.pulsars}
         if self.noise is not None:
             groups["noise"] = self._own_noise
@@ -154,6 +156,7 @@ class StoredPulsars:
             glitches=[(epoch, log_bayes) for epoch, log_bayes in pairs if not log_bayes <= LIKELY_GLITCH],
             glitch_sizes=self._rows_of("glitch_sizes", row),
             nudot=self._rows_of("nudot", row),
+            stretches=self._rows_of("stretches", row),
         )
 
     def _file_columns(self, group: str) -> Columns:
@@ -163,6 +166,6 @@ class StoredPulsars:
         in_order = self.tree[group].attrs.get("columns", "").split()
         return {"name": names} | {key: arrays[key] for key in in_order or arrays if arrays[key].ndim == 1}
 
-    def noise_tables(self) -> tuple[Columns, Columns, Columns]:
-        """The columns of NOISE.csv, NOISE.glitches.csv and NOISE.nudot.csv. Older stores hold only the first."""
-        return self._file_columns("noise"), self._file_columns("glitch_sizes"), self._file_columns("nudot")
+    def noise_tables(self) -> list[Columns]:
+        """The columns of NOISE.csv and of the files beside it. Those that the store lacks are empty."""
+        return [self._file_columns(group) for group in ("noise", *_BESIDE)]

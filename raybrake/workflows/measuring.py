@@ -89,7 +89,14 @@ def measure_pars(
         raise InputError(f"--tim names the TOAs of one pulsar, but {len(pars)} par files were given.")
     prepared = _prepare(pars, options, failures)
     ephemeris = file_digest(options.ephemeris) if options.ephemeris else None
-    results = run.each_pulsar(_measure_checked, prepared, name="measure", local_up_to=_WITHOUT_RAY, settings=ephemeris)
+    results = run.each_pulsar(
+        _measure_checked,
+        prepared,
+        name="measure",
+        local_up_to=_WITHOUT_RAY,
+        settings=ephemeris,
+        labels=[each.par.path.name for each in prepared],
+    )
     solutions = []
     for pulsar, result in zip(prepared, results, strict=True):
         if isinstance(result, Failure):

@@ -45,13 +45,14 @@ log = logging.getLogger(__name__)
 class Noise:
     """`summary` is what `raybrake noise --json` prints.
 
-    `columns`, `glitches` and `nudot` are the columns of NOISE.csv, NOISE.glitches.csv and NOISE.nudot.csv.
+    `columns` are those of NOISE.csv, and `glitches`, `nudot` and `stretches` those of the files beside it.
     """
 
     columns: Columns
     summary: dict[str, Any]
     glitches: Columns = field(default_factory=dict)
     nudot: Columns = field(default_factory=dict)
+    stretches: Columns = field(default_factory=dict)
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -76,6 +77,7 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
         functools.partial(fit_noise, priors=priors),
         observed(timed),
         name="noise",
+        labels=timed["name"],
         local_up_to=_WITHOUT_RAY,
         settings=priors.model_dump(),
     )
@@ -89,10 +91,10 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
     return Fitted(kept, [result for result in results if not isinstance(result, Failure)], failures)
 
 
-def write_noise(out: Path, columns: Columns, glitches: Columns, nudot: Columns) -> None:
-    """Write NOISE.csv and the two files beside it. What is not known is left empty."""
+def write_noise(out: Path, *tables: Columns) -> None:
+    """Write NOISE.csv and the three files beside it. What is not known is left empty."""
     with replacing_together(noise_files(out)) as draft:
-        for path, table in zip(noise_files(draft), (columns, glitches, nudot), strict=True):
+        for path, table in zip(noise_files(draft), tables, strict=True):
             if table:
                 write_csv(path, {key: list(map(_or_empty, values.tolist())) for key, values in table.items()})
 
@@ -154,7 +156,7 @@ def noise(
         fitted = fit_each(measurements, chosen, run)
     found = fitted_noise(fitted.measurements, fitted.fits, chosen)
     if out is not None:
-        write_noise(Path(out), found.columns, found.glitches, found.nudot)
+        write_noise(Path(out), found.columns, found.glitches, found.nudot, found.stretches)
     check = old_pulsars(fitted.measurements.take(found.rows), found.columns)
     summary = {
         "kind": "noise",
@@ -170,4 +172,4 @@ def noise(
         named = {"glitches": glitches, "priors": named_priors, **options._asdict(), "out": out, "report": report}
         command = command_line("noise", paths, named)
         summary["report"] = _write_report(report, fitted, found, summary, command, [*read, *written])
-    return Noise(found.columns, plain(summary), found.glitches, found.nudot)
+    return Noise(found.columns, plain(summary), found.glitches, found.nudot, found.stretches)

@@ -3,10 +3,12 @@
 import contextlib
 import contextvars
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Container, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import threadpoolctl
 from tqdm import tqdm
 
@@ -18,6 +20,7 @@ from raybrake.runtime.worker import Failure
 from raybrake.store.cache import Cache
 
 DEFAULT_TIMEOUT = 3600.0
+_PATIENCE = 8.0  # s
 Input = TypeVar("Input")
 Result = TypeVar("Result")
 
@@ -33,6 +36,28 @@ def bars_named(name: str) -> Iterator[None]:
         yield
     finally:
         _bar_name.reset(token)
+
+
+@contextlib.contextmanager
+def _naming_the_slowest(shown: tqdm, labels: Sequence[str] | np.ndarray, done: Container[int]) -> Iterator[None]:
+    """Work starts in order, so the first pulsar that is not done has run longest. The bar names it if it stays."""
+    has_ended = threading.Event()
+
+    def watch() -> None:
+        before = None
+        while not has_ended.wait(_PATIENCE):
+            first = next((label for row, label in enumerate(labels) if row not in done), None)
+            is_slow = first is not None and first == before
+            shown.set_postfix_str(f"waiting for {first}" if is_slow else "", refresh=is_slow)
+            before = first
+
+    if len(labels) and not shown.disable:
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        shown.set_postfix_str("", refresh=False)
 
 
 class Bar(NamedTuple):
@@ -101,10 +126,11 @@ class RayRun:
         name: str,
         local_up_to: int,
         settings: Any = None,
+        labels: Sequence[str] | np.ndarray = (),
     ) -> list[Result | Failure]:
         """Results in the order of `pulsars`. A few are done without Ray: in this process, or its forks.
 
-        `settings` are whatever else the results depend on.
+        `settings` are whatever else the results depend on. `labels` name the pulsars on the bar.
         """
         entries = self.cache.entries(name, pulsars, settings) if self.cache else []
         results = {row: result for row, entry in enumerate(entries) if (result := Cache.read(entry)) is not None}
@@ -113,6 +139,7 @@ class RayRun:
         with (
             self.showing(Bar(name, "pulsars", len(pulsars), len(results)), advice) as shown,
             contextlib.closing(self._pairs(function, missing, local_up_to)) as pairs,
+            _naming_the_slowest(shown, labels, results),
         ):
             for row, result in pairs:
                 results[row] = result

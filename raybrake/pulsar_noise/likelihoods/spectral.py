@@ -54,8 +54,7 @@ def _nodes(fit: NoiseFit, choices: Choices) -> Nodes:
     if choices.takes_both and fit.glitches:
         return _with_steps(fit, log_weight)
     target = LONG_TERM if choices.which_index == "long_term" and not choices.takes_both else BETWEEN
-    mean, variance = fit.nodes.nuddot[:, target] * fit.to_index, fit.nodes.variance[:, target] * fit.to_index**2
-    return _in_order(fit, log_weight, mean, variance)
+    return _in_order(fit, log_weight, *fit.index(target))
 
 
 def nodes_of(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:

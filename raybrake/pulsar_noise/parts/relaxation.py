@@ -19,14 +19,15 @@ _PROBABILITY = 0.5
 def offer(context: Context) -> Offer:
     if not context.glitches or not context.priors.p_recovery:
         return Offer()
+    glitches = context.largest_glitches
 
     def curves(epochs: Epochs) -> Floats:
         timescales = np.exp(_LN_TIMESCALES)[:, None]
-        return np.vstack([size * decay(epochs, start, timescales) for start, size in context.glitches])
+        return np.vstack([size * decay(epochs, start, timescales) for start, size in glitches])
 
     def variances(ln_share: Floats, ln_timescale: Floats) -> Floats:
         shares = np.exp(-0.5 * ((_LN_TIMESCALES - ln_timescale) / _LN_WIDTH) ** 2)
-        return np.tile(np.exp(2 * ln_share) * shares / shares.sum(axis=1, keepdims=True), len(context.glitches))
+        return np.tile(np.exp(2 * ln_share) * shares / shares.sum(axis=1, keepdims=True), len(glitches))
 
     parameters = Parameter("ln_share", *np.log(_SHARES)), Parameter("ln_timescale", *_LN_TIMESCALES[[0, -1]])
     return Offer((Part(parameters, _PROBABILITY, curves=curves, variances=variances, is_rare=True),))

@@ -13,7 +13,7 @@ from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter,
 
 _OVER_STATED = (0.2, 100.0)
 _LENGTHS = (0.4, 5.0)  # in mean gaps between epochs
-_STEP = 0.8  # cycles for each span
+_STEP, _MOST_CYCLES = 0.8, 100.0  # cycles for each span. What is faster goes to the white noise
 _PROBABILITY = 0.5
 
 
@@ -22,7 +22,7 @@ def offer(context: Context) -> Offer:
     orders = [order for order in (1, 2) if (pulsar.epochs.order == order).any()]
     if not orders:
         return Offer()
-    frequency = np.arange(_STEP / 2, cycle_range(pulsar)[1], _STEP) / pulsar.span
+    frequency = np.arange(_STEP / 2, min(cycle_range(pulsar)[1], _MOST_CYCLES), _STEP) / pulsar.span
     gap = pulsar.span / pulsar.visits
 
     def curves(epochs: Epochs) -> Floats:

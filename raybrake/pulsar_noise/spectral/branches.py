@@ -19,6 +19,7 @@ from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Values
 from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED, Peak
 
 _IMPROBABLE = -4.5  # in ln odds against the chosen parts
+_FEWEST_EFFECTIVE = 20  # fewer leave the ends of an interval in doubt by a fifth of its width
 _BATCH, _MOST_DRAWS = 128, 1024
 _EFFECTIVE = 200  # for a branch that has all the probability; evenly spread draws are worth several times as many
 
@@ -50,6 +51,15 @@ class Branch(NamedTuple):
         band = np.floor(below * math.ceil(count / 3))
         return evenly_among(weights, np.lexsort((z[:, LN_CORNER], band)), count)
 
+    def at_draws(self, count: int, noise: NoiseSum | None = None) -> list[Peak]:
+        """The peak, moved to each of some representatives. `noise` is the same parts under another design."""
+        noise, moved = noise or self.peak.noise, []
+        for row in self.representatives(count):
+            values = self.values(row)
+            if (root := noise.root(noise.variances(values)[0])) is not None:
+                moved.append(self.peak._replace(noise=noise, values=values, root=root, ln_e=self.ln_e[row]))
+        return moved
+
 
 class Branches(NamedTuple):
     """`log_bayes` is for each part that applies to this pulsar."""
@@ -57,6 +67,15 @@ class Branches(NamedTuple):
     each: list[Branch]
     log_evidence: float
     log_bayes: dict[str, float]
+
+    @property
+    def likeliest(self) -> Branch:
+        return max(self.each, key=lambda branch: branch.share)
+
+    @property
+    def converged(self) -> bool:
+        """Whether all the branches' draws are together worth enough independent ones."""
+        return sum(branch.share**2 / branch.sample.effective for branch in self.each) < 1 / _FEWEST_EFFECTIVE
 
 
 def _matters(choice: Choice, name: str) -> bool:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
+from raybrake.errors import InputError
 from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Curve, Epochs, beyond_cubic, decay, lasting_steps, monomial, ramp
 from raybrake.physics.glitch import Glitch
@@ -22,6 +23,8 @@ FLAT = math.inf
 _STEEPEST_TORQUE = 7.0  # the braking index of r-modes
 _SPARE_DATA = 2  # the position is summed out only if that leaves this many degrees of freedom
 _TIMESCALES = 2.0 ** np.array([-1.5, -0.75, 0, 0.75, 1.5])  # sums of these exponentials mimic any between them
+SLOW = YEAR  # a recovery that takes longer is part of the cycle of glitches, and so counts towards both indices
+MOST_GLITCHES = 100  # within the span: the work grows as the cube of their number
 _FADED = 12.0  # timescales after which a recovery is gone
 _RECOVERY_SD = 2.0  # times the listed recovery, for each of those exponentials
 _LEAST_RECOVERY = 0.01  # of the step in ν, for a recovery that is listed without its size
@@ -60,6 +63,7 @@ class Design(NamedTuple):
 
     `effects`, shaped (target, term), is what one unit of each θ adds to the targets, and `offsets` are the targets at
     θ = 0. `step_rows`, shaped (glitch, 3), numbers each glitch's terms for its steps in phase, Δν/ν and Δν̇/ν.
+    `known` is all that has been taken out of y, and `known_secular` the part of it that counts towards the targets.
     """
 
     y: Floats
@@ -71,12 +75,19 @@ class Design(NamedTuple):
     offsets: Floats
     step_rows: Ints
     known: Curve
+    known_secular: Curve
 
 
 def listed_steps(pulsar: Observed) -> list[Step]:
     """The listed glitches within the span. So wide a prior only keeps a step finite that has few data on one side."""
     inside = (glitch for glitch in pulsar.model.glitches if pulsar.t[0] < glitch.epoch <= pulsar.t[-1])
-    return [Step(glitch.epoch, abs(pulsar.nudot), glitch) for glitch in inside]
+    steps = [Step(glitch.epoch, abs(pulsar.nudot), glitch) for glitch in inside]
+    if len(steps) > MOST_GLITCHES:
+        raise InputError(
+            f"it has {len(steps)} listed glitches, and at most {MOST_GLITCHES} can be fitted. Split its data, or "
+            "list only the larger ones"
+        )
+    return steps
 
 
 def _step_terms(pulsar: Observed, step: Step) -> list[Term]:
@@ -95,7 +106,7 @@ def _listed_terms(pulsar: Observed, glitch: Glitch) -> list[Term]:
         for timescale in listed_timescale * _TIMESCALES:
             if after[0] - glitch.epoch < _FADED * timescale:
                 curve = partial(decay, start=glitch.epoch, timescale=timescale)
-                terms.append(Term(curve, _RECOVERY_SD * size / timescale or FLAT))
+                terms.append(Term(curve, _RECOVERY_SD * size / timescale or FLAT, is_secular=listed_timescale > SLOW))
     return terms
 
 
@@ -144,19 +155,22 @@ def build_design(pulsar: Observed, steps: Sequence[Step], spin: Spin) -> Design:
     terms += doubtful
     timing = _timing_columns(pulsar, others=4)
 
+    def recoveries(when: Epochs, *, slow: bool) -> Floats | int:
+        each = ((glitch.epoch, *recovery) for glitch in glitches for recovery in glitch.recoveries)
+        return sum(size / nu * decay(when, start, time) for start, size, time in each if (time > SLOW) == slow)
+
     def secular(when: Epochs) -> Floats:
         cubic = (pulsar.nudot * monomial(when, 2) + pulsar.nuddot * monomial(when, 3)) / nu
-        return cubic + sum(lasting_steps(when, glitch, nu) for glitch in glitches)
+        return cubic + sum(lasting_steps(when, glitch, nu) for glitch in glitches) + recoveries(when, slow=True)
 
     def known(when: Epochs) -> Floats:
-        fading = (size / nu * decay(when, each.epoch, time) for each in glitches for size, time in each.recoveries)
-        return secular(when) + taken_off(when) + sum(fading)
+        return secular(when) + taken_off(when) + recoveries(when, slow=False)
 
     targets = build_targets(pulsar, [step.epoch for step in steps], spin.nudot_steps, spin.nuddot)
     effects = np.zeros((3, len(terms) + len(timing)))
     for row, term in enumerate(terms):
         if term.is_secular:
-            effects[:, row] = targets.of(term.curve)
+            effects[:, row] = targets.sums.of(term.curve)
     return Design(
         y=-pulsar.residuals.residual - taken_off(epochs),
         terms=terms,
@@ -164,7 +178,8 @@ def build_design(pulsar: Observed, steps: Sequence[Step], spin: Spin) -> Design:
         prior_sd=np.array([term.prior_sd for term in terms] + [FLAT] * len(timing)),
         targets=targets,
         effects=effects,
-        offsets=targets.of(secular),
+        offsets=targets.sums.of(secular),
         step_rows=step_rows,
         known=known,
+        known_secular=secular,
     )

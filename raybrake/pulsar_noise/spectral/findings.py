@@ -10,27 +10,33 @@ from raybrake.physics.curves import Epochs
 from raybrake.physics.spectrum import PIVOT, log10_amplitude
 from raybrake.probability.densities import QUANTILES, weighted_quantiles
 from raybrake.pulsar_noise.spectral.branches import Branch, Branches
-from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS
+from raybrake.pulsar_noise.spectral.fast_noise import slow_share
+from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, NoiseSum
 from raybrake.pulsar_noise.spectral.observed import Observed
+from raybrake.pulsar_noise.spectral.part import Sinusoids
 from raybrake.pulsar_noise.spectral.peak import Peak
-from raybrake.pulsar_noise.spectral.predictions import Estimate, estimate, pull_on_data
-from raybrake.pulsar_noise.spectral.settle import Settled, estimate_steps, whole_steps
+from raybrake.pulsar_noise.spectral.predictions import estimate, pull_on_data
+from raybrake.pulsar_noise.spectral.settle import Settled, estimate_nudot_steps, estimate_steps, whole_steps
+from raybrake.pulsar_noise.spectral.stretches import slow_recoveries
 from raybrake.pulsar_noise.spectral.unlisted import Scenario
 
 _FREQUENCIES, _SLOWEST = 16, 0.3  # of a spectrum, from this many cycles in the span to half the visits
 _LOUDEST_AT = 2.0  # cycles in the span: the power law that is loudest here sets the residuals' rms
+_BLUR_CYCLES = 0.5  # in one width of the smoothing, which leaves under 1% of a faster wave
 _CURVE_POINTS, _CURVE_DRAWS = 200, 6
 _BLUR_VISITS, _BLUR_SPAN = 1.0, 1 / 300  # the smoothing of ν̇(t): so many mean gaps, and at least this share of the span
 
 
 class Series(NamedTuple):
     """For plots, at the most likely noise. `fitted` is all but the white noise in the residuals, and `white` is each
-    datum's standard deviation. `whitened` is what all the others predict for it, in sigmas."""
+    datum's standard deviation. `whitened` is what all the others predict for it, in sigmas. `timing` is the
+    timing model's part of `fitted`, with any false step between backends that the cubic fit put in."""
 
     fitted: Floats
     white: Floats
     whitened: Floats
     p_outlier: Floats
+    timing: Floats
 
 
 class SpinCurve(NamedTuple):
@@ -42,7 +48,10 @@ class SpinCurve(NamedTuple):
 
 
 class FoundGlitch(NamedTuple):
-    """The lasting Δν/ν and Δν̇/ν̇, with their standard deviations. `log_bayes` is NaN for a listed glitch."""
+    """Δν/ν, Δν̇/ν̇, and the part of that which comes back over years, with their standard deviations.
+
+    Recoveries of under a year are left out. `log_bayes` is NaN for a listed glitch.
+    """
 
     epoch: float
     log_bayes: float
@@ -50,6 +59,9 @@ class FoundGlitch(NamedTuple):
     size_error: float = math.nan
     nudot_size: float = math.nan
     nudot_size_error: float = math.nan
+    slow_size: float = math.nan
+    slow_size_error: float = math.nan
+    slow_timescale: float = math.nan
 
 
 class RedSpectrum(NamedTuple):
@@ -59,6 +71,17 @@ class RedSpectrum(NamedTuple):
     log10_amplitude: Floats
     frequency: Floats
     power: Floats
+
+
+def _timing_part(pulsar: Observed, peak: Peak) -> Floats:
+    """Less its own cubic, so that the residuals without it are still those of a cubic fit."""
+    design = peak.noise.projection.design
+    first, weights = len(design.terms), 1 / pulsar.residuals.error
+    if first == len(design.columns):
+        return np.zeros(pulsar.t.size)
+    part = -estimate(peak, np.eye(len(design.columns))[first:]).mean @ design.columns[first:]
+    cubic = design.columns[:4] / (abs(design.columns[:4] * weights).max(axis=1, keepdims=True) + 1e-300)
+    return part - np.linalg.lstsq((cubic * weights).T, part * weights)[0] @ cubic
 
 
 def series(pulsar: Observed, settled: Settled) -> Series:
@@ -73,6 +96,7 @@ def series(pulsar: Observed, settled: Settled) -> Series:
         white=np.sqrt(own_variance),
         whitened=-prediction.miss / np.sqrt(prediction.variance + own_variance),
         p_outlier=white.any_outlier(pulsar),
+        timing=_timing_part(pulsar, settled.peak),
     )
 
 
@@ -85,8 +109,10 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
     if not settled.steps:
         return []
     added, nudot = estimate_steps(settled.peak), settled.spin.nudot
-    sizes = whole_steps(pulsar, settled.steps, added.mean) / (1.0, nudot)
-    errors = np.sqrt(added.variance[:, 1:]) * (1.0, pulsar.nu / abs(nudot))
+    in_nudot = estimate_nudot_steps(pulsar, settled.steps, settled.peak)
+    sizes = np.column_stack([whole_steps(pulsar, settled.steps, added.mean)[:, 0], in_nudot.mean / nudot])
+    errors = np.sqrt(np.column_stack([added.variance[:, 1], in_nudot.variance / nudot**2]))
+    slow = slow_recoveries(pulsar, settled.peak, np.array([step.epoch for step in settled.steps]))
     is_unknown = ~projection.is_determined[projection.design.step_rows[:, 1:]]
     sizes[is_unknown] = errors[is_unknown] = np.nan
     glitches, listed = [], len(settled.steps) - len(found.glitches)
@@ -105,14 +131,43 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
                 size_error=errors[row, 0],
                 nudot_size=sizes[row, 1],
                 nudot_size_error=errors[row, 1],
+                slow_size=slow.step[row] / nudot,
+                slow_size_error=slow.error[row] / abs(nudot),
+                slow_timescale=slow.timescale[row],
             )
         )
     return glitches
 
 
-def _nudot_at(peak: Peak, when: Epochs) -> Estimate:
-    """y″ at fixed noise. Of the sinusoids it takes the share that belongs to parts of the spin."""
-    noise, design = peak.noise, peak.noise.projection.design
+class _FastNudot(NamedTuple):
+    """The fast noise's y″, as a weighted sum of the held noise in the data, and an independent rest of some variance.
+
+    That noise is y, less the design's terms and the parts' columns. These are the weighted sums of each.
+    """
+
+    of_data: Floats
+    of_terms: Floats
+    of_columns: Floats
+    variance: Floats
+
+
+def _fast_nudot(pulsar: Observed, noise: NoiseSum, when: Epochs) -> _FastNudot:
+    whitener, design = noise.projection.whitener, noise.projection.design
+    if whitener.fast is None:
+        return _FastNudot(*np.zeros((4, 1)))
+    sinusoids = Sinusoids.up_to(_BLUR_CYCLES * pulsar.span / when.blur, pulsar.span, 1.0)
+    variances, at_points = sinusoids.variances(whitener.fast.spectrum(sinusoids.frequency)), sinusoids.curves(when).T
+    tied = whitener.whiten((at_points * variances) @ sinusoids.curves(pulsar.epochs))
+    weights = whitener.transposed(tied)
+    rest = np.maximum(at_points**2 @ variances - (tied**2).sum(axis=1), 0.0)
+    return _FastNudot(weights @ design.y, weights @ design.columns.T, weights @ noise.curves(pulsar.epochs).T, rest)
+
+
+def spin_curve(pulsar: Observed, branch: Branch) -> SpinCurve:
+    """ν̇(t), with its wander smoothed to what the cadence resolves. The errors cover several draws of the noise."""
+    blur = pulsar.span * max(_BLUR_VISITS / pulsar.visits, _BLUR_SPAN)
+    when = Epochs.of(np.linspace(pulsar.t[0], pulsar.t[-1], _CURVE_POINTS), 2, blur)
+    noise, design = branch.peak.noise, branch.peak.noise.projection.design
     of_terms = np.zeros((when.t.size, len(design.columns)))
     of_terms[:, : len(design.terms)] = np.array([term.curve(when) for term in design.terms]).T
     of_columns = np.zeros((when.t.size, noise.loudness.size))
@@ -120,24 +175,15 @@ def _nudot_at(peak: Peak, when: Epochs) -> Estimate:
     for name, part in noise.parts.items():
         if part.curves is not None and part.is_spin:
             of_columns[:, noise.columns[name]] = part.curves(when).T
-    spin = {name: values for name, values in peak.values.items() if noise.parts[name].is_spin}
-    of_columns *= noise.variances(spin) / (noise.variances(peak.values) + 1e-300)
-    found = estimate(peak, of_terms, of_columns)
-    return found._replace(mean=found.mean + design.known(when))
-
-
-def spin_curve(pulsar: Observed, branch: Branch) -> SpinCurve:
-    """ν̇(t), with its wander smoothed to what the cadence resolves. The errors cover several draws of the noise."""
-    blur = pulsar.span * max(_BLUR_VISITS / pulsar.visits, _BLUR_SPAN)
-    when = Epochs.of(np.linspace(pulsar.t[0], pulsar.t[-1], _CURVE_POINTS), 2, blur)
-    noise, draws = branch.peak.noise, []
-    for row in branch.representatives(_CURVE_DRAWS):
-        values = branch.values(row)
-        if (root := noise.root(noise.variances(values)[0])) is not None:
-            draws.append(_nudot_at(branch.peak._replace(values=values, root=root, ln_e=branch.ln_e[row]), when))
+    fast, draws = _fast_nudot(pulsar, noise, when), []
+    for peak in branch.at_draws(_CURVE_DRAWS):
+        spin = {name: values for name, values in peak.values.items() if noise.parts[name].is_spin}
+        share = noise.variances(spin) / (noise.variances(peak.values) + 1e-300)  # of each sinusoid, that is spin
+        mean, variance = estimate(peak, of_terms - fast.of_terms, of_columns * share - fast.of_columns)
+        draws.append((mean + fast.of_data, variance + fast.variance * math.exp(2 * peak.ln_e)))
     means, variances = np.array(draws).transpose(1, 0, 2)
     error = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    return SpinCurve(when.t, pulsar.nu * means.mean(axis=0), pulsar.nu * error)
+    return SpinCurve(when.t, pulsar.nu * (means.mean(axis=0) + design.known(when)), pulsar.nu * error)
 
 
 def red_spectrum(pulsar: Observed, branches: Branches) -> RedSpectrum:
@@ -159,6 +205,10 @@ def red_spectrum(pulsar: Observed, branches: Branches) -> RedSpectrum:
                 loudest = np.maximum(loudness, loudest)
                 slope = np.where(is_louder, own["slope"], slope)
                 ln_chi = np.where(is_louder, own["ln_chi"], ln_chi)
+        if (fast := noise.projection.whitener.fast) is not None:
+            total = total * slow_share(frequency, fast.split) + np.outer(
+                np.exp(2 * branch.ln_e), fast.spectrum(frequency)
+            )
         weights.append(branch.share * branch.sample.weights)
         slopes.append(slope)
         ln_chis.append(ln_chi)

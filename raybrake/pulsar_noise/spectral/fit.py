@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral import findings
 from raybrake.pulsar_noise.spectral.branches import Branches, sample_branches
@@ -20,9 +21,11 @@ from raybrake.pulsar_noise.spectral.lattice import NoiseNodes, lattice_step, spr
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.peak import find_peak
+from raybrake.pulsar_noise.spectral.projection import Projection
 from raybrake.pulsar_noise.spectral.settle import Settled
-from raybrake.pulsar_noise.spectral.targets import LONG_TERM
-from raybrake.pulsar_noise.spectral.unlisted import Scenario, find_glitches, has_room, scenario
+from raybrake.pulsar_noise.spectral.stretches import Stretches, stretches
+from raybrake.pulsar_noise.spectral.targets import LONG_TERM, with_unseen_cycle
+from raybrake.pulsar_noise.spectral.unlisted import BEYOND_DOUBT, Scenario, find_glitches, has_room, scenario
 from raybrake.pulsar_noise.spectral.white import LN_RATIOS
 from raybrake.pulsar_noise.spectral.white_factor import sum_white_factors
 
@@ -33,8 +36,9 @@ _DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 
 class NoiseFit(NamedTuple):
-    """`to_index` is ν/ν̇², and `step` the nodes' spacing in ln χ. `equad` and `jitter` are in seconds.
+    """`to_index` is ν/ν̇² for the mean `nudot` of the span, and `step` the nodes' spacing in ln χ.
 
+    `equad` and `jitter` are in seconds.
     `log_bayes` is for each part, and `facts` are the parts' own. `glitches` are those that are listed or beyond doubt,
     and `candidate` is the best of any more.
     """
@@ -54,6 +58,14 @@ class NoiseFit(NamedTuple):
     series: Series
     spin_curve: SpinCurve
     may_miscount: bool
+    nudot: float
+    stretches: Stretches
+    converged: bool
+
+    def index(self, target: int) -> tuple[Floats, Floats]:
+        """Each node's mean and variance of n, between glitches or in the long term."""
+        mean, variance = self.nodes.nuddot[:, target] * self.to_index, self.nodes.variance[:, target] * self.to_index**2
+        return with_unseen_cycle(mean, variance) if target == LONG_TERM else (mean, variance)
 
     @property
     def unlisted(self) -> list[FoundGlitch]:
@@ -98,14 +110,17 @@ def _log_evidence_without_red(pulsar: Observed, settled: Settled) -> float:
     """ln Z of white noise, alone or with the parts that are not achromatic red noise."""
     noise = settled.peak.noise
     projection, factor = noise.projection, noise.stage.factor
+    if settled.white.fast is not None:
+        projection = Projection(projection.design, settled.white._replace(fast=None).whitener(pulsar))
     unfitted = (projection.data.outside + projection.data.inside @ projection.directions)[0, : projection.count]
     usual = settled.white.usual_variance
     typical = np.array([np.median(usual[pulsar.backend == each]) for each in range(pulsar.backend.max() + 1)])
     growth = 1 + np.append(0.0, np.exp(2 * LN_RATIOS))[:, None] * typical[pulsar.backend] / usual
     summed, _ = sum_white_factors((1 / growth) @ unfitted**2, factor)
     best = float((summed - projection.dof * np.log(growth).mean(axis=1) / 2).max())
+    best += noise.projection.log_det - projection.log_det
     others = {name: part for name, part in noise.parts.items() if part.spectrum is None}
-    if others:
+    if others and settled.white.fast is None:
         best = max(best, find_peak(NoiseSum(noise.stage, others), settled.peak.values).log_evidence)
     return best
 
@@ -126,6 +141,11 @@ def _candidate(pulsar: Observed, scenarios: list[Scenario]) -> FoundGlitch | Non
         return findings.measured_glitches(pulsar, scenarios[1])[-1]
     best = scenarios[0].candidate
     return None if best is None else FoundGlitch(best.epoch, best.log_bayes)
+
+
+def _has_more_glitches(certain: Scenario) -> bool:
+    """Whether the search ran out of room or of time, with a glitch left that is beyond doubt."""
+    return certain.candidate is not None and certain.candidate.log_bayes > BEYOND_DOUBT and not has_room(certain)
 
 
 def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
@@ -153,6 +173,9 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         glitches=sorted(glitches, key=lambda glitch: glitch.epoch),
         candidate=_candidate(pulsar, scenarios),
         series=findings.series(pulsar, settled),
-        spin_curve=findings.spin_curve(pulsar, max(branches[0].each, key=lambda branch: branch.share)),
+        spin_curve=findings.spin_curve(pulsar, branches[0].likeliest),
         may_miscount=_may_miscount(pulsar, certain, glitches),
+        nudot=settled.spin.nudot,
+        stretches=stretches(pulsar, branches[0].likeliest, np.array([step.epoch for step in settled.steps])),
+        converged=settled.converged and branches[0].converged and not _has_more_glitches(certain),
     )

@@ -72,7 +72,7 @@ def _red_modes(branch: Branch) -> float:
 
 
 def lattice_step(branches: Branches) -> float:
-    red_modes = _red_modes(max(branches.each, key=lambda branch: branch.share))
+    red_modes = _red_modes(branches.likeliest)
     return next(step for most, step in _LN_CHI_STEPS if red_modes < most)
 
 

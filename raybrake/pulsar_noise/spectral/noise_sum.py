@@ -16,6 +16,7 @@ from scipy import special
 from scipy.linalg import blas, lapack
 
 from raybrake.compiled import Floats
+from raybrake.physics.curves import Epochs
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.part import Part, Sinusoids
 from raybrake.pulsar_noise.spectral.projection import Projection
@@ -31,7 +32,24 @@ def with_part(projection: Projection, name: str, part: Part, columns: Floats | N
     """The projection with this part's curves, whose `columns` at the data are given if it has any."""
     if part.curves is None or columns is None:
         return projection
-    return projection.extended(name, columns, projection.design.targets.of(part.curves) if part.is_secular else 0.0)
+    return projection.extended(
+        name, columns, projection.design.targets.sums.of(part.curves) if part.is_secular else 0.0
+    )
+
+
+def part_power(parts: Mapping[str, Part], values: Values, frequency: Floats) -> Floats:
+    """P(f) of those parts that have a spectrum and that `values` names, shaped (draw, frequency)."""
+    total = np.zeros((len(next(iter(values.values()))), frequency.size))
+    for name, own in values.items():
+        if (spectrum := parts[name].spectrum) is not None:
+            total += spectrum(frequency, *own.T[:, :, None])
+    return total
+
+
+def part_variances(parts: Mapping[str, Part], values: Values, sinusoids: Sinusoids) -> Floats:
+    """Φ of the sinusoids and then of each part's own curves, shaped (draw, column)."""
+    own = [part.variances(*values[name].T[:, :, None]) for name, part in parts.items() if part.variances]
+    return np.hstack([sinusoids.variances(part_power(parts, values, sinusoids.frequency)), *own])
 
 
 class Stage(NamedTuple):
@@ -68,6 +86,11 @@ class NoiseSum:
         self.data = self.projection.data.inside[0]
         self.white_misfit = float((self.projection.data.outside**2).sum())
 
+    def curves(self, epochs: Epochs) -> Floats:
+        """Every column at these epochs, in the order of the variances."""
+        own = [part.curves(epochs) for part in self.parts.values() if part.curves]
+        return np.vstack([self.stage.sinusoids.curves(epochs), *own])
+
     def values(self, z: Floats) -> Values:
         """From z shaped (draw, parameter)."""
         levels = special.ndtr(z)
@@ -96,13 +119,10 @@ class NoiseSum:
         """Φ of the parts that `values` names, in units of e² and shaped (draw, column)."""
         sinusoids = self.stage.sinusoids
         total = np.zeros((len(next(iter(values.values()))), self.loudness.size))
+        total[:, self.columns[SINUSOIDS]] = sinusoids.variances(part_power(self.parts, values, sinusoids.frequency))
         for name, own in values.items():
-            part, parameters = self.parts[name], own.T[:, :, None]
-            if part.spectrum is not None:
-                power = part.spectrum(sinusoids.frequency, *parameters)
-                total[:, self.columns[SINUSOIDS]] += sinusoids.variances(power)
-            elif part.variances is not None:
-                total[:, self.columns[name]] = part.variances(*parameters)
+            if (variances := self.parts[name].variances) is not None:
+                total[:, self.columns[name]] = variances(*own.T[:, :, None])
         return total * math.exp(-2 * self.stage.ln_e)
 
     def covariance(self, variances: Floats) -> Floats:

@@ -58,12 +58,18 @@ class Observed:
 
     @cached_property
     def observation(self) -> Ints:
-        """A number for each datum's observation."""
+        """A number for each datum's observation, in the order in which they start."""
         rows = np.lexsort((self.t, self.backend))
         is_new = (np.diff(self.t[rows]) > self._pause) | (np.diff(self.backend[rows]) != 0)
         numbers = np.empty(rows.size, np.int64)
         numbers[rows] = np.append(0, is_new.cumsum())
-        return numbers
+        starts = np.unique(numbers, return_index=True)[1]
+        return np.argsort(np.argsort(starts))[numbers]
+
+    @cached_property
+    def observation_epochs(self) -> Epochs:
+        starts = np.unique(self.observation, return_index=True)[1]
+        return Epochs(self.t[starts], self.epochs.order[starts])
 
     @cached_property
     def visit_times(self) -> Floats:

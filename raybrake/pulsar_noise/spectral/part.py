@@ -16,14 +16,16 @@ from scipy import special
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Curve, Epochs, waves
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.spectral.fast_noise import slow_share
 from raybrake.pulsar_noise.spectral.observed import Observed
 
 # Frequencies in cycles for each span: f = _KNEE ln(1 + eᵘ), in equal steps of u. They are geometric below one cycle
 # and evenly spaced above it, closely enough that the noise does not repeat within the span.
 _KNEE, _U_STEP = 0.75, 0.8
 _BELOW_CORNER = 4.0  # the lowest frequency is this many times below the lowest corner
-_FEWEST_CYCLES, _MOST_CYCLES = 12.0, 100.0  # in a span. Faster red noise is taken for white
+_FEWEST_CYCLES = 12.0  # in a span
 _CYCLES_FOR_A_VISIT = 0.7  # uneven epochs see a little past the half of even ones
+_MOST_WITH_CURVES = 20
 _FARTHEST = 7.5  # standard deviations: a double cannot tell Φ from one much beyond this
 
 
@@ -64,6 +66,10 @@ class Sinusoids(NamedTuple):
         u = np.arange(math.log(lowest_corner / _BELOW_CORNER / _KNEE), cycles / _KNEE, _U_STEP)
         return cls(_KNEE * np.logaddexp(0, u) / span, _KNEE * _U_STEP / (1 + np.exp(-u)) / span)
 
+    def below(self, split: float) -> "Sinusoids":
+        """With only the share of the power that the fast noise leaves them."""
+        return self._replace(width=self.width * slow_share(self.frequency, split))
+
     def curves(self, epochs: Epochs) -> Floats:
         return waves(epochs, self.frequency)
 
@@ -74,8 +80,8 @@ class Sinusoids(NamedTuple):
 
 
 def cycle_range(pulsar: Observed) -> tuple[float, float]:
-    """The fewest and the most cycles in a span that a basis of sinusoids reaches."""
-    return _FEWEST_CYCLES, max(min(_MOST_CYCLES, _CYCLES_FOR_A_VISIT * pulsar.visits), _FEWEST_CYCLES)
+    """The fewest cycles in a span that a basis of sinusoids reaches, and the most that the data can see."""
+    return _FEWEST_CYCLES, max(_CYCLES_FOR_A_VISIT * pulsar.visits, _FEWEST_CYCLES)
 
 
 @dataclass(frozen=True)
@@ -115,6 +121,11 @@ class Context(NamedTuple):
     glitches: list[tuple[float, float]]
     main_slope: float
     probe: Callable[[Floats], Probe]
+
+    @property
+    def largest_glitches(self) -> list[tuple[float, float]]:
+        """Those that get curves of their own, which bounds the work. The red noise takes up what the others leave."""
+        return sorted(sorted(self.glitches, key=lambda glitch: -abs(glitch[1]))[:_MOST_WITH_CURVES])
 
     def faintest(self, curves: Floats) -> float:
         """The rms error of one amplitude of these curves, shaped (curve, datum), under the stated errors alone."""

@@ -9,6 +9,7 @@ from scipy.linalg import blas
 from raybrake.compiled import Floats
 from raybrake.pulsar_noise.spectral.part import Probe
 from raybrake.pulsar_noise.spectral.peak import Peak
+from raybrake.pulsar_noise.spectral.targets import Sums
 
 _ABSORBED = 1e-12  # of a datum's weight: what is left of it where the linear model fits it exactly
 
@@ -48,12 +49,19 @@ def estimate(peak: Peak, of_terms: Floats, of_columns: Floats | float = 0.0) -> 
     return Estimate(mean, ((estimators**2).sum(axis=1) + unseen) * math.exp(2 * peak.ln_e))
 
 
-def estimate_targets(peak: Peak) -> Estimate:
-    design = peak.noise.projection.design
-    bases = [peak.noise.projection.bases[name] for name in peak.noise.bases]
-    own = np.hstack([design.effects @ basis.terms - basis.targets for basis in bases])
-    found = estimate(peak, design.effects, own)
-    return found._replace(mean=found.mean + design.offsets)
+def estimate_secular(peak: Peak, sums: Sums) -> Estimate:
+    """Sums of the secular spin-down: of the design's secular terms, and of the parts that count towards ν̈."""
+    noise, design = peak.noise, peak.noise.projection.design
+    of_terms = np.zeros((len(sums.weights), len(design.columns)))
+    for row, term in enumerate(design.terms):
+        if term.is_secular:
+            of_terms[:, row] = sums.of(term.curve)
+    of_columns = np.zeros((len(sums.weights), noise.loudness.size))
+    for name, part in noise.parts.items():
+        if part.curves is not None and part.is_secular:
+            of_columns[:, noise.columns[name]] = sums.of(part.curves)
+    found = estimate(peak, of_terms, of_columns)
+    return found._replace(mean=found.mean + sums.of(design.known_secular))
 
 
 def probe(peak: Peak, curves: Floats) -> Probe:
@@ -93,13 +101,13 @@ def leave_one_out(peak: Peak) -> LeftOut:
     pull = pull_on_data(peak)
     whitener = projection.whitener
     precision = whitener.precision
-    of_groups = whitener.totals * whitener.left
+    of_groups = whitener.observation_precision
     fitted, directions = (whitener.transposed(rows) for rows in (projection.fitted, projection.directions))
     is_grouped = whitener.totals.size < pull.size
     for sign, rows in ((-1, fitted), (-1, directions), (1, _solve(peak, directions))):
         precision = precision + sign * np.einsum("ki,ki->i", rows, rows)
         if is_grouped:
-            of_groups = of_groups + sign * ((whitener.members @ rows.T) ** 2).sum(axis=1)
+            of_groups = of_groups + sign * (whitener.sums(rows) ** 2).sum(axis=0)
     return LeftOut(
         _prediction(pull, precision, whitener.weights**2, e2),
         _prediction(

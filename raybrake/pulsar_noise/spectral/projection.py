@@ -1,6 +1,7 @@
 """Whiten the data and the noise's columns, and project the linear model out of both.
 
-With the white covariance W, columns F whose amplitudes are independent with variances e² Φ, and a factor e on it all,
+With the covariance W that is held (`whitener.py`), columns F whose amplitudes are independent with variances e² Φ,
+and a factor e on it all,
 
     C = e² (W + F Φ Fᵀ).
 
@@ -10,58 +11,18 @@ the noise's directions, whose number does not grow with that of the TOAs.
 """
 
 import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from raybrake.compiled import Floats, Ints
+from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.pulsar_noise.spectral.design import Design
+from raybrake.pulsar_noise.spectral.whitener import Whitener
 
 _DEGENERATE = 1e-9  # a singular value of the normalised design below which a direction is dropped
 _SPANNED = 1e-7  # the part of any column that the kept directions may miss
-
-
-class Whitener:
-    """A root of W⁻¹, for W = diag(variance) + the jitter that each observation's TOAs share.
-
-    With w = variance^(−1/2) and u = w/|w| within one observation, it maps x to (1 − α u uᵀ) (w x), where
-    α = 1 − (1 + jitter |w|²)^(−1/2).
-    """
-
-    def __init__(self, variance: Floats, observation: Ints, jitter: Floats) -> None:
-        self.weights = variance**-0.5
-        self.observation = observation
-        self.has_jitter = bool(jitter.any())
-        self.totals = np.bincount(observation, 1 / variance)
-        self.left = 1 / (1 + jitter * self.totals)  # the share of an observation's weight that its jitter leaves
-
-    @cached_property
-    def members(self) -> sparse.csr_array:
-        """Ones that sum the data of each observation, shaped (observation, datum)."""
-        count = self.observation.size
-        return sparse.csr_array((np.ones(count), (self.observation, np.arange(count))))
-
-    def _shrink(self, series: Floats) -> Floats:
-        """(1 − α u uᵀ) times each row."""
-        if not self.has_jitter:
-            return series
-        along = (self.members @ (series * self.weights).T).T * (1 - np.sqrt(self.left)) / self.totals
-        return series - along[:, self.observation] * self.weights
-
-    def whiten(self, series: Floats) -> Floats:
-        return self._shrink(series * self.weights)
-
-    def transposed(self, whitened: Floats) -> Floats:
-        """Rows whose product with a series is that of `whitened` with the whitened series."""
-        return self._shrink(whitened[:, : self.weights.size]) * self.weights
-
-    @property
-    def precision(self) -> Floats:
-        """The diagonal of W⁻¹."""
-        return self.weights**2 * (1 - self.weights**2 * ((1 - self.left) / self.totals)[self.observation])
 
 
 class Split(NamedTuple):
@@ -96,7 +57,8 @@ class Projection:
         self.priors = with_prior.size
         columns = self.whiten(design.columns)
         columns[with_prior, self.count + np.arange(self.priors)] = 1 / design.prior_sd[with_prior]
-        self.fitted, self.inverse, self.is_determined = _orthonormal(columns)
+        self.fitted, self.inverse, self.is_determined, log_volume = _orthonormal(columns)
+        self.log_det = whitener.log_det + log_volume  # what ln L loses to W, with the design summed out
         if not self.is_determined[0]:
             raise InputError("its timing model can mimic ν̈ exactly. Hold some parameters, such as DMX at one frequency")
         self.dof = columns.shape[1] - len(self.fitted)
@@ -150,14 +112,15 @@ def _without(rows: Floats, orthonormal: Floats) -> Floats:
     return rest
 
 
-def _orthonormal(columns: Floats) -> tuple[Floats, Floats, np.ndarray]:
-    """Orthonormal rows that span the design, its pseudo-inverse, and which terms the data determine."""
+def _orthonormal(columns: Floats) -> tuple[Floats, Floats, np.ndarray, float]:
+    """Orthonormal rows that span the design, its pseudo-inverse, which terms the data determine, and ln volume."""
     norms = np.linalg.norm(columns, axis=1, keepdims=True)
     norms[norms == 0] = np.inf  # such as a step in phase, for data that have none
     mixing, singular, rows = np.linalg.svd(columns / norms, full_matrices=False)
     kept = singular > _DEGENERATE
     is_determined = (mixing[:, kept] ** 2).sum(axis=1) > 1 - 1e-6
-    return rows[kept], (mixing[:, kept] / singular[kept] / norms) @ rows[kept], is_determined
+    log_volume = float(np.log(singular[kept]).sum() + np.log(norms[np.isfinite(norms)]).sum())
+    return rows[kept], (mixing[:, kept] / singular[kept] / norms) @ rows[kept], is_determined, log_volume
 
 
 def _span(rows: Floats, most: int) -> Floats:

@@ -10,8 +10,9 @@ from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.choice import Choice, columns_of, sum_of, weigh_parts
 from raybrake.pulsar_noise.spectral.design import Design, Spin, Step, build_design
+from raybrake.pulsar_noise.spectral.fast_fit import Held, fit_fast_noise, white_power
 from raybrake.pulsar_noise.spectral.main_law import MAIN, main_law
-from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, Stage, Values
+from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, NoiseSum, Stage, Values, part_power, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.part import Part, Sinusoids, cycle_range
 from raybrake.pulsar_noise.spectral.peak import Peak, find_peak
@@ -19,17 +20,21 @@ from raybrake.pulsar_noise.spectral.predictions import (
     Estimate,
     LeftOut,
     estimate,
-    estimate_targets,
+    estimate_secular,
     leave_one_out,
     probe,
 )
 from raybrake.pulsar_noise.spectral.projection import Projection
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, MEAN_NUDOT
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, MEAN_NUDOT, jumps
 from raybrake.pulsar_noise.spectral.white import White, change_in_weights, update_white
 from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 
 _FAINT = 0.15  # the basis reaches the frequency at which the red power is this share of the white
 _HEADROOM = 1.25  # on the cycles that seem to be needed
+# A basis has fewer directions than the data have visits. Where those are many, it ends at _MOST_CYCLES in a span, and
+# the fast noise takes over from the share _SPLIT of that. They set the cost, and not the result.
+_FEW_VISITS, _MOST_CYCLES, _SPLIT = 150, 36.0, 0.6
+_SETTLED_GAIN = 2.0  # in ln L, from fitting the fast noise again
 _ROUNDS, _MOST_CHOICES = 10, 6
 _SETTLED_RMS, _SETTLED_MEAN, _SETTLED_RANGE = 0.05, 0.3, 1.5  # changes in ln variance at which the rounds end
 _SETTLED_PHASE = 0.3  # standard deviations by which the power law's higher terms may still move
@@ -46,6 +51,7 @@ class Settled(NamedTuple):
     errors: Floats
     left_out: LeftOut
     choice: Choice
+    converged: bool
 
     @property
     def peak(self) -> Peak:
@@ -65,20 +71,25 @@ def whole_steps(pulsar: Observed, steps: Sequence[Step], added: Floats) -> Float
     return np.reshape(listed, (-1, 2)) / (pulsar.nu, 1.0) + added[:, 1:] * (1.0, pulsar.nu)
 
 
+def estimate_nudot_steps(pulsar: Observed, steps: Sequence[Step], peak: Peak) -> Estimate:
+    """Each glitch's Δν̇ (Hz/s): what lasts of it, and what takes years to recover."""
+    return estimate_secular(peak, jumps(np.array([step.epoch for step in steps]), 2, pulsar.nu))
+
+
 def _first_spin(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Spin:
     index = float(np.clip(pulsar.nuddot * pulsar.nu / pulsar.nudot**2, priors.mu_min, priors.mu_max))
     return Spin(pulsar.nudot, pulsar.nuddot, index, whole_steps(pulsar, steps, np.zeros((len(steps), 3)))[:, 1])
 
 
 def _next_spin(pulsar: Observed, steps: Sequence[Step], peak: Peak, priors: Priors) -> Spin:
-    mean, variance = estimate_targets(peak)
+    mean, variance = estimate_secular(peak, peak.noise.projection.design.targets.sums)
     nudot = float(mean[MEAN_NUDOT]) or pulsar.nudot
     to_index = pulsar.nu / nudot**2
     anomaly = mean[BETWEEN] * to_index - 3
     noise = variance[BETWEEN] * to_index**2
     index = float(np.clip(3 + anomaly * anomaly**2 / (anomaly**2 + noise), priors.mu_min, priors.mu_max))
-    added = estimate_steps(peak).mean if steps else np.empty((0, 3))
-    return Spin(nudot, float(mean[BETWEEN]), index, whole_steps(pulsar, steps, added)[:, 1])
+    nudot_steps = estimate_nudot_steps(pulsar, steps, peak).mean if steps else np.empty(0)
+    return Spin(nudot, float(mean[BETWEEN]), index, nudot_steps)
 
 
 def _usable_errors(pulsar: Observed, design: Design) -> Floats:
@@ -93,20 +104,13 @@ def _usable_errors(pulsar: Observed, design: Design) -> Floats:
     return usable
 
 
-def _cycles_needed(pulsar: Observed, peak: Peak) -> float:
+def _cycles_needed(pulsar: Observed, peak: Peak, white: White) -> float:
     """Where the power of the parts that have a spectrum is faint beside the white noise."""
     fewest, most = cycle_range(pulsar)
     cycles = np.geomspace(fewest, most, 24)
     frequency = cycles / pulsar.span
-    whitener = peak.noise.projection.whitener
-    red = sum(
-        part.spectrum(frequency, *peak.absolute[name].T[:, :, None])[0]
-        for name, part in peak.noise.parts.items()
-        if part.spectrum is not None
-    )
-    weights = np.bincount(pulsar.epochs.order, whitener.weights**2 * whitener.left[whitener.observation], minlength=3)
-    white = 2 * pulsar.span * math.exp(2 * peak.ln_e) / np.polyval(weights[::-1], (2 * math.pi * frequency) ** 2)
-    return float(cycles[red > _FAINT * white].max(initial=fewest))
+    red = part_power(peak.noise.parts, peak.absolute, frequency)[0] * math.exp(-2 * peak.ln_e)
+    return float(cycles[red > _FAINT * white_power(pulsar, white, frequency)].max(initial=fewest))
 
 
 def _weights_have_settled(change: Floats) -> bool:
@@ -129,6 +133,7 @@ class _Rounds:
         self.white = White.as_stated(pulsar, self.errors)
         self.ln_e = 0.0
         self.is_first = True
+        self.split: float | None = None
         self.use({MAIN: main_law(pulsar, priors)}, {})
         self.reach(cycle_range(pulsar)[0])
 
@@ -137,23 +142,50 @@ class _Rounds:
         self.columns = {name: columns_of(self.pulsar, part) for name, part in parts.items()}
 
     def reach(self, cycles: float) -> None:
-        self.cycles = min(cycles, cycle_range(self.pulsar)[1])
-        self.sinusoids = Sinusoids.up_to(self.cycles, self.pulsar.span, self.priors.corner_min)
+        """Let the model follow red noise up to so many cycles in the span. Fast noise, once it is needed, stays."""
+        is_beyond = cycles > _HEADROOM * _MOST_CYCLES and self.pulsar.visits > _FEW_VISITS
+        if self.split is None and is_beyond:
+            self.split = _SPLIT * _MOST_CYCLES / self.pulsar.span
+        most = cycle_range(self.pulsar)[1]
+        self.cycles = most if self.split else min(cycles, most)
+        self.sinusoids = Sinusoids.up_to(
+            _MOST_CYCLES if self.split else self.cycles, self.pulsar.span, self.priors.corner_min
+        )
+        if self.split:
+            self.sinusoids = self.sinusoids.below(self.split)
         self.waves = self.sinusoids.curves(self.pulsar.epochs)
 
-    def fit_parts(self) -> Peak:
+    def _noise(self) -> NoiseSum:
         projection = Projection(self.design, self.white.whitener(self.pulsar)).extended(SINUSOIDS, self.waves)
         if self.is_first:  # the stated errors may be far too small
             self.ln_e = max(math.log((projection.data.outside**2).sum() / projection.dof + 1e-300) / 2, 0.0)
         factor = WhiteFactor(projection.dof, _OPEN_WHITE_SD if self.is_first else self.priors.ln_white_sd)
-        stage = Stage(projection, self.sinusoids, factor, self.ln_e)
-        return find_peak(sum_of(stage, self.parts, self.columns), self.values)
+        return sum_of(Stage(projection, self.sinusoids, factor, self.ln_e), self.parts, self.columns)
 
-    def run(self) -> tuple[Peak, White, LeftOut]:
-        """Rounds until nothing moves: the last fit of the parts, the white noise that it used, and its predictions."""
-        pulsar, priors = self.pulsar, self.priors
+    def fit_fast_noise(self, split: float) -> float:
+        """Given the latest parts. It returns the gain in ln L."""
+        sd = np.sqrt(part_variances(self.parts, self.values, self.sinusoids)[0]) * math.exp(-self.ln_e)
+        columns = np.vstack([self.waves, *(own for own in self.columns.values() if own is not None)]) * sd[:, None]
+
+        def slow(frequency: Floats) -> Floats:
+            return part_power(self.parts, self.values, frequency)[0] * math.exp(-2 * self.ln_e)
+
+        held = Held(self.design, columns, slow, self.ln_e, split)
+        self.white, gain = fit_fast_noise(self.pulsar, held, self.white, self.errors)
+        # The white noise may have fallen a long way, and its prior is about the stated errors.
+        shift = min(max(-self.ln_e, math.log(np.median(self.white.usual_variance / self.errors**2)) / 2), 0.0)
+        self.white, self.ln_e = self.white.in_units_of(math.exp(2 * shift)), self.ln_e + shift
+        return gain
+
+    def run(self) -> tuple[Peak, White, LeftOut, bool]:
+        """Rounds until nothing moves.
+
+        It returns the last fit of the parts, the white noise that it used, its predictions, and whether they settled.
+        """
+        pulsar, priors, has_settled = self.pulsar, self.priors, False
         for _ in range(_ROUNDS):
-            peak = self.fit_parts()
+            gain = self.fit_fast_noise(self.split) if self.split else 0.0
+            peak = find_peak(self._noise(), self.values)
             used = self.white
             was_first = self.is_first
             left_out = leave_one_out(peak)
@@ -164,27 +196,34 @@ class _Rounds:
             self.is_first = False
             # Until jitter and bad backends have their own weights, they pass for fast red noise.
             may_grow = not was_first or (pulsar.backend.max() == 0 and pulsar.visits == pulsar.t.size)
-            if may_grow and (needed := _cycles_needed(pulsar, peak)) > self.cycles:
+            if may_grow and (needed := _cycles_needed(pulsar, peak, used)) > self.cycles:
                 self.reach(_HEADROOM * needed)
                 continue
-            is_steady = not was_first and _weights_have_settled(change_in_weights(pulsar, used, self.white))
-            if is_steady and _phase_has_settled(peak, self.design):
+            predicted = left_out.data.variance * math.exp(-2 * peak.ln_e) if self.split else np.zeros(1)
+            is_steady = not was_first and _weights_have_settled(change_in_weights(pulsar, used, self.white, predicted))
+            if has_settled := is_steady and gain < _SETTLED_GAIN and _phase_has_settled(peak, self.design):
                 break
-        return peak, used._replace(p_outlier=self.white.p_outlier), left_out
+        return peak, used._replace(p_outlier=self.white.p_outlier), left_out, has_settled
 
 
 def settle(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Settled:
     """The noise that goes with these glitches. Parts are added or dropped one at a time, the clearest case first."""
     rounds = _Rounds(pulsar, steps, priors)
     for _ in range(_MOST_CHOICES):
-        peak, white, left_out = rounds.run()
+        peak, white, left_out, has_settled = rounds.run()
         sizes = whole_steps(pulsar, steps, estimate_steps(peak).mean)[:, 0] if steps else ()
         glitches = [(step.epoch, float(size)) for step, size in zip(steps, sizes, strict=True)]
         choice = weigh_parts(pulsar, peak, glitches, priors)
         if (better := choice.better) is None:
             break
         rounds.use(better.noise.parts, better.absolute)
-        rounds.reach(_HEADROOM * _cycles_needed(pulsar, better))
+        rounds.reach(_HEADROOM * _cycles_needed(pulsar, better, white))
     return Settled(
-        steps=list(steps), spin=rounds.spin, white=white, errors=rounds.errors, left_out=left_out, choice=choice
+        steps=list(steps),
+        spin=rounds.spin,
+        white=white,
+        errors=rounds.errors,
+        left_out=left_out,
+        choice=choice,
+        converged=has_settled and better is None,
     )

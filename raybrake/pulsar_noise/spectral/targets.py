@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Curve, Epochs
@@ -21,23 +22,54 @@ _AT_A_GLITCH = 0.22
 _AT_AN_END = math.sqrt(_AT_A_GLITCH**2 + 1 / 12)
 _UNREPAID = 0.25  # the share by which a glitch misses the climb before it, and which no later glitch need make up
 _DIPOLE_INDEX = 3.0
+_TORQUES = (5.0, 7.0)  # the indices of a mountain's gravitational waves, and of r-modes: no torque is steeper
+_OF_GLITCHING_PULSARS = 2.0  # Espinoza, Lyne & Stappers 2017, MNRAS 466, 147
+_SURE_SIGMAS = 1.5
+_REPAID_SD = 0.35  # of the climb: the 90% interval then reaches a little past none of it and all
+_BESIDE = 1.0  # s: just before or after a glitch
 _FEWEST_VISITS = 5  # between two glitches, for TOAs to measure ν̇ there. Values of ν need one less, and of ν̇ two
 
 
+class Sums(NamedTuple):
+    """Weighted sums of a curve's derivatives at some epochs. `weights` is shaped (sum, epoch)."""
+
+    epochs: Epochs
+    weights: Floats
+
+    def of(self, curve: Curve) -> Floats:
+        """What a curve adds to each sum, shaped (sum, ...)."""
+        return self.weights @ curve(self.epochs).T
+
+
 class Targets(NamedTuple):
-    """`weights` is shaped (target, epoch). `cycle_sd` is the glitch cycle's share of the error of the long-term ν̈.
+    """`cycle_sd` is the glitch cycle's share of the error of the long-term ν̈.
 
     `repayment_scatter` is that error as a share of the climb, if the glitches repay it.
     """
 
-    epochs: Epochs
-    weights: Floats
+    sums: Sums
     cycle_sd: float
     repayment_scatter: float
 
-    def of(self, curve: Curve) -> Floats:
-        """What a curve adds to each target, shaped (target, ...)."""
-        return self.weights @ curve(self.epochs).T
+
+def changes(first: Floats, last: Floats, order: int, scale: Floats | float = 1.0) -> Sums:
+    """`scale` times the change in one derivative, from each of the `first` epochs to each of the `last`."""
+    each = np.eye(first.size) * scale
+    return Sums(Epochs.of(np.append(first, last), order), np.hstack([-each, each]))
+
+
+def jumps(glitch_epochs: Floats, order: int, scale: float = 1.0) -> Sums:
+    return changes(glitch_epochs - _BESIDE, glitch_epochs + _BESIDE, order, scale)
+
+
+def over_stretches(edges: Floats, order: int, scale: Floats | float) -> Sums:
+    """The change within each stretch, which leaves out the jumps at its edges."""
+    inset = np.minimum(_BESIDE, np.diff(edges) / 4)
+    return changes(edges[:-1] + inset, edges[1:] - inset, order, scale)
+
+
+def stretch_edges(pulsar: Observed, glitch_epochs: Sequence[float] | Floats) -> Floats:
+    return np.sort(np.append(pulsar.t[[0, -1]], glitch_epochs))
 
 
 def _typical_step(pulsar: Observed, nudot_steps: Floats, nuddot: float) -> float:
@@ -64,7 +96,7 @@ def _ends(edges: Floats, is_measured: np.ndarray) -> Floats:
     """The first and last epochs of the line. Where an outer stretch is not measured, the next one's middle serves."""
     first, last = np.flatnonzero(is_measured)[[0, -1]]
     if first == last:
-        return np.array([edges[first] + 1.0, edges[last + 1] - 1.0])
+        return np.array([edges[first] + _BESIDE, edges[last + 1] - _BESIDE])
     start = edges[0] if is_measured[0] else edges[first : first + 2].mean()
     end = edges[-1] if is_measured[-1] else edges[last : last + 2].mean()
     return np.array([start, end])
@@ -73,9 +105,7 @@ def _ends(edges: Floats, is_measured: np.ndarray) -> Floats:
 def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps: Floats, nuddot: float) -> Targets:
     """The targets, for glitches within the span and the latest estimates of their steps in ν̇ and of ν̈ between them."""
     every_glitch = np.array(glitch_epochs, float)
-    edges = np.sort(np.append(pulsar.t[[0, -1]], every_glitch))
-    middles = (edges[1:] + edges[:-1]) / 2
-    shares = np.diff(edges) / pulsar.span
+    edges = stretch_edges(pulsar, every_glitch)
 
     is_measured = _measured_stretches(pulsar, edges)
     before = np.searchsorted(edges, every_glitch) - 1
@@ -90,13 +120,24 @@ def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps:
     slope, slope_sd = _line_through(np.append(ends, glitches), precision)
     few_cycles = 1 + 1 / max(of_a_cycle.sum(), 1.0)  # a few cycles also leave the typical step in doubt
 
-    anchors = np.concatenate([ends, glitches - 1.0, glitches + 1.0])
-    t = np.concatenate([middles, anchors, middles])
-    order = np.repeat([3, 2], [middles.size, anchors.size + middles.size])
-    weights = np.zeros((3, t.size))
-    weights[BETWEEN, : middles.size] = shares
-    weights[LONG_TERM, middles.size : -middles.size] = np.concatenate([slope[:2], slope[2:] / 2, slope[2:] / 2])
-    weights[MEAN_NUDOT, -middles.size :] = shares
+    anchors = Epochs.of(np.concatenate([ends, glitches - _BESIDE, glitches + _BESIDE]), 2)
+    long_term = Sums(anchors, np.concatenate([slope[:2], slope[2:] / 2, slope[2:] / 2])[None])
+    each = over_stretches(edges, 2, 1 / pulsar.span), long_term, over_stretches(edges, 1, 1 / pulsar.span)
+    epochs = Epochs(np.concatenate([own.epochs.t for own in each]), np.concatenate([own.epochs.order for own in each]))
+    weights = pulsar.nu * linalg.block_diag(*(own.weights.sum(axis=0) for own in each))
     cycles = max(abs(nudot_steps).sum() ** 2 / ((nudot_steps**2).sum() + 1e-300), 1.0)
     scatter = math.hypot(slope_sd * few_cycles * pulsar.span / cycles, _UNREPAID / math.sqrt(cycles))
-    return Targets(Epochs(t, order), pulsar.nu * weights, step * slope_sd * few_cycles, scatter)
+    return Targets(Sums(epochs, weights), step * slope_sd * few_cycles, scatter)
+
+
+def with_unseen_cycle(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """A long-term n that allows for a cycle of glitches which is longer than the data.
+
+    An index that is surely above any torque's is a climb that no glitch has repaid yet. A later one may repay none of
+    it, or all, so the interval reaches from the index as it stands down to those of glitching pulsars.
+    """
+    climb = np.maximum(mean - _OF_GLITCHING_PULSARS, 0.0)
+    is_no_torque = np.clip((mean - _TORQUES[0]) / (_TORQUES[1] - _TORQUES[0]), 0.0, 1.0)
+    is_no_noise = climb**4 / (climb**4 + (_SURE_SIGMAS**2 * variance) ** 2 + 1e-300)
+    unrepaid = climb * is_no_torque * is_no_noise
+    return mean - unrepaid / 2, variance + (_REPAID_SD * unrepaid) ** 2

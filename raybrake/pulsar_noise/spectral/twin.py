@@ -50,6 +50,5 @@ class Twin(NamedTuple):
         for name, part in noise.parts.items():
             if part.curves is not None and not part.is_secular:  # a secular part would change the true index
                 y += amplitudes[noise.columns[name]] @ part.curves(epochs)
-        y += e * rng.normal(0, np.sqrt(self.white.variance))
-        y += e * rng.normal(0, np.sqrt(self.white.jitter))[self.pulsar.observation]
+        y += e * self.white.whitener(self.pulsar).draw(rng)
         return y, float(values[MAIN][0, LN_CHI])

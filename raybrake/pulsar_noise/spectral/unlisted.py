@@ -16,9 +16,10 @@ from raybrake.pulsar_noise.spectral.lines import Modes, along, amplitude_range, 
 from raybrake.pulsar_noise.spectral.main_law import MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, NoiseSum, Values
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.projection import Projection, Whitener
+from raybrake.pulsar_noise.spectral.projection import Projection
 from raybrake.pulsar_noise.spectral.settle import Settled, settle
 from raybrake.pulsar_noise.spectral.white import log_predictive
+from raybrake.pulsar_noise.spectral.whitener import Whitener
 
 BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
 _MAY_BE_MASKED = 0.0  # in ln B: from here a glitch is tried together with a second one
@@ -170,7 +171,7 @@ def _located_again(
     after = int(np.searchsorted(pulsar.t, glitch.epoch))
     # A glitch that is put in the wrong gap makes outliers of the TOAs beside it.
     if white.any_outlier(pulsar)[after - 1 : after + 1].max() > 0.5:
-        whitener = Whitener(white.usual_variance, pulsar.observation, white.usual_jitter)
+        whitener = Whitener(pulsar, white.usual_variance, white.usual_jitter, white.fast)
     else:
         whitener = stage.projection.whitener
     design = build_design(pulsar, steps, settled.spin._replace(nudot_steps=np.zeros(len(steps))))

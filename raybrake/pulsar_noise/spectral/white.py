@@ -16,9 +16,10 @@ from scipy import special
 from raybrake.compiled import Floats, vector_kernel
 from raybrake.probability import simd
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.spectral.fast_noise import FastNoise
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.predictions import LeftOut, Prediction
-from raybrake.pulsar_noise.spectral.projection import Whitener
+from raybrake.pulsar_noise.spectral.whitener import Whitener
 
 OUTLIER_SCALE = 10.0  # of the Cauchy distribution, in units of the TOA's white noise
 LN_RATIOS = np.arange(-2.5, 12, 0.5)  # of ρ
@@ -36,6 +37,7 @@ class White(NamedTuple):
     """Variances (s², for e = 1) of each TOA and, for the jitter, of each observation.
 
     `variance` and `jitter` are larger than their usual values for probable outliers. `added` is f² ρ² σ_typical².
+    `fast` is any red noise beyond the sinusoids, which is held along with them.
     """
 
     usual_variance: Floats
@@ -45,6 +47,7 @@ class White(NamedTuple):
     usual_jitter: Floats
     jitter: Floats
     p_bad_observation: Floats
+    fast: FastNoise | None = None
 
     @classmethod
     def as_stated(cls, pulsar: Observed, errors: Floats) -> "White":
@@ -57,7 +60,27 @@ class White(NamedTuple):
         return np.maximum(self.p_outlier, self.p_bad_observation[pulsar.observation])
 
     def whitener(self, pulsar: Observed) -> Whitener:
-        return Whitener(self.variance, pulsar.observation, self.jitter)
+        return Whitener(pulsar, self.variance, self.jitter, self.fast)
+
+    def in_units_of(self, e2: float) -> "White":
+        return self._replace(
+            usual_variance=self.usual_variance / e2,
+            variance=self.variance / e2,
+            added=self.added / e2,
+            usual_jitter=self.usual_jitter / e2,
+            jitter=self.jitter / e2,
+            fast=None if self.fast is None else self.fast.scaled(1 / e2),
+        )
+
+    def scaled(self, own: float, shared: float) -> "White":
+        """With these factors on the usual variances and on the usual jitter. Outliers stay as far off as they were."""
+        return self._replace(
+            usual_variance=own * self.usual_variance,
+            variance=np.maximum(self.variance - self.usual_variance, 0.0) + own * self.usual_variance,
+            added=own * self.added,
+            usual_jitter=shared * self.usual_jitter,
+            jitter=np.maximum(self.jitter - self.usual_jitter, 0.0) + shared * self.usual_jitter,
+        )
 
 
 def _log_densities(prediction: Prediction, white: Floats) -> tuple[Floats, Floats]:
@@ -218,23 +241,19 @@ def update_white(
             usual_jitter[lone] = jitter[lone] = usual_jitter[shared[0]]
 
     common = math.exp(np.log(scale).mean())
-    scaled = White(
-        usual_variance=usual / common,
-        variance=variance / common,
-        added=added / common,
-        p_outlier=p_outlier,
-        usual_jitter=usual_jitter / common,
-        jitter=jitter / common,
-        p_bad_observation=p_bad,
-    )
-    return scaled, math.log(common) / 2
+    fast = None if white.fast is None else white.fast.scaled(e2)
+    absolute = White(usual, variance, added, p_outlier, usual_jitter, jitter, p_bad, fast)
+    return absolute.in_units_of(common), math.log(common) / 2
 
 
-def change_in_weights(pulsar: Observed, old: White, new: White) -> Floats:
-    """The change in ln variance of each TOA and each observation's mean."""
+def change_in_weights(pulsar: Observed, old: White, new: White, predicted: Floats) -> Floats:
+    """The change in ln variance of each TOA and each observation's mean, as the other data predict them.
+
+    `predicted` is the variance of that prediction. Where it swamps the white noise, that may change without effect.
+    """
 
     def variances(white: White) -> Floats:
         means = 1 / np.bincount(pulsar.observation, 1 / white.variance) + white.jitter
-        return np.append(white.variance, means[pulsar.observation])
+        return np.append(white.variance + predicted, means[pulsar.observation] + predicted)
 
     return np.log(variances(new) / variances(old))

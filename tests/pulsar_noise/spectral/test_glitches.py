@@ -39,7 +39,7 @@ def test_search_matches_the_dense_twin(size):
     log_bayes, nuddot = np.array(slow).T
     # The fast sum over e is a Laplace approximation, and its sinusoids end where red noise is faint.
     assert fast.log_bayes[0] == pytest.approx(special.logsumexp(log_bayes), abs=0.1)
-    margin = 0.05 * variance[0, 0] ** 0.5
+    margin = 0.05 * variance[0, 0, 0] ** 0.5
     assert estimate[0, 0] + fast.shift[0, 0] == pytest.approx(special.softmax(log_bayes) @ nuddot, abs=margin)
 
 
