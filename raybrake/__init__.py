@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from raybrake.workflows.measuring import measure as measure
     from raybrake.workflows.noise import Noise as Noise
     from raybrake.workflows.noise import noise as noise
+    from raybrake.workflows.noise import noise_model as noise_model
     from raybrake.workflows.reporting import figure as figure
     from raybrake.workflows.reporting import figure_names as figure_names
     from raybrake.workflows.reporting import write_report as write_report
@@ -57,7 +58,7 @@ _MODULES = {
     "workflows.fitting": "fit replay",
     "workflows.result": "Fit",
     "workflows.measuring": "MeasuredPulsars measure",
-    "workflows.noise": "Noise noise",
+    "workflows.noise": "Noise noise noise_model",
     "workflows.reporting": "figure figure_names write_report",
     "workflows.reproducing": "reproduce",
     "workflows.simulating": "simulate",

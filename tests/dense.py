@@ -78,7 +78,7 @@ def quantiles(weights, mean, sd, levels):
     )
 
 
-def _index(row, residuals, covariance):
+def index_given(row, residuals, covariance):
     """ln L, and the mean and standard deviation of n."""
     t = residuals.t
     log_det, misfit, terms, spread = least_squares(covariance, spin_and_position(t), -residuals.residual)
@@ -141,7 +141,7 @@ def sample_two_laws(row, residuals, priors, steps, rng):
             variances += law(ln_chi + ln_ratio, shallow_slope, 0.1)
         covariance = np.diag(np.exp(2 * ln_e) * residuals.error**2) + (waves * np.tile(variances, 2)) @ waves.T
         try:
-            level, mean, sd = _index(row, residuals, covariance)
+            level, mean, sd = index_given(row, residuals, covariance)
         except linalg.LinAlgError:
             return -np.inf, 0, 0
         z = (

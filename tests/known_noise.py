@@ -1,11 +1,10 @@
 """Nodes by dense least squares under each pulsar's true noise, which takes milliseconds and not a noise fit."""
 
-from types import SimpleNamespace
-
 import numpy as np
 
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.spectral.design import Spin, build_design, listed_steps
+from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.pulsar_noise.spectral.lattice import NoiseNodes
 from raybrake.pulsar_noise.spectral.observed import observed
 from tests import decades
@@ -32,7 +31,8 @@ def _fit(pulsar, red):
         cycle_variance=np.array([cycle]),
         repayment_scatter=np.array([design.targets.repayment_scatter]),
     )
-    return SimpleNamespace(nodes=nodes, step=0.5, to_index=pulsar.nu / mean[2] ** 2, glitches=steps)
+    known = {"nodes": nodes, "step": 0.5, "to_index": pulsar.nu / mean[2] ** 2, "glitches": steps}
+    return NoiseFit(**dict.fromkeys(NoiseFit._fields) | known)
 
 
 def fits(table, pulsars):

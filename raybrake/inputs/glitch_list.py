@@ -18,7 +18,6 @@ from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
 from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
-from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.model import TimingModel
 from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
@@ -132,7 +131,7 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
     models = list(measurements.models or (TimingModel.bare(own.t.size) for own in residuals))
     flags = measurements.get("flags", "").astype(object)
     middles = measurements.get("mid_mjd", np.nan)
-    ages = characteristic_age(measurements["nu_hz"], measurements["nudot_hz_s"])
+    ages = measurements.ages
     counts, recoveries = np.zeros((2, len(measurements)))
     if not (of_each := _epochs_of_each(measurements, epochs)):
         log.warning("%s names none of these pulsars.", path)

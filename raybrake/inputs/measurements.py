@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
-from raybrake.errors import InputError
+from raybrake.errors import InputError, suggestion
 from raybrake.files.beside import models_path, table_files
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
 from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
@@ -21,6 +21,7 @@ from raybrake.inputs.model_file import glitch_rows, read_models, write_models
 from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_residuals
 from raybrake.inputs.spin import INDEX_COLUMNS, SPIN_COLUMNS, resolve_spin
+from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
@@ -112,6 +113,21 @@ class Measurements:
         return self["t_obs_days"] * DAY
 
     @property
+    def mean_nudot(self) -> Floats:
+        """Over each span. Unlike the column nudot_hz_s, it has the lasting steps of the listed glitches."""
+        nudot = np.array(self["nudot_hz_s"], float)
+        for row, (residuals, model) in enumerate(zip(self.residuals or (), self.models or (), strict=False)):
+            for glitch in model.glitches if residuals.t.size else ():
+                first, last = (glitch.lasting_spin(max(end, glitch.epoch))[0] for end in residuals.t[[0, -1]])
+                nudot[row] += (last - first) / np.ptp(residuals.t)
+        return nudot
+
+    @property
+    def ages(self) -> Floats:
+        """Characteristic ages (s)."""
+        return characteristic_age(self["nu_hz"], self.mean_nudot)
+
+    @property
     def index_scale(self) -> Floats:
         """s = ν ν̇⁻² T^(−1/2): timing noise of strength χ scatters n by about χ s."""
         return self["nu_hz"] / self["nudot_hz_s"] ** 2 / np.sqrt(self.span)
@@ -191,6 +207,12 @@ class Measurements:
     def has_residuals(self) -> NDArray[np.bool_]:
         """For each pulsar, as a mixture of inputs has them only for some."""
         return np.array([own.t.size > 0 for own in self.residuals] if self.residuals else [False] * len(self))
+
+
+def row_of(name: str | None, names: NDArray[Any]) -> int:
+    if name not in (listed := list(names)):
+        raise InputError(f"No pulsar is called {name}.{suggestion(str(name), listed)}")
+    return listed.index(name)
 
 
 def flag_words(text: str) -> set[str]:

@@ -119,7 +119,10 @@ class Model:
         has_glitch = has_glitch + (np.nan_to_num(measurements.get("catalogued_glitches", 0.0)) > 0)
         if nodes is not None and nodes.recovery.size:
             has_glitch[nodes.owner[np.isfinite(nodes.recovery[:, REPAID_VARIANCE])]] = 1
-        columns = measurements.columns | {"has_glitch": (has_glitch > 0).astype(float)}
+        columns = measurements.columns | {
+            "has_glitch": (has_glitch > 0).astype(float),
+            "nudot_hz_s": measurements.mean_nudot,
+        }
         return Population(self.population, Pulsars(columns), self.priors)
 
     @property

@@ -18,13 +18,14 @@ from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.pulsar_noise.spectral.lattice import NoiseNodes
+from raybrake.pulsar_noise.spectral.stretches import Stretches
 from raybrake.store.record import Record, digest
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
 
 _OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery)
-_OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve)
+_OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve, Stretches)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_TIMING, *_OF_NOISE)}
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
-from raybrake.physics.spindown import characteristic_age
 from raybrake.population import noise_law as law
 from raybrake.population.checks import old_pulsars as checks
 from raybrake.population.checks.advice import INFORMATIVE, fit_warnings
@@ -158,7 +157,7 @@ def _each_alone(measurements: Measurements, inference: Inference, noise: FittedN
     if noise is not None:
         glitching[noise.rows] = has_glitch(measurements.take(noise.rows), noise.columns)
     likelihood = likelihood_of_each(measurements, model.method.likelihood)
-    age = characteristic_age(measurements["nu_hz"], measurements["nudot_hz_s"])
+    age = measurements.ages
     is_old = checks.is_old(np.ptp(alone.quantiles, axis=1), age, glitching) & (likelihood != "quoted")
     alone.quantiles[np.nan_to_num(measurements.get("n_limit", 0.0)) != 0] = np.nan  # a limit has no quantiles
     return {

@@ -11,7 +11,6 @@ from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
-from raybrake.physics.spindown import characteristic_age
 from raybrake.population.checks.advice import some_names
 from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars, describe_old_pulsars, is_old
 from raybrake.population.posterior import DIPOLE_INDEX
@@ -107,7 +106,7 @@ def has_glitch(measurements: Measurements, columns: Columns | None) -> np.ndarra
 
 
 def old_pulsars(measurements: Measurements, columns: Columns) -> OldPulsars | None:
-    age = characteristic_age(measurements["nu_hz"], measurements["nudot_hz_s"])
+    age = measurements.ages
     old = is_old(columns["n_q95"] - columns["n_q05"], age, has_glitch(measurements, columns))
     return check_old_pulsars(columns["p_below_3"][old])
 

@@ -1,4 +1,4 @@
-"""Barycentring and pulse phases from PINT. No other module imports it."""
+"""Barycentring and pulse phases from PINT."""
 
 import contextlib
 import functools
@@ -33,13 +33,14 @@ try:
     import pint.toa
     from loguru import logger
 
+    from raybrake.timing.pint_toas import Row, toas_at_once
+
     _PACKAGED_KERNEL = resources.files("skyfield_data") / "data" / "de421.bsp"
 except ImportError:
     raise missing_extra("timing", "Reading par and tim files") from None
 
 PACKAGED_EPHEMERIS = "DE421"
-BARYCENTRE = "barycenter"
-# TCB runs faster than TDB by this factor, and the two agree at this MJD.
+BARYCENTRE, _SPACECRAFT = "barycenter", "stl_geo"
 
 _TEMPO2_HARMONICS = 4  # of the Shapiro delay, with H3 and H4
 _TEMPO2_CLOCK_FILES = {"arecibo": "ao2gps.clk", "meerkat": "mk2utc.clk", "gb140": "gb1402nist.clk"}
@@ -137,15 +138,13 @@ def _place(arrival: Arrival, sites: Mapping[str, OwnSite]) -> str:
     """The site as PINT knows it, with the flags that say where a spacecraft is."""
     if arrival.is_from_spacecraft:
         flags = (f"{flag} {arrival.total(flag)}" for flag in (*SPACECRAFT_POSITION, *SPACECRAFT_VELOCITY))
-        return " ".join(["stl_geo", *flags])
+        return " ".join([_SPACECRAFT, *flags])
     own = sites.get(arrival.site.lower())
     return site_name(arrival.site) if own is None else _registered(own)
 
 
-def _load_toas(
-    par: ParFile, arrivals: list[Arrival], sites: Mapping[str, OwnSite], ephemeris: str, planets: bool, corrected: bool
-) -> Any:
-    lines, flag = ["FORMAT 1"], "-clkcorr 0" if corrected else ""  # the flag tells PINT to add none
+def _rows(par: ParFile, arrivals: list[Arrival], sites: Mapping[str, OwnSite]) -> list[Row]:
+    rows = []
     for arrival in arrivals:
         site = _place(arrival, sites)
         mjd = arrival.mjd
@@ -154,9 +153,17 @@ def _load_toas(
             # Such a TOA is in the par file's time scale, and tempo2 takes it as free of dispersion.
             mjd = TCB_ORIGIN + (mjd - TCB_ORIGIN) / TCB_RATE if par.is_tcb else mjd
             frequency = frequency if par.written_by_pint else 0.0
-        lines.append(f"toa {frequency!r} {mjd:.20f} 1 {site} {flag}")
-    text = io.StringIO("\n".join(lines) + "\n")
-    return pint.toa.get_TOAs(text, ephem=ephemeris, include_bipm=False, planets=planets, limits="error")
+        rows.append(Row(mjd, frequency, site))
+    return rows
+
+
+def _load_toas(rows: list[Row], model: Any, ephemeris: str, corrected: bool) -> Any:
+    planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
+    if corrected and not any(row.site.startswith(_SPACECRAFT) for row in rows):
+        return toas_at_once(rows, model, ephemeris, planets)
+    flag = "-clkcorr 0" if corrected else ""  # it tells PINT to add none
+    text = "FORMAT 1\n" + "".join(f"toa {row.frequency!r} {row.mjd:.20f} 1 {row.site} {flag}\n" for row in rows)
+    return pint.toa.get_TOAs(io.StringIO(text), ephem=ephemeris, include_bipm=False, planets=planets, limits="error")
 
 
 def barycentre(
@@ -175,9 +182,8 @@ def barycentre(
     with _contained(download) as caught:
         try:
             model = _model(par, whitening=True)
-            planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
             notes = _unknown_keys(par, caught)
-            toas = _load_toas(par, arrivals, sites, _use_ephemeris(ephemeris), planets, corrected)
+            toas = _load_toas(_rows(par, arrivals, sites), model, _use_ephemeris(ephemeris), corrected)
             phases = _phases(model, _model(par, whitening=False) if par.is_whitened else None, toas)
         except InputError:
             raise

@@ -7,6 +7,7 @@ takes the cheapest chain of files that covers its date and ends at UTC, or faili
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -39,9 +40,22 @@ class Clock(NamedTuple):
     seconds: Floats
 
 
+def _read_plain(lines: list[str]) -> Clock | None:
+    """All the lines at once, or None if any needs a closer look."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            rows = np.loadtxt(lines, usecols=(0, 1), ndmin=2)
+    except (ValueError, UserWarning):
+        return None
+    return Clock(*rows.T) if len(rows) > 1 and np.isfinite(rows).all() and (np.diff(rows[:, 0]) >= 0).all() else None
+
+
 def read_clock(path: Path) -> Clock:
+    lines = read_lines(path, _MAX_LINES)
+    if (plain := _read_plain(lines)) is not None:
+        return plain
     rows: list[tuple[float, float]] = []
-    for number, line in enumerate(read_lines(path, _MAX_LINES), 1):
+    for number, line in enumerate(lines, 1):
         words, place = line.partition("#")[0].split(), f"{path}, line {number}"
         if not words:
             continue

@@ -17,10 +17,11 @@ from raybrake.files.beside import as_list, named_files, noise_files
 from raybrake.files.table import Columns, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, replacing_together
-from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.measurements import Measurements, read_measurements, row_of
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
+from raybrake.pulsar_noise.spectral.plain import NoiseModel
 from raybrake.runtime.worker import Failure
 from raybrake.store.fit import FittedNoise
 from raybrake.store.folder import ResultFolder
@@ -89,6 +90,19 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
         log.warning("The noise of %s was not fitted: %s.", name, reason)
     kept = measurements.take(np.array([name not in failures for name in measurements["name"]]))
     return Fitted(kept, [result for result in results if not isinstance(result, Failure)], failures)
+
+
+def noise_model(
+    table: PathLike | Measurements, name: str | None = None, *, priors: PathLike | Priors = "real"
+) -> NoiseModel:
+    """One pulsar's noise model, as a function from parameters to ln L. A table of one pulsar needs no `name`."""
+    if not isinstance(table, Measurements):
+        table = read_measurements(table, residuals=True)
+    row = 0 if name is None and len(table) == 1 else row_of(name, table["name"])
+    if not table.has_residuals[row]:
+        raise InputError(f"{table['name'][row]} has no residuals. Read the table with residuals=True.")
+    (pulsar,) = observed(table.take(np.array([row])))
+    return NoiseModel(pulsar, priors if isinstance(priors, Priors) else load_priors(priors))
 
 
 def write_noise(out: Path, *tables: Columns) -> None:

@@ -29,10 +29,11 @@ from raybrake.pulsar_noise.spectral.targets import BETWEEN, MEAN_NUDOT, jumps
 from raybrake.pulsar_noise.spectral.white import White, change_in_weights, update_white
 from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 
-_FAINT = 0.15  # the basis reaches the frequency at which the red power is this share of the white
+_FAINT = 0.05  # the basis reaches the frequency at which the red power is this share of the white
 _HEADROOM = 1.25  # on the cycles that seem to be needed
 # A basis has fewer directions than the data have visits. Where those are many, it ends at _MOST_CYCLES in a span, and
-# the fast noise takes over from the share _SPLIT of that. They set the cost, and not the result.
+# the fast noise takes over from the share _SPLIT of that. Its shape is free, so the slope
+# of the slow noise is never extrapolated from faster modes. A higher split would be slower, and a little less wary.
 _FEW_VISITS, _MOST_CYCLES, _SPLIT = 150, 36.0, 0.6
 _SETTLED_GAIN = 2.0  # in ln L, from fitting the fast noise again
 _ROUNDS, _MOST_CHOICES = 10, 6

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from raybrake.pulsar_noise.spectral import part
 from raybrake.timing.model import TimingModel
 from tests import dense, independent
 from tests.single_pulsars import GAUSSIAN, noise, width, with_added
@@ -12,10 +11,8 @@ from tests.single_pulsars import GAUSSIAN, noise, width, with_added
 
 @pytest.mark.parametrize(("slope", "loudness"), [(3, 4), (5, 10), (6.5, 5)])
 @pytest.mark.slow
-def test_matches_the_dense_twin(slope, loudness, monkeypatch):
+def test_matches_the_dense_twin(slope, loudness):
     pulsar = independent.pulsar(np.random.default_rng(1), slope, toas=50, loudness=loudness, nudot=-1e-14)
-    usual = noise([pulsar], GAUSSIAN)
-    monkeypatch.setattr(part, "_FEWEST_CYCLES", 150.0)  # as far as the dense twin's spectrum reaches
     found = {key: values[0] for key, values in noise([pulsar], GAUSSIAN).items()}
     per_chi = (
         np.log10(12 * np.pi**2 * 2 / pulsar[0]["nu_hz"] ** 2 * (3 * dense.YEAR / 2 / np.pi) ** 6 / dense.YEAR**3) / 2
@@ -23,10 +20,8 @@ def test_matches_the_dense_twin(slope, loudness, monkeypatch):
     centre = np.log(10) * (found["log10_amplitude_median"] - per_chi) + found["slope_median"] / 2 * np.log(3)
     weight, slopes, ln_chi, mean, sd = dense.posterior(*pulsar[:2], GAUSSIAN, centre + np.arange(-2.4, 2.4, 0.15))
     # A few draws stand for all, and a Gaussian for each node's t distribution. Each is good to about 0.01.
-    # The usual basis takes fast red noise for white, which costs a shallow law about 0.02 more.
     for point, level in (("q05", 0.05), ("q25", 0.25), ("median", 0.5), ("q95", 0.95)):
         assert weight @ stats.norm.cdf(found[f"n_{point}"], mean, sd) == pytest.approx(level, abs=0.02)
-        assert weight @ stats.norm.cdf(usual[f"n_{point}"], mean, sd) == pytest.approx(level, abs=0.04)
     amplitude = per_chi + (ln_chi - slopes / 2 * np.log(3)) / np.log(10)
     for point, level in (("q05", 0.05), ("median", 0.5), ("q95", 0.95)):
         below = np.clip((found[f"slope_{point}"] - slopes) / 0.25 + 0.5, 0, 1)

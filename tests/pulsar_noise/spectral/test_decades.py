@@ -1,0 +1,104 @@
+"""Pulsars with decades of data. `python -m analysis.long_series` runs the same kinds in bulk."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import raybrake
+from raybrake.physics.glitch import Glitch
+from raybrake.pulsar_noise.spectral import settle
+from raybrake.workflows import progress
+from tests import decades, young
+from tests.helpers import DATA, interval, needs_data, wait_until
+
+
+def noise(pulsars, **options):
+    return raybrake.noise(decades.table(pulsars), workers=1, progress=False, **options)
+
+
+def made(kind, count):
+    return [decades.KINDS[kind](np.random.default_rng([5, m])) for m in range(count)]
+
+
+@pytest.mark.slow
+def test_switching_is_no_glitch_and_hides_none():
+    found = noise(made("switching", 5) + made("switching, with a glitch", 3)).columns
+    assert list(found["log_bayes_glitch"] > 5) == [False] * 5 + [True] * 3
+    assert found["converged"].all()
+
+
+@pytest.mark.slow
+def test_a_higher_split_gives_the_same_index_and_no_wider_interval(monkeypatch):
+    usual = interval(noise(made("loud", 3)).columns)
+    monkeypatch.setattr(settle, "_MOST_CYCLES", 70.0)
+    other, width = interval(noise(made("loud", 3)).columns), usual[2] - usual[0]
+    assert (abs(other[1] - usual[1]) < 0.05 * width).all()
+    assert (other[2] - other[0] < 1.1 * width).all()
+
+
+@pytest.mark.slow
+def test_slow_recoveries_are_fitted_and_leave_a_sharp_long_term_index():
+    found = noise(made("recovering", 5))
+    low, _, high = interval(found.columns, "n_long_term")
+    assert np.sum((low < 3) & (high > 3)) >= 4
+    assert np.median(high - low) < 10
+    assert 365 < np.nanmedian(found.glitches["slow_recovery_days"]) < 3 * 365  # as they are drawn
+
+
+def test_a_climb_with_no_glitch_in_view_gives_no_sharp_long_term_index():
+    rng, quiet = np.random.default_rng(0), {"kyr": 20, "index": 2.5, "log10_amplitude": -11, "wait_years": 1e4}
+    found = noise([decades.pulsar(rng, recovery=recovery, toas=60, **quiet) for recovery in (0, 30)]).columns
+    low, _, high = interval(found, "n_long_term")
+    assert (low < 2.5).all()
+    assert high[0] - low[0] < 0.5 < 30 < high[1]
+    assert found["n_q05"][1] > 31
+
+
+def test_each_stretch_has_its_own_index_and_the_age_has_the_steps(tmp_path):
+    rng, nu, nudot, span = np.random.default_rng(0), 10.0, -1e-11, 10 * decades.YEAR
+    t = span * np.linspace(-0.5, 0.5, 80)
+    later = 20 * (nudot / nu) ** 2 * np.maximum(t, 0) ** 3 / 6
+    glitches = (Glitch(0.0, nu_step=1e-5, nudot_step=0.04 * nudot),)
+    table = young.table(
+        [young.observed(t, later + rng.normal(0, 1e-4, 80), np.full(80, 1e-4), nu, nudot, glitches=glitches)]
+    )
+    found = raybrake.noise(table, out=tmp_path / "n.csv", progress=False)
+    stretches = pd.read_csv(tmp_path / "n.stretches.csv")
+    assert list(stretches["n_median"]) == pytest.approx(np.array([3, 23]) / 1.02**2, abs=0.4)
+    assert table.mean_nudot == pytest.approx(found.columns["mean_nudot_hz_s"], rel=1e-3)
+    assert table.mean_nudot == pytest.approx(1.02 * nudot, rel=5e-3)
+
+
+def test_a_fit_that_did_not_settle_is_named(monkeypatch):
+    monkeypatch.setattr(settle, "_SETTLED_RMS", 0.0)
+    found = noise([decades.pulsar(np.random.default_rng(0), kyr=50, index=3, log10_amplitude=-10, toas=40)])
+    assert not found.columns["converged"][0]
+    assert any("did not converge for P0" in text for text in found.summary["warnings"])
+
+
+def test_hundreds_of_listed_glitches_are_refused():
+    one = decades.pulsar(np.random.default_rng(0), kyr=50, index=3, log10_amplitude=-10, toas=900)
+    with pytest.raises(raybrake.InputError, match="at most 100"):
+        noise([one._replace(glitches=tuple(Glitch(epoch + 1) for epoch in one.residuals.t[1:-1:3]))])
+
+
+def test_the_bar_names_a_pulsar_that_holds_up_the_run(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PATIENCE", 0.01)
+    shown = []
+
+    def wait_to_be_named(_):
+        wait_until(lambda: shown.append(capsys.readouterr().err) or "waiting for" in "".join(shown), 20)
+
+    progress.RayRun(1, None, True).each_pulsar(wait_to_be_named, [0], name="x", local_up_to=1, labels=["slow one"])
+    assert "waiting for slow one" in "".join(shown)
+
+
+@needs_data
+@pytest.mark.slow
+def test_the_reference_series():
+    found = raybrake.noise([DATA / "decades" / name for name in ("switching", "recovering")], progress=False)
+    rows = {row["name"]: row for row in found.summary["per_pulsar"]}
+    assert rows["P1"]["log_bayes_glitch"] < 5
+    for name in ("P0", "P3"):
+        low, _, high = interval(rows[name], "n_long_term")
+        assert low < 2 < high < low + 20

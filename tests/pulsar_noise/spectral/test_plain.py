@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import raybrake
+from raybrake.timing.options import TimingOptions
+from raybrake.workflows.inputs import gather, sort_inputs
+from raybrake.workflows.progress import RayRun
+from tests import dense, independent
+from tests.helpers import DATA, needs_data
+from tests.single_pulsars import GAUSSIAN
+
+
+@pytest.fixture(scope="module")
+def made():
+    return independent.pulsar(np.random.default_rng(1), 5, toas=50, loudness=10, nudot=-1e-14)
+
+
+@pytest.fixture(scope="module")
+def model(made):
+    return raybrake.noise_model(independent.table([made]), priors=GAUSSIAN)
+
+
+def test_the_function_matches_a_full_covariance_matrix(made, model):
+    (row, left, _), gaps = made, []
+    for name, step in (
+        ("ln_efac", 0),
+        ("ln_efac", 0.3),
+        ("main.ln_chi", 0.7),
+        ("main.slope", 1),
+        ("main.ln_corner", 1),
+    ):
+        at = model.best | {name: model.best[name] + step}
+        red = dense.red_covariance(left.t, row["nu_hz"], at["main.slope"], np.exp(at["main.ln_corner"]))
+        covariance = np.exp(2 * at["ln_efac"]) * np.diag(left.error**2) + np.exp(2 * at["main.ln_chi"]) * red
+        level, mean, sd = dense.index_given(row, left, covariance)
+        assert model.given(at)[1:] == pytest.approx((mean, sd), abs=0.03 * sd)  # the two sums over f differ a little
+        gaps += [model(at) - level, model(at | {"n": mean + sd}) - level - stats.norm.logpdf(sd, 0, sd)]
+    assert np.ptp(gaps) < 0.3
+
+
+def assert_another_sampler_agrees(table):
+    model, found = raybrake.noise_model(table, priors=GAUSSIAN), raybrake.noise(table, priors=GAUSSIAN).columns
+    proposal = stats.multivariate_t(list(model.best.values()), np.diag([0.15, 0.8, 1.8, 1.5]) ** 2, df=4, seed=0)
+    draws = [dict(zip(model.best, each, strict=True)) for each in proposal.rvs(6000)]
+    draws = [each for each in draws if model.log_prior(each) > -np.inf]
+    level, mean, sd = np.transpose([model.given(each) for each in draws])
+    level += [model.log_prior(each) - proposal.logpdf(list(each.values())) for each in draws]
+    for point, wanted in (("q05", 0.05), ("median", 0.5), ("q95", 0.95)):
+        below = special.softmax(level) @ stats.norm.cdf(found[f"n_{point}"][0], mean, sd)
+        assert below == pytest.approx(wanted, abs=0.015)  # some hundreds of effective draws, each a whole Gaussian
+
+
+def test_another_sampler_of_the_function_gives_the_interval_of_noise(made):
+    assert_another_sampler_agrees(independent.table([made]))
+
+
+@needs_data
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["all.csv", "less-one.csv"])
+def test_an_interval_that_turns_on_one_point_is_the_posteriors(name):
+    inputs = sort_inputs([DATA / "awkward-inputs" / "drop-one" / name])
+    assert_another_sampler_agrees(gather(inputs, TimingOptions(), None, RayRun(1, None, False)).table)
+
+
+def test_a_wrong_parameter_is_named(model):
+    with pytest.raises(raybrake.InputError, match=r"ln_efac, main\.ln_chi"):
+        model({"efac": 1.0})
