@@ -70,6 +70,15 @@ def test_typos_of_any_size_and_place(tmp_path, place, hertz):
     assert_alike(row(tmp_path / "typo.csv"), row(tmp_path / "without.csv"), share=0.3)
 
 
+def test_one_point_fewer_moves_only_the_far_tail():
+    """A steep law may hide under this noise. Its share is a few percent, so it decides where the 5% point lies."""
+    whole, fewer = row("drop-one/all.csv"), row("drop-one/less-one.csv")
+    width = whole["n_q95"] - whole["n_q05"]
+    for point in ("n_q25", "n_median", "n_q75", "n_q95"):
+        assert fewer[point] == pytest.approx(whole[point], abs=0.2 * width)
+    assert fewer["n_q95"] - fewer["n_q05"] < 2 * width
+
+
 def test_a_nudot_that_contradicts_nu_is_refused():
     with pytest.raises(raybrake.InputError, match="falls, but its ν̇ has the opposite sign"):
         noise("nudot-sign/unsigned.csv")

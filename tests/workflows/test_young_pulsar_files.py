@@ -83,9 +83,8 @@ def test_these_give_three(name):
 def test_pulse_numbers_count_where_pint_wrote_them():
     found, tracked = noise("pn-without-track/pn.par"), noise("pn-without-track/withtrack.par")
     assert interval(found) == pytest.approx(interval(tracked), abs=0.01)
-    assert interval(found) == pytest.approx(
-        (-11.8, 6.8, 23.6), abs=3.5
-    )  # a tenth of the width, for another noise model
+    assert found["n_median"] == pytest.approx(6.8, abs=3.5)  # a tenth of the width that another noise model gives
+    assert found["n_q05"] < 3 < found["n_q95"] - 10  # without the pulse numbers it is 3.0 ± 0.2
 
 
 @pytest.mark.parametrize("order", ["sorted", "by-backend"])

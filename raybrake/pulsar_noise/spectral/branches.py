@@ -1,7 +1,7 @@
 """The posterior of the parts' parameters, for each set of parts that is probable enough to matter.
 
-Such a set is a branch: the chosen parts, or those with one more or one fewer. Each is sampled on its own, since a part
-that is absent has no parameters, and its evidence gives it its share.
+Such a set is a branch: the chosen parts, those with one more or one fewer, or with the two likeliest such changes. Each
+is sampled on its own, since a part that is absent has no parameters, and its evidence gives it its share.
 """
 
 import math
@@ -104,14 +104,19 @@ def _sampled(peak: Peak, choice: Choice, names: list[str], share: float) -> tupl
 def sample_branches(choice: Choice) -> Branches:
     names = [name for name in choice.rivals if _matters(choice, name)]
     peaks = [choice.chosen, *(choice.rivals[name].peak for name in names)]
-    guesses = special.softmax([0.0, *map(choice.log_odds, names)])
+    log_odds = [0.0, *map(choice.log_odds, names)]
+    pair = sorted(names, key=choice.log_odds)[-2:]
+    if len(pair) == 2 and (of_both := sum(map(choice.log_odds, pair))) > _IMPROBABLE:
+        peaks.append(choice.with_both(*pair))
+        log_odds.append(of_both)
+    guesses = special.softmax(log_odds)
     sampled = [_sampled(peak, choice, names, share) for peak, share in zip(peaks, guesses, strict=True)]
     samples, ln_es = zip(*sampled, strict=True)
     evidences = np.array([sample.log_evidence for sample in samples])
     if not np.isfinite(evidences).all():
         raise InputError(UNEXPLAINED)
     log_bayes = choice.glances | {name: rival.log_bayes for name, rival in choice.rivals.items()}
-    for name, gain in zip(names, evidences[1:] - evidences[0], strict=True):
+    for name, gain in zip(names, evidences[1:] - evidences[0], strict=False):
         prior = choice.rivals[name].part.probability
         log_bayes[name] = float(-gain if name in choice.chosen.noise.parts else gain) - math.log(prior / (1 - prior))
     branches = [Branch(*each) for each in zip(peaks, samples, ln_es, special.softmax(evidences), strict=True)]

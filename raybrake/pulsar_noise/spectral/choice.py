@@ -29,6 +29,7 @@ class Rival(NamedTuple):
 class Choice(NamedTuple):
     """`glances` are the ln B of the parts that were not worth a fit."""
 
+    pulsar: Observed
     chosen: Peak
     rivals: dict[str, Rival]
     glances: dict[str, float]
@@ -39,6 +40,13 @@ class Choice(NamedTuple):
         gains = {name: self.log_odds(name) for name in self.rivals}
         best = max(gains, key=gains.__getitem__, default=None)
         return self.rivals[best].peak if best is not None and gains[best] > _CLEAR_GAIN else None
+
+    def with_both(self, first: str, second: str) -> Peak:
+        """The chosen parts with the changes of two rivals."""
+        peak = self.rivals[first].peak
+        if second in peak.noise.parts:
+            return _removed(peak, second).peak
+        return _added(self.pulsar, peak, second, self.rivals[second].part).peak
 
     def log_odds(self, name: str) -> float:
         """Of one rival against the chosen parts."""
@@ -85,7 +93,7 @@ def weigh_parts(pulsar: Observed, chosen: Peak, glitches: list[tuple[float, floa
             rivals[name] = max((_added(pulsar, chosen, name, part) for part in possible), key=lambda r: r.log_bayes)
         else:
             glances[name] = offer.log_bayes
-    return Choice(chosen, rivals, glances)
+    return Choice(pulsar, chosen, rivals, glances)
 
 
 def sum_of(stage: Stage, parts: Mapping[str, Part], columns: Mapping[str, Floats | None]) -> NoiseSum:

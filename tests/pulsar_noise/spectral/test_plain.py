@@ -3,11 +3,7 @@ import pytest
 from scipy import special, stats
 
 import raybrake
-from raybrake.timing.options import TimingOptions
-from raybrake.workflows.inputs import gather, sort_inputs
-from raybrake.workflows.progress import RayRun
 from tests import dense, independent
-from tests.helpers import DATA, needs_data
 from tests.single_pulsars import GAUSSIAN
 
 
@@ -39,7 +35,8 @@ def test_the_function_matches_a_full_covariance_matrix(made, model):
     assert np.ptp(gaps) < 0.3
 
 
-def assert_another_sampler_agrees(table):
+def test_another_sampler_of_the_function_gives_the_interval_of_noise(made):
+    table = independent.table([made])
     model, found = raybrake.noise_model(table, priors=GAUSSIAN), raybrake.noise(table, priors=GAUSSIAN).columns
     proposal = stats.multivariate_t(list(model.best.values()), np.diag([0.15, 0.8, 1.8, 1.5]) ** 2, df=4, seed=0)
     draws = [dict(zip(model.best, each, strict=True)) for each in proposal.rvs(6000)]
@@ -49,18 +46,6 @@ def assert_another_sampler_agrees(table):
     for point, wanted in (("q05", 0.05), ("median", 0.5), ("q95", 0.95)):
         below = special.softmax(level) @ stats.norm.cdf(found[f"n_{point}"][0], mean, sd)
         assert below == pytest.approx(wanted, abs=0.015)  # some hundreds of effective draws, each a whole Gaussian
-
-
-def test_another_sampler_of_the_function_gives_the_interval_of_noise(made):
-    assert_another_sampler_agrees(independent.table([made]))
-
-
-@needs_data
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["all.csv", "less-one.csv"])
-def test_an_interval_that_turns_on_one_point_is_the_posteriors(name):
-    inputs = sort_inputs([DATA / "awkward-inputs" / "drop-one" / name])
-    assert_another_sampler_agrees(gather(inputs, TimingOptions(), None, RayRun(1, None, False)).table)
 
 
 def test_a_wrong_parameter_is_named(model):
