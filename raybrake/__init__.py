@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from raybrake.population.model import Gaussian as Gaussian
     from raybrake.population.model import PopulationModel as PopulationModel
     from raybrake.probability.priors import Priors as Priors
+    from raybrake.pulsar_noise.spectral.own_part import NoisePart as NoisePart
     from raybrake.runtime.cluster import ray_session as ray_session
     from raybrake.store.format import open_store as open_store
     from raybrake.timing.fit import fit_cubic as fit_cubic
@@ -25,12 +26,12 @@ if TYPE_CHECKING:
     from raybrake.timing.toas import simulate_toas as simulate_toas
     from raybrake.workflows.analysing import analyse as analyse
     from raybrake.workflows.fitting import fit as fit
-    from raybrake.workflows.fitting import replay as replay
     from raybrake.workflows.measuring import MeasuredPulsars as MeasuredPulsars
     from raybrake.workflows.measuring import measure as measure
     from raybrake.workflows.noise import Noise as Noise
     from raybrake.workflows.noise import noise as noise
     from raybrake.workflows.noise import noise_model as noise_model
+    from raybrake.workflows.replaying import replay as replay
     from raybrake.workflows.reporting import figure as figure
     from raybrake.workflows.reporting import figure_names as figure_names
     from raybrake.workflows.reporting import write_report as write_report
@@ -55,7 +56,9 @@ _MODULES = {
     "timing.fit": "fit_cubic",
     "timing.toas": "Pulsar simulate_toas",
     "workflows.analysing": "analyse",
-    "workflows.fitting": "fit replay",
+    "workflows.fitting": "fit",
+    "workflows.replaying": "replay",
+    "pulsar_noise.spectral.own_part": "NoisePart",
     "workflows.result": "Fit",
     "workflows.measuring": "MeasuredPulsars measure",
     "workflows.noise": "Noise noise noise_model",

@@ -15,6 +15,7 @@ import raybrake
 from raybrake.cli import options
 from raybrake.cli.output import Summary, emit
 from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk
+from raybrake.files.own_code import RUNS_CODE
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _EXAMPLES = {
@@ -104,7 +105,7 @@ def measure(**given: Any) -> Outcome:
 @options.out("NOISE.csv", required=False)
 @click.option("--report", metavar="DIR", help="Also write a page for each pulsar here.")
 @click.option("--priors", metavar="PRESET|FILE.toml", help="[real]")
-@options.together(options.glitches, options.timing, options.ray, options.as_json)
+@options.together(options.glitches, options.part(several=False), options.timing, options.ray, options.as_json)
 def noise(**given: Any) -> Outcome:
     """Measure each pulsar's braking index under its own noise.
 
@@ -153,6 +154,8 @@ def calibrate(**given: Any) -> Outcome:
 @options.out("STUDY.zarr")
 @options.together(options.recipe(several=True), options.method(several=True))
 @click.option("--like", metavar="FIT.zarr", help="Test that fit, on simulated samples like its own.")
+@click.option("--simulator", metavar="FILE.py:NAME", help="Your own function, in place of the recipe.")
+@click.option("--stan-program", type=options.Choices(several=True), metavar="FILE.stan", help="Your own, as the fit.")
 @click.option("--truth", type=options.Choices("fixed", "prior", several=True), help="[fixed]")
 @click.option("--timeout", type=click.FloatRange(0, 1e6, min_open=True), metavar="S", help="For one fit [3600].")
 @click.option("--retry-failed", is_flag=True, help="Run the store's failed fits again.")
@@ -179,7 +182,7 @@ def status(store: str, address: str | None) -> Outcome:
 @click.option(
     "--cell", type=click.IntRange(min=0), default=0, metavar="N", help="Which cell, as status lists them [0]."
 )
-@options.own_code("population", "injection")
+@options.own_code(*RUNS_CODE)
 @options.together(options.out("FIT.zarr", required=False), options.as_json)
 def replay(**given: Any) -> Outcome:
     """Repeat one realization of a study, without Ray."""

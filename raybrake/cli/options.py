@@ -72,18 +72,26 @@ def population(*, several: bool, help_text: str) -> Decorator:
     return click.option("--population", type=Choices(*MODELS, _OWN, several=several), help=help_text)
 
 
+def part(*, several: bool) -> Decorator:
+    return click.option("--part", type=Choices(several=several), metavar=_OWN, help="A part of the noise of your own.")
+
+
 def own_code(*settings: str) -> Decorator:
     """For a command that takes its settings from a store, whose code is run only if it is named again."""
     text = "The study's own, if it had one."
     return together(
-        *(click.option(f"--{name}", type=Choices(several=True), metavar=_OWN, help=text) for name in settings)
+        *(
+            click.option(f"--{name.replace('_', '-')}", type=Choices(several=True), metavar="FILE", help=text)
+            for name in settings
+        )
     )
 
 
 def method(*, several: bool, expert: bool = False) -> Decorator:
     likelihood, priors, noise_prior = ("spectral", "real", "learned") if expert else ("calibrated", "standard", "fixed")
     return together(
-        click.option("--likelihood", type=Choices(*LIKELIHOODS, several=several), help=f"[{likelihood}]"),
+        click.option("--likelihood", type=Choices(*LIKELIHOODS, _OWN, several=several), help=f"[{likelihood}]"),
+        part(several=several),
         click.option(
             "--engine",
             type=Choices("stan", "quadrature", several=several),

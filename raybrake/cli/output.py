@@ -172,6 +172,7 @@ def _table(summary: Summary) -> Iterator[str]:
 
 _FORMATS = {
     "fit": _fit,
+    "draws": lambda summary: _aligned(_interval_rows(summary)),
     "noise": _noise,
     "calibration": _calibration,
     "study": _study,

@@ -6,33 +6,46 @@ import hashlib
 import inspect
 import linecache
 import pickle
+import re
 import sys
 import sysconfig
 import traceback
 import types
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from raybrake.errors import InputError, RaybrakeError, suggestion
 from raybrake.files.text import read_text
 
-RUNS_CODE = ("population", "injection")  # the settings that can name it
+RUNS_CODE = ("population", "injection", "likelihood", "part", "simulator", "stan_program")  # settings that name it
 _MAX_BYTES = 2**20
 _IN_MEMORY = "python:"
+_INCLUDE, _DEEPEST_INCLUDE = re.compile(r'^[ \t]*#include\s+["<]?([^\s">]+)[">]?', re.MULTILINE), 8
 _objects: dict[str, Any] = {}
 
 
 def names_code(setting: Any) -> bool:
     """Whether a setting names a user's code, rather than something that is built in."""
-    return isinstance(setting, str) and (setting.startswith(_IN_MEMORY) or setting.rpartition(":")[0].endswith(".py"))
+    return isinstance(setting, str) and (setting.startswith(_IN_MEMORY) or bool(file_of(setting)))
+
+
+def file_of(setting: str) -> str:
+    """The file of FILE.py:NAME or FILE.stan, or else nothing."""
+    file = setting.rpartition(":")[0]
+    return file if file.endswith(".py") else setting if setting.endswith(".stan") else ""
 
 
 def name_of(value: Any) -> str:
     """A name by which settings, which hold only text, can refer to an object of this process."""
     is_instance = not (inspect.isclass(value) or inspect.isroutine(value))
-    name = getattr(value, "__name__", type(value).__name__)
-    if is_instance and (state := getattr(value, "__dict__", None)):
+    name = getattr(
+        getattr(value, "func", value), "__name__", "stan" if isinstance(value, str) else type(value).__name__
+    )
+    if isinstance(value, str | functools.partial):
+        name += "-" + hashlib.sha256(_source_of(value).encode()).hexdigest()[:8]
+    elif is_instance and (state := getattr(value, "__dict__", None)):
         name += "-" + hashlib.sha256(_pickled(state)).hexdigest()[:8]
     _objects[_IN_MEMORY + name] = value
     return _IN_MEMORY + name
@@ -52,8 +65,32 @@ def _pickled(value: Any) -> bytes:
         return bytes(cloudpickle.dumps(value))
 
 
+def _shown(value: Any) -> str:
+    """A plain value as it is, and any other by a digest."""
+    is_plain = isinstance(value, int | float | str | None)
+    return repr(value) if is_plain else hashlib.sha256(_pickled(value)).hexdigest()[:16]
+
+
+def _with_what_it_uses(value: Any, seen: tuple[Any, ...] = ()) -> str:
+    """The text of a function, and of the values and helpers around it that it reads, as a file would hold them."""
+    text, function = _source_of(value), getattr(value, "func", value)
+    if not inspect.isfunction(function) or function in seen:
+        return text
+    around = inspect.getclosurevars(function)
+    for name, used in sorted({**around.globals, **around.nonlocals}.items()):
+        if inspect.isfunction(used) and used.__module__ == function.__module__:
+            text += _with_what_it_uses(used, (*seen, function))
+        elif isinstance(used, int | float | str | tuple | list | dict) or hasattr(used, "__array__"):
+            text += "" if inspect.isclass(used) else f"# {name} = {_shown(used)}\n"
+    return text
+
+
 def _source_of(value: Any) -> str:
     """The text of an object's definition. Of a class in a notebook, Python keeps only that of the methods."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, functools.partial):
+        return f"{_source_of(value.func)}# with {_shown(value.args)} and {_shown(value.keywords)}\n"
     definition: Any = value if inspect.isclass(value) or inspect.isroutine(value) else type(value)
     with contextlib.suppress(OSError, TypeError):
         return inspect.getsource(definition)
@@ -80,7 +117,12 @@ class OwnCode:
 
     @property
     def record(self) -> dict[str, str]:
-        return {"name": self.name.rpartition(":")[2], "text": self.text}
+        return {"name": self.short_name, "text": self.text}
+
+    @property
+    def short_name(self) -> str:
+        """Without the file, which may move."""
+        return "stan" if self.name.endswith(".stan") else self.name.rpartition(":")[2]
 
 
 def _unpickled(name: str, text: str, data: bytes) -> OwnCode:
@@ -105,6 +147,8 @@ def blaming(name: str) -> Iterator[None]:
 
 @functools.cache
 def _from_text(name: str, text: str) -> OwnCode:
+    if name.endswith(".stan"):
+        return OwnCode(name, text, text)
     file, _, attribute = name.rpartition(":")
     module = types.ModuleType(f"_raybrake_own_{hashlib.sha256(text.encode()).hexdigest()[:12]}")
     module.__file__ = file
@@ -118,28 +162,47 @@ def _from_text(name: str, text: str) -> OwnCode:
     return OwnCode(name, text, getattr(module, attribute))
 
 
+def stan_text(path: Path, depth: int = 0) -> str:
+    """A Stan program with its includes filled in."""
+    if depth > _DEEPEST_INCLUDE:
+        raise InputError(f"{path}: its includes go round in a circle.")
+    return _INCLUDE.sub(lambda match: stan_text(path.parent / match[1], depth + 1), read_text(path, _MAX_BYTES))
+
+
 def load_code(name: str) -> OwnCode:
     """Run the file that the user has named, or find the object that they have given."""
+    if not names_code(name):
+        raise InputError(f"'{name}' names no code. Write FILE.py:NAME, or FILE.stan for a Stan program.")
+    if name.endswith(".stan"):
+        return _from_text(name, stan_text(Path(name)))
     if not name.startswith(_IN_MEMORY):
-        return _from_text(name, read_text(name.rpartition(":")[0], _MAX_BYTES))
+        return _from_text(name, read_text(file_of(name), _MAX_BYTES))
     if name not in _objects:
         raise InputError(f"{name} was an object in Python. Give that object again, or its FILE.py:NAME.")
-    return OwnCode(name, _source_of(_objects[name]), _objects[name])
+    return OwnCode(name, _with_what_it_uses(_objects[name]), _objects[name])
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _is_built_in(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.isidentifier())
 
 
 def named_again(spec: Mapping[str, Any], store: object, **given: Any) -> dict[str, Any]:
     """A stored spec in which the only code is that which the user has `given` now, under each setting's name."""
     found = dict(spec)
-    for key, value in spec.items():
-        if key in RUNS_CODE and any(map(names_code, value if isinstance(value, list) else [value])):
-            named = given.get(key)
-            named = [each for each in (named if isinstance(named, list) else [named]) if names_code(each)]
-            stored = [each for each in (value if isinstance(value, list) else [value]) if names_code(each)]
-            if len(named) != len(stored):
-                raise InputError(
-                    f"{store}: was made with {', '.join(stored)}, and no code is run on a store's word. If you trust "
-                    f"it, name it with --{key.replace('_', '-')}."
-                )
-            names = dict(zip(stored, named, strict=True))
-            found[key] = [names.get(each, each) for each in value] if isinstance(value, list) else names[value]
+    for key in spec.keys() & RUNS_CODE:
+        value = spec[key]
+        stored = [each for each in _listed(value) if not _is_built_in(each)]
+        named = [each for each in _listed(given.get(key)) if names_code(each)]
+        if stored and len(named) != len(stored):
+            raise InputError(
+                f"{store}: was made with {', '.join(map(str, stored))}, and no code is run on a store's word. If you "
+                f"trust it, name it with --{key.replace('_', '-')}."
+            )
+        names = iter(named)
+        again = [each if _is_built_in(each) else next(names) for each in _listed(value)]
+        found[key] = again if isinstance(value, list) else again[0]
     return found

@@ -82,6 +82,7 @@ def load_catalogue(source: PathLike = STAND_IN) -> Catalogue:
     return _from_table(source)
 
 
+@functools.cache
 def _stand_in() -> Catalogue:
     rng = np.random.default_rng(0)
     parts = _MIXTURE[rng.choice(len(_MIXTURE), _STAND_IN_DRAWS, p=_MIXTURE[:, 0])]

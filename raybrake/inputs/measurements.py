@@ -3,8 +3,10 @@
 import hashlib
 import logging
 import re
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,11 +14,12 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.beside import models_path, table_files
+from raybrake.files.beside import models_path, residuals_path, table_files
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
-from raybrake.files.text import PathLike
-from raybrake.files.writing import replacing_together
+from raybrake.files.text import PathLike, read_bytes
+from raybrake.files.writing import replacing_together, write_bytes
 from raybrake.inputs.model_file import glitch_rows, read_models, write_models
 from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_residuals
@@ -284,11 +287,16 @@ def with_residuals(measurements: Measurements, path: PathLike, *, models: bool =
     return replace(found, models=[model._replace(frequency=own.frequency, backend=own.backend) for model, own in pairs])
 
 
-def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] = False) -> Measurements:
-    """Read and check a measurement table, with the residuals beside it if asked."""
+@takes_objects
+def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] | PathLike = False) -> Measurements:
+    """Read and check a measurement table, with the `residuals` that lie beside it, or with a table of them."""
     measurements, faults = read_rows(path)
     if faults:
         raise InputError(faults[min(faults)])
+    if not isinstance(residuals, bool) and residuals != "if usable":
+        with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
+            write_bytes(residuals_path(table := Path(folder, Path(path).name)), read_bytes(residuals))
+            return with_residuals(measurements, table)
     try:
         return with_residuals(measurements, path) if residuals else measurements
     except InputError:

@@ -86,4 +86,6 @@ def infer(
     if keep_draws:
         hyper = {name: posterior.draws[name] for name in posterior.hyper}
         posterior.draws["n_pl_population"] = population.draw_one_more(hyper, rng)
+        levels = solution.log_likelihoods({name: values.ravel() for name, values in hyper.items()})
+        posterior.log_likelihood = levels.T.reshape(*hyper["mu_pl"].shape, -1)
     return Inference(posterior, solution.approximate if isinstance(solution, LearnedSolution) else solution)

@@ -1,13 +1,14 @@
 """The choices that define a fit."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from raybrake.files.own_code import load_code, names_code
+from raybrake.files.own_code import OwnCode, load_code, names_code
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import SUMMARIES, Population, from_normal
@@ -18,6 +19,7 @@ from raybrake.population.own_model import OwnModel
 from raybrake.population.shape import Extension
 from raybrake.population.trend import NO_TREND, Trended
 from raybrake.probability.nodes import REPAID_VARIANCE, Choices, Constants, Likelihood, Nodes
+from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import LIKELIHOODS, load_likelihood, load_model
 from raybrake.simulation.recipe import model_name
@@ -26,7 +28,8 @@ from raybrake.simulation.recipe import model_name
 class Method(Settings):
     """How a table is fitted. docs/specs.md describes each setting."""
 
-    likelihood: Literal[LIKELIHOODS] = "calibrated"  # type: ignore[valid-type]
+    likelihood: str = "calibrated"
+    part: str | None = None
     engine: Literal["stan", "quadrature"] = "stan"
     priors: str = "standard"
     population: str = "gaussian"
@@ -49,6 +52,13 @@ class Method(Settings):
         population = str(values.get("population")).strip()
         return {"engine": "quadrature"} | values if population.lower() == "torque" or names_code(population) else values
 
+    @field_validator("likelihood")
+    @classmethod
+    def _known_likelihood(cls, name: str) -> str:
+        if not names_code(name := name.strip()) and (name := name.lower()) not in LIKELIHOODS:
+            raise ValueError(f"it must be one of {', '.join(LIKELIHOODS)}, or FILE.py:NAME")
+        return name
+
     @field_validator("population")
     @classmethod
     def _known_model(cls, name: str) -> str:
@@ -59,8 +69,14 @@ class Method(Settings):
         papers = (self.likelihood, self.engine, self.population) == ("paper", "stan", "gaussian")
         if self.stan_model == "printed" and not papers:
             raise ValueError("the printed model needs the paper likelihood, the stan engine and one Gaussian")
-        if self.noise_prior == "learned" and load_likelihood(self.likelihood).own_chi_prior:
+        if (
+            self.noise_prior == "learned"
+            and self.likelihood in LIKELIHOODS
+            and load_likelihood(self.likelihood).own_chi_prior
+        ):
             raise ValueError(f"the {self.likelihood} likelihood keeps its own prior on χ, so none can be learned")
+        if self.part and self.likelihood != "spectral":
+            raise ValueError("a part of the noise needs the spectral likelihood")
         if self.index == "long_term" and self.likelihood not in ("spectral", "quoted"):
             raise ValueError("the long-term index needs the spectral likelihood, which models glitches")
         if names_code(self.population) and self.engine == "stan":
@@ -79,13 +95,21 @@ class Method(Settings):
 class Model:
     """A method with its files read. `calibration` replaces the likelihood's own constants.
 
-    `own` is the user's population model, if the method names one.
+    `own` is the user's population model, and `code` their likelihood and their part of the noise, if it names any.
     """
 
     method: Method
     priors: Priors
     calibration: Constants | None = None
     own: OwnModel | None = None
+    code: Mapping[str, OwnCode] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, method: Method, priors: Priors, calibration: Constants | None = None) -> "Model":
+        """This runs any file of the user's that the method names."""
+        code = {"part": load_code(method.part)} if method.part else {}
+        code |= {"likelihood": load_code(method.likelihood)} if names_code(method.likelihood) else {}
+        return cls(method, priors, calibration, own_model(method.population), code)
 
     def __post_init__(self) -> None:
         if self.own is not None or isinstance(self.population, Extension):  # no range holds the indices of every age
@@ -127,6 +151,8 @@ class Model:
 
     @property
     def likelihood(self) -> Likelihood:
+        if "likelihood" in self.code:
+            return own_likelihood(self.code["likelihood"])
         return load_likelihood(self.method.likelihood)
 
     @property
@@ -135,7 +161,14 @@ class Model:
 
     @property
     def choices(self) -> Choices:
-        return Choices(self.priors, self.constants, self.method.index, takes_both=self.method.population == "torque")
+        return Choices(
+            self.priors,
+            self.constants,
+            self.method.index,
+            takes_both=self.method.population == "torque",
+            own_likelihood=self.code.get("likelihood"),
+            own_part=self.code.get("part"),
+        )
 
     @property
     def learns_noise(self) -> bool:
@@ -146,10 +179,24 @@ class Model:
 
     def inputs(self) -> dict[str, Any]:
         """What the named priors and calibration held, for the record."""
-        found = {"priors": self.priors.model_dump(), "calibration": self.constants.model_dump()}
-        return found if self.own is None else found | {"population": self.own.record}
+        return {"priors": self.priors.model_dump(), "calibration": self.constants.model_dump()} | self.code_records
+
+    @property
+    def code_records(self) -> dict[str, Any]:
+        """The user's code, under the settings that name it."""
+        records: dict[str, Any] = {name: code.record for name, code in self.code.items()}
+        return records if self.own is None else records | {"population": self.own.record}
+
+
+@functools.lru_cache(16)
+def _checked(name: str, text: str, identity: int) -> OwnModel:
+    """Once for a sweep of many cells."""
+    return OwnModel(load_code(name))
 
 
 def own_model(name: str) -> OwnModel | None:
     """The user's model, if the name is that of one. This runs their file."""
-    return OwnModel(load_code(name)) if names_code(name) else None
+    if not names_code(name):
+        return None
+    code = load_code(name)
+    return _checked(name, code.text, id(code.value))

@@ -94,6 +94,7 @@ class Posterior:
     diagnostics: Diagnostics
     draws: dict[str, Floats] = field(default_factory=dict)
     sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+    log_likelihood: Floats | None = None  # with the draws, shaped (chain, draw, pulsar)
     own_sigma: Floats | None = None  # where they differ, each pulsar's spread for some draws, (pulsar, draw)
 
     @property

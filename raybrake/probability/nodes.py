@@ -22,6 +22,7 @@ import numpy as np
 from pydantic import Field
 
 from raybrake.compiled import Floats, Ints, kernel
+from raybrake.files.own_code import OwnCode
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
@@ -114,13 +115,15 @@ class Nodes(NamedTuple):
 class Choices(NamedTuple):
     """All that a likelihood is told of a fit. `which_index` is "between" or "long_term".
 
-    If the model `takes_both`, each pulsar gives all that it knows of the two.
+    If the model `takes_both`, each pulsar gives all that it knows of the two. The last two are a user's code.
     """
 
     priors: Priors
     constants: Constants = Constants()
     which_index: str = "between"
     takes_both: bool = False
+    own_likelihood: OwnCode | None = None
+    own_part: OwnCode | None = None
 
 
 class Likelihood(NamedTuple):

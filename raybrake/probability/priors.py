@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -15,6 +15,12 @@ from raybrake.files.text import PathLike
 from raybrake.probability.densities import log_truncated_density
 
 STEEP = 5.0  # a main law from this slope up may have a shallow one beside it. Closer slopes would pass for one law
+
+
+_OF_THE_POPULATION = {
+    "ln_sigma_mean", "ln_sigma_sd", "truncate", "trend_sd", "torque_mean", "torque_sd", "weight_beta",
+    "noise_level_mean", "noise_level_sd", "exponent_sd", "scatter_dex_median", "ln_scatter_sd",
+}  # fmt: skip
 
 
 class Priors(Settings):
@@ -68,6 +74,11 @@ class Priors(Settings):
         self.check_order(("mu_min", "mu_max"), ("chi_min", "chi_max"), ("slope_min", "slope_max"), strict=True)
         self.check_order(*((f"{name}_min", f"{name}_max") for name in ("log10_gamma", "corner", "log10_glitch")))
         return self
+
+    @property
+    def of_the_noise(self) -> dict[str, Any]:
+        """The settings that one pulsar's fit of the noise depends on."""
+        return self.model_dump(exclude=_OF_THE_POPULATION)
 
     @property
     def support(self) -> tuple[float, float]:

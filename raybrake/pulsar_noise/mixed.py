@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.errors import InputError
+from raybrake.files.own_code import names_code
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Nodes
+from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import load_likelihood
 
@@ -16,6 +18,8 @@ _SLOPES = 9
 
 def likelihood_of_each(measurements: Measurements, chosen: str) -> NDArray[np.object_]:
     names = np.full(len(measurements), chosen, dtype=object)
+    if names_code(chosen):
+        return names
     if load_likelihood(chosen).needs_residuals and measurements.residuals is not None:
         names[~measurements.has_residuals] = "calibrated"
     names[~measurements.has_summary] = "quoted"
@@ -36,6 +40,8 @@ def tabulate_mixed(
     measurements: Measurements, chosen: str, choices: Choices, ready: Mapping[str, Nodes] | None = None
 ) -> Nodes:
     """Every pulsar's nodes. `ready` holds those of any likelihood that has been tabulated for its pulsars already."""
+    if choices.own_likelihood is not None:
+        return own_likelihood(choices.own_likelihood).tabulate(measurements, choices)
     if load_likelihood(chosen).needs_residuals and measurements.residuals is None:
         raise InputError(f"The {chosen} likelihood needs residuals: read the table with residuals=True.")
     names = likelihood_of_each(measurements, chosen)

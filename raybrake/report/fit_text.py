@@ -10,7 +10,7 @@ from raybrake.population.models.torque import Torque
 from raybrake.population.noise_law import REFERENCE_NU
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.population.trend import EXPONENTS
-from raybrake.registry import load_likelihood
+from raybrake.registry import LIKELIHOODS, load_likelihood
 from raybrake.report.common import spread_text
 from raybrake.report.tables import as_text, interval_text
 from raybrake.summary.stored_fit import StoredFit
@@ -159,7 +159,8 @@ def _data_sentences(fit: StoredFit) -> list[str]:
         sentences.append("The TOAs were barycentred with PINT (Luo et al. 2021).")
     for name, count in used.items():
         who = "Each pulsar" if len(used) == 1 else f"Of the pulsars, {count}"
-        sentences.append(f"{who} entered through the likelihood of {load_likelihood(name).description}.")
+        source = load_likelihood(name).description if name in LIKELIHOODS else f"the function {name}"
+        sentences.append(f"{who} entered through the likelihood of {source}.")
     if fit.noise is not None and fit.summary["population"] != "torque":
         sentences.append(_INDEX_FITTED[fit.summary["index"]])
     if "noise_population" in fit.summary:

@@ -29,18 +29,18 @@ class PulsarPage(NamedTuple):
 
 def parts_found(pulsar: StoredPulsar) -> list[str]:
     """The names of the parts of the noise that the data clearly ask for."""
-    return [name for name in NOISE_PARTS if pulsar.row.get(f"log_bayes_{name}", math.nan) > PART_FOUND]
+    weighed = (key.removeprefix("log_bayes_") for key in pulsar.row if key.startswith("log_bayes_"))
+    return [name for name in weighed if name not in ("red", "glitch") and pulsar.row[f"log_bayes_{name}"] > PART_FOUND]
 
 
 def _part_facts(pulsar: StoredPulsar) -> Facts:
     facts = {}
     for name in parts_found(pulsar):
-        kind = load_part(name)
+        kind = load_part(name) if name in NOISE_PARTS else None  # a user's is never run from a store
+        own = kind.facts if kind else [key for key in pulsar.row if key.startswith(f"{name}_")]
         found = [f"ln B = {pulsar.row[f'log_bayes_{name}']:.1f}"]
-        found += [
-            f"{' in '.join(fact.rsplit('_', 1)).replace('_', ' ')}: {as_text(pulsar.row[fact])}" for fact in kind.facts
-        ]
-        facts[kind.title] = "; ".join(found)
+        found += [f"{' in '.join(fact.rsplit('_', 1)).replace('_', ' ')}: {as_text(pulsar.row[fact])}" for fact in own]
+        facts[kind.title if kind else name] = "; ".join(found)
     if not facts and "jitter_s" in pulsar.row:  # older stores did not look for them
         facts["Other parts of the noise"] = "none found"
     return facts

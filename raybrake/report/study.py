@@ -1,6 +1,7 @@
 """The report of a PP study."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,14 +12,22 @@ from raybrake.report.common import extreme_errors_table, label, measurements_tab
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.tables import Table
 from raybrake.summary.pulsars import first_realization
-from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped
+from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped, is_own
 
 _PANELS, _LINES = 12, 6
 
 
+def _own_coverage(cell: CellSummary) -> dict[str, Any]:
+    row = cell.swept | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
+    row |= {f"{label(key)} (%)": 100 * cell.coverage(key) for key in cell.parameters}
+    return row | {f"90% width of {label(key)}": cell.width(key) for key in cell.parameters}
+
+
 def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
     rows = (
-        cell.swept
+        _own_coverage(cell)
+        if is_own(cell.settings)
+        else cell.swept
         | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
         | {f"{label(key)} (%)": 100 * cell.coverage(key) for key in dict.fromkeys((*PARAMETERS, *cell.parameters))}
         | {"Informative pulsars": cell.informative_pulsars, "90% width of μ_pl": cell.width("mu_pl")}
@@ -43,11 +52,15 @@ def study_plots(cells: list[CellSummary]) -> list[Plot]:
     def first(count: int) -> str:
         return f" The first {count} of {len(cells)} cells are drawn." if len(cells) > count else ""
 
-    pp = "PP plots, with bands that hold point by point. n_pl and χ are those of one pulsar from each realization."
+    pp = "PP plots, with bands that hold point by point. What each pulsar has is scored for one in each realization."
     ranks = "The ranks of the truths. With truths from the prior, 95% of correct curves stay wholly inside the band."
     plots = [
         Plot("pp", pp + first(_PANELS), partial(study_figures.pp, cells[:_PANELS])),
         Plot("rank_ecdf", ranks + first(_PANELS), partial(study_figures.rank_ecdf, cells[:_PANELS])),
+    ]
+    if is_own(cells[0].settings):
+        return plots
+    plots += [
         Plot(
             "all_errors",
             "ERR of every pulsar of every realization." + first(_LINES),
@@ -85,18 +98,20 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     if not cells:
         return report
     spans = []
-    for name in PARAMETERS:
-        shares = [100 * cell.coverage(name) for cell in cells]
+    own = is_own(summary.header["spec"])
+    for name in dict.fromkeys(name for cell in cells for name in cell.parameters if own or name in PARAMETERS):
+        shares = [100 * cell.coverage(name) for cell in cells if name in cell.parameters]
         spans.append(
             f"{label(name)} in {'–'.join(dict.fromkeys(f'{x:.0f}' for x in (np.min(shares), np.max(shares))))}%"
         )
     done = sum(cell.tally["done"] for cell in cells)
     report.answer = [f"Over {done:,} fits, the 90% intervals hold the true {', '.join(spans)} of cases."]
-    if summary.header["spec"].get("like"):
-        report.title = "Can the fit be trusted?"
-        report.answer = [
-            (f"{cell.label}: " if cell.swept else "") + cell.to_dict()["verdict"]["text"] for cell in cells
-        ]
+    judged = (cell for cell in cells if "verdict" in cell.to_dict())
+    verdicts = [(f"{cell.label}: " if cell.swept else "") + cell.to_dict()["verdict"]["text"] for cell in judged]
+    if own:
+        report.answer += verdicts[:_PANELS]
+    elif summary.header["spec"].get("like"):
+        report.title, report.answer = "Can the fit be trusted?", verdicts
         report.answer.append(
             "Each sample has the fit's own pulsars, epochs, errors, noise and glitches, and truths near its posterior. "
             "So this tests the method on such a sample, and not whether real pulsars have noise that no part describes."
@@ -110,7 +125,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     )
     caption = "p-values of the test that the ranks are uniform. They are never below 1e-4."
     figures.plots = study_plots(cells)
-    tables.tables += [Table.of_rows("uniformity", caption, p_values), categories_table(cells)]
+    tables.tables += [Table.of_rows("uniformity", caption, p_values), *([] if own else [categories_table(cells)])]
     if "n_meas" in store:  # the pulsars were kept
         examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
         figures.plots += pulsar_plots(examples[cells[0].label], " of the first realization")

@@ -61,8 +61,8 @@ def _rebuilt(value: Any, arrays: Any) -> Any:
 
 
 class Cache:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, is_read_only: bool = False) -> None:
+        self.folder, self.is_read_only = folder, is_read_only
 
     def entries(self, step: str, pulsars: Sequence[Any], settings: Any) -> list[Path]:
         """The file for each pulsar's result. `settings` are whatever else the results depend on."""

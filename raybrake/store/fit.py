@@ -163,7 +163,7 @@ def pulsar_groups(measurements: Measurements, noise: FittedNoise | None) -> dict
 
 
 def _steps(draws: Columns) -> Columns:
-    return dict(zip(("chain", "draw"), map(np.arange, draws["mu_pl"].shape), strict=True))
+    return dict(zip(("chain", "draw"), map(np.arange, next(iter(draws.values())).shape[:2]), strict=True))
 
 
 def draws_group(draws: Columns, names: np.ndarray) -> xr.Dataset:
@@ -197,6 +197,8 @@ def fit_tree(
         "sample_stats": _dataset(("chain", "draw"), posterior.sample_stats, **_steps(posterior.draws)),
         "pulsars": _dataset(("pulsar", "quantile"), summaries | checks, pulsar=names, quantile=list(QUANTILES)),
     }
+    if posterior.log_likelihood is not None:
+        groups["log_likelihood"] = draws_group({"n_meas": posterior.log_likelihood}, names)
     return xr.DataTree.from_dict(groups | pulsar_groups(measurements, noise))
 
 

@@ -40,7 +40,7 @@ class Variable(NamedTuple):
 
     @property
     def fill(self) -> Any:
-        return {"f": np.nan, "i": -1, "s": ""}[self.dtype[0]]
+        return {"f": np.nan, "i": -1, "s": "", "b": False}[self.dtype[0]]
 
 
 STATUS = Variable("-1 pending, 0 done, 1 failed", dtype="int8")

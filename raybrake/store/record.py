@@ -17,6 +17,7 @@ import numpy as np
 
 from raybrake._version import __version__
 from raybrake.errors import InputError
+from raybrake.files.own_code import OwnCode
 from raybrake.files.text import PathLike
 
 _PACKAGE = Path(__file__).parents[1]
@@ -32,6 +33,8 @@ def _feed(content: Any, value: Any) -> None:
         content.update(b"bytes%d" % len(value) + value)
     elif isinstance(value, Mapping):
         _feed(content, sorted(value.items(), key=lambda pair: pair[0]))
+    elif isinstance(value, OwnCode):
+        _feed(content, value.record)
     elif dataclasses.is_dataclass(value):
         _feed(content, [getattr(value, field.name) for field in dataclasses.fields(value)])
     elif isinstance(value, list | tuple | np.ndarray):

@@ -4,13 +4,11 @@ Files are replaced whole, and a run's `status` goes last, always from the driver
 a realization is either marked and whole, or pending.
 """
 
-import contextlib
 import json
 import logging
 import math
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +21,7 @@ from raybrake.store.format import decode, existing_header, mark_ready
 from raybrake.store.layout import DONE, FAILED, PENDING, Cell, Layout, Packing, Rows, lay_out
 from raybrake.store.record import Record
 from raybrake.store.shards import Shard
-from raybrake.store.storage import patiently, storage_errors
+from raybrake.store.storage import patiently
 
 FLUSH_SECONDS = 15.0  # the longest that a result waits in the driver
 Key = tuple[Cell, int]  # a cell, and the first realization of a shard
@@ -38,8 +36,10 @@ def packing_of(array: Any, axis: int) -> Packing:
 class SweepWriter:
     """Collects results, and writes each shard when it is complete or has waited long enough."""
 
-    def __init__(self, claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: dict[str, Any]) -> None:
-        self.url, self.claim, self.layout = claim.url, claim, layout
+    def __init__(
+        self, url: str, claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: dict[str, Any]
+    ) -> None:
+        self.url, self.claim, self.layout = url, claim, layout
         self.awaited: dict[Key, int] = {}
         self.buffers: dict[Key, Rows] = {}
         self.unwritten: set[Key] = set()
@@ -163,28 +163,3 @@ class SweepWriter:
             for key in list(self.unwritten):
                 self._write(key)
             self.flushed = time.monotonic()
-
-
-@contextlib.contextmanager
-def write_sweep(
-    url: str, layout: Layout, attributes: dict[str, Any], defaults: dict[str, Any]
-) -> Iterator[SweepWriter]:
-    """Create, resume or extend a store. What has arrived is written however the run ends."""
-    existing_header(url)  # refuse a foreign folder before leaving a claim beside it
-    with Claim(url) as claim:
-        if "://" not in url:
-            with storage_errors(url):
-                _sweep_up(url)
-        writer = patiently(url, lambda: SweepWriter(claim, layout, attributes, defaults))
-        try:
-            yield writer
-        finally:
-            writer.flush()
-        if "://" not in url:
-            _sweep_up(url)
-
-
-def _sweep_up(folder: str) -> None:
-    """Remove what a process that was killed left half written."""
-    for torn in Path(folder).rglob("*.partial"):
-        torn.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,12 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.own_code import named_again
+from raybrake.files.own_code import RUNS_CODE, named_again
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.curves import beyond_cubic, monomial, ramp
 from raybrake.physics.glitch import Glitch
-from raybrake.population.method import Method, Model, own_model
+from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
 from raybrake.probability.densities import log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
@@ -26,6 +27,7 @@ from raybrake.simulation.inject import Simulated
 from raybrake.store.fit import read_sample
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record
+from raybrake.studies.sweep import plain_setting
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic
 from raybrake.timing.measured import fit_spin
 from raybrake.timing.toas import Pulsar, make_epochs, simulate_toas
@@ -60,14 +62,15 @@ class Likeness:
     key: str
 
     @classmethod
-    def of(cls, store: PathLike, population: Any = None) -> "Likeness":
-        """A fit with a user's model needs that model to be named again, as `population`."""
+    def of(cls, store: PathLike, given: Mapping[str, Any]) -> "Likeness":
+        """A fit with a user's code needs that code to be `given` again, under its setting."""
         header, tree = read_header(store, "fit"), open_store(store)
-        spec = named_again(header["spec"], store, population=population)
+        spec = named_again(header["spec"], store, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
         method = Method(**{key: value for key, value in spec.items() if key in Method.model_fields})
-        model = Model(method, Priors(**header["inputs"]["priors"]), own=own_model(method.population))
-        if model.own is not None and model.own.record != header["inputs"]["population"]:
-            raise InputError(f"{store}: was fitted with another model than {method.population} now holds.")
+        model = Model.of(method, Priors(**header["inputs"]["priors"]))
+        for setting, record in model.code_records.items():
+            if record != header["inputs"][setting]:
+                raise InputError(f"{store}: was fitted with another {setting} than {spec[setting]} now holds.")
         posterior = tree["posterior"].to_dataset()
         draws = {name: posterior[name].values.ravel() for name in model.parameters}
         weights = _near_the_data(np.log(draws["sigma_pl"]), model.priors)
@@ -81,7 +84,9 @@ class Likeness:
         """The noise that each pulsar with residuals really has, whatever likelihood the fit used."""
         rows, twins = np.flatnonzero(self.sample.has_residuals), {}
         priors = self.model.priors if self.model.method.likelihood == "spectral" else PRESETS["real"]
-        for row, pulsar in zip(rows.tolist(), observed(self.sample.take(rows)), strict=True):
+        for row, pulsar in zip(
+            rows.tolist(), observed(self.sample.take(rows), self.model.code.get("part")), strict=True
+        ):
             try:
                 twins[row] = Twin.of(pulsar, priors)
             except InputError as error:

@@ -8,7 +8,7 @@ import numpy as np
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks.advice import convergence_warnings
 from raybrake.population.infer import infer
-from raybrake.population.method import Method, Model
+from raybrake.population.method import Model
 from raybrake.population.model import PopulationModel
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
@@ -16,6 +16,7 @@ from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.like import Likeness
+from raybrake.studies.own_simulator import OwnMethod, OwnSimulator
 from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream
 from raybrake.studies.truths import fixed_truths, truths_from_prior
@@ -34,7 +35,7 @@ MEASURED = (
 OF_THE_FIRST_PULSAR = ("n_pl_rank", "n_pl_err", "chi_rank", "chi_err")  # what keep = "population" leaves of them
 
 
-class StudyCell(Method, Recipe):
+class StudyCell(OwnMethod, Recipe):
     """A recipe, a method, and whether the truth is fixed or drawn from the prior."""
 
     truth: Literal["fixed", "prior"] = "fixed"
@@ -46,21 +47,29 @@ class StudyCell(Method, Recipe):
         return self.population if self.injection == "auto" else self.injection
 
 
+def compared(name: str, truth: Any, quantiles: Any, rank: Any) -> dict[str, Any]:
+    """The variables of a store that set one posterior beside its truth."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = abs(quantiles[..., 1] - truth) / abs(truth)
+    return {f"{name}_true": truth, f"{name}_quantiles": quantiles, f"{name}_rank": rank, f"{name}_err": error}
+
+
 @dataclass(frozen=True)
 class Realizer:
     """Call it with the index of a realization. The data do not depend on the likelihood or the engine."""
 
-    survey: Survey | Likeness
+    survey: Survey | Likeness | OwnSimulator
     model: Model
-    injected: PopulationModel
+    injected: PopulationModel | None
     from_prior: bool
     seed: int
     keeps_pulsars: bool = True
 
     def simulate(self, index: int) -> Simulated:
         rng, model = random_stream(self.seed, index, 0), self.model
-        if isinstance(self.survey, Likeness):
+        if not isinstance(self.survey, Survey):
             return self.survey.observe(rng)
+        assert self.injected is not None
         if not self.from_prior:
             return self.survey.observe(fixed_truths(self.survey.recipe, self.injected, rng), rng)
         truths = truths_from_prior(self.survey.recipe, self.injected, model.priors, model.learns_noise, rng)
@@ -77,18 +86,16 @@ class Realizer:
         hyper, table, _ = self.simulate(index)
         posterior = self.fit(index, table)
         each, information = posterior.pulsars, posterior.information
-        compared: dict[str, tuple[Any, ...]] = {
+        scores: dict[str, tuple[Any, ...]] = {
             "n_pl": (table["n_pl_true"], each.n_pl, each.n_pl_rank),
             "chi": (table["chi_true"], each.chi, each.chi_rank),
         }
         for name, marginal in posterior.hyper.items():
             truth = np.float64(hyper.get(name, np.nan))
-            compared[name] = truth, marginal.quantile(QUANTILES), marginal.rank(truth)
+            scores[name] = truth, marginal.quantile(QUANTILES), marginal.rank(truth)
         row = {name: table.get(name, np.nan) for name in MEASURED}
-        for name, (truth, quantiles, rank) in compared.items():
-            with np.errstate(divide="ignore", invalid="ignore"):
-                error = abs(quantiles[..., 1] - truth) / abs(truth)
-            row |= {f"{name}_true": truth, f"{name}_quantiles": quantiles, f"{name}_rank": rank, f"{name}_err": error}
+        for name, score in scores.items():
+            row |= compared(name, *score)
         row |= {"information": information, "informative_pulsars": information.sum(), "p_secular": each.p_secular}
         if each.groups:
             row |= {f"p_{name}": values for name, values in each.groups.items()}

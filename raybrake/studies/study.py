@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.inputs.catalogue import load_catalogue
+from raybrake.files.own_code import RUNS_CODE, OwnCode, load_code, names_code
+from raybrake.inputs.catalogue import Catalogue, load_catalogue
 from raybrake.population.covariates import AGE, Pulsars
+from raybrake.population.engines.stan.own_program import OwnProgram
 from raybrake.population.engines.stan.runners import choose_runner
 from raybrake.population.method import Model, own_model
 from raybrake.population.trend import NO_TREND
@@ -21,9 +23,11 @@ from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import UNITS
-from raybrake.store.layout import Layout, Variable
+from raybrake.store.layout import Cell, Layout, Variable
 from raybrake.store.released import priors_for_store
 from raybrake.studies.like import Likeness
+from raybrake.studies.own_realization import OwnRealizer, scored_truths
+from raybrake.studies.own_simulator import OwnMethod, OwnSimulator, keyword_arguments, settings_for
 from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell
 from raybrake.studies.scoring import PULSAR_COUNTS
 from raybrake.studies.sweep import Sweep, plain_setting
@@ -39,6 +43,8 @@ _COMMON = {
     "information": Variable("sigma^2 / (sigma^2 + variance of the measured n)", dims=_EACH),
     "informative_pulsars": Variable("sum of information"),
     "p_secular": Variable("probability that the anomaly is mostly secular", dims=_EACH),
+}
+_DIAGNOSTICS = {
     "log_evidence": Variable("natural log of the evidence"),
     "log_evidence_error": Variable("estimated error of log_evidence"),
     "rank_error": Variable("estimated quadrature error of the ranks"),
@@ -104,6 +110,25 @@ def _check_cell(settings: StudyCell, source: str) -> None:
         raise InputError(f"{source}: simulated pulsars can have a trend with age or nu_hz, not '{settings.trend}'.")
 
 
+def _simulator(values: dict[str, Any], source: str) -> OwnCode | None:
+    name = plain_setting(values.get("simulator"))
+    if isinstance(name, list):
+        raise InputError(f"{source}: a study has one simulator. Give it a setting that chooses between your models.")
+    if name and values.get("like"):
+        raise InputError(f"{source}: like and simulator each make the data. Keep one.")
+    return load_code(name) if name else None
+
+
+def _with_defaults(values: dict[str, Any], source: str) -> dict[str, Any]:
+    if values.get("stan_program"):
+        if values.get("engine", "stan") != "stan":
+            raise InputError(f"{source}: a Stan program needs the stan engine.")
+        values = values | {"engine": "stan"}
+    if values.get("truth") == "prior" and values.get("likelihood") == "spectral":
+        return {"noise": "powerlaw"} | values  # the noise that this likelihood's prior describes
+    return values
+
+
 class StudyPlan:
     kind, unit, defaults = "study", "fits", StudyCell.defaults()
 
@@ -115,70 +140,102 @@ class StudyPlan:
         stored: Mapping[str, Any] | None = None,
     ) -> None:
         """`stored` are the inputs of an existing store, whose runners and older priors the plan then keeps to."""
-        if values.get("truth") == "prior" and values.get("likelihood") == "spectral":
-            values = {"noise": "powerlaw"} | values  # the noise that this likelihood's prior describes
-        likeness = Likeness.of(values["like"], plain_setting(values.get("population"))) if values.get("like") else None
-        if likeness is not None:
-            values = _settings_like(likeness, values, source)
-        self.sweep = sweep = Sweep.parse(StudyCell, values, source, MAX_FITS)
+        values, stored = _with_defaults(values, source), stored or {}
+        self.simulator = _simulator(values, source)
+        self.likeness = Likeness.of(values["like"], values) if values.get("like") else None
+        if self.likeness is not None:
+            values = _settings_like(self.likeness, values, source)
+        kind: Any = StudyCell if self.simulator is None else settings_for(self.simulator)
+        self.sweep = sweep = Sweep.parse(kind, values, source, MAX_FITS)
         if "keep" in sweep.axes:
             raise InputError(f"{source}: keep decides the store's layout, so it cannot be swept.")
-        stored = stored or {}
-        priors = _priors(sweep.values("priors"), stored.get("priors", []), likeness)
+        priors = _priors(sweep.values("priors"), stored.get("priors", []), self.likeness)
         constants = {name: read_constants(name) if name else None for name in sweep.values("calibration")}
         runners = _runners(sweep, stored.get("runner", ()))
         self.stan = "; ".join(description for _, description in runners.values())
-        catalogues = {name: load_catalogue(name) for name in sweep.values("catalogue")}
-
-        named = {*sweep.values("population"), *sweep.values("injection")}
-        own_models = {name: own_model(name) for name in named}
-        surveys: dict[tuple[Any, ...], Survey] = {}
-        cut_priors = functools.cache(priors_for_truths)
-        self.setups = {}
+        self.programs = {name: OwnProgram(load_code(name)) for name in sweep.values("stan_program") if name}
+        self.catalogues, self.surveys = dict[str, Catalogue](), dict[tuple[Any, ...], Survey]()
+        self.cut_priors = functools.cache(priors_for_truths)
+        self.realizers = {}
         for cell, settings in sweep.cells.items():
-            _check_cell(settings, source)
-            key = tuple(getattr(settings, name) for name in _SURVEY_KEYS)
-            if key not in surveys:
-                surveys[key] = Survey.plan(settings, catalogues[settings.catalogue])
-            from_prior = settings.truth == "prior"
-            own = priors[settings.priors]
-            if from_prior:
-                own = cut_priors(own, settings, settings.noise_prior == "learned")
             # The driver's choice of runner binds the workers, so that it does not matter which one fits.
             method = settings.model_copy(update={"runner": runners[settings.runner][0]})
-            model = Model(method, own, constants[settings.calibration], own_models[settings.population])
-            stars = surveys[key].candidates
-            columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
-            for each in filter(None, (model.own, own_models[settings.injected_shape])):
-                each.check(Pulsars(columns), columns["nu_hz"].size)
-            of_truths = model.priors if from_prior else PRESETS["wide"]
-            self.setups[cell] = Realizer(
-                survey=likeness or dataclasses.replace(surveys[key], recipe=settings),
-                model=model,
-                injected=injected_model(settings, of_truths, settings.trend, own_models[settings.injected_shape]),
-                from_prior=from_prior,
-                seed=sweep.seed,
-                keeps_pulsars=settings.keep == "pulsars",
-            )
-
-        epochs = {survey.recipe.epochs: _describe_epochs(survey) for survey in surveys.values()}
+            realizer = self._of_the_recipe if self.simulator is None else self._of_the_simulator
+            self.realizers[cell] = realizer(method, priors[settings.priors], constants[settings.calibration], source)
+        self.setups: dict[Cell, Any] = self._own_setups() if self.is_own else self.realizers
         self.inputs: dict[str, Any] = {
-            "catalogue": [catalogue.digest() for catalogue in catalogues.values()],
-            "epochs": list(epochs.values()),
+            "catalogue": [catalogue.digest() for catalogue in self.catalogues.values()],
+            "epochs": list({each.recipe.epochs: _describe_epochs(each) for each in self.surveys.values()}.values()),
             "priors": [each.model_dump() for each in priors.values()],
             "calibration": [None if each is None else each.model_dump() for each in constants.values()],
             "runner": [name for name, _ in runners.values()],
         }
-        for setting in ("population", "injection"):
-            if any(own_models[name] for name in sweep.values(setting)):
-                self.inputs[setting] = [getattr(own_models[name], "record", name) for name in sweep.values(setting)]
-        if likeness is not None:
-            self.inputs["like"] = likeness.key
+        if self.simulator is not None:  # its settings may have these names, and name no file
+            del self.inputs["catalogue"], self.inputs["epochs"]
+        for setting in (setting for setting in RUNS_CODE if setting in sweep.spec):
+            if any(map(names_code, names := sweep.values(setting))):
+                self.inputs[setting] = [_code_record(setting, name) for name in names]
+        if self.likeness is not None:
+            self.inputs["like"] = self.likeness.key
+
+    @property
+    def is_own(self) -> bool:
+        return bool(self.simulator or self.programs)
+
+    @property
+    def runs_code(self) -> bool:
+        return any(setting in self.inputs for setting in RUNS_CODE)
+
+    def _of_the_recipe(self, settings: StudyCell, priors: Priors, constants: Constants | None, source: str) -> Realizer:
+        _check_cell(settings, source)
+        if settings.catalogue not in self.catalogues:
+            self.catalogues[settings.catalogue] = load_catalogue(settings.catalogue)
+        key = tuple(getattr(settings, name) for name in _SURVEY_KEYS)
+        if key not in self.surveys:
+            self.surveys[key] = Survey.plan(settings, self.catalogues[settings.catalogue])
+        if from_prior := settings.truth == "prior":
+            priors = self.cut_priors(priors, settings, settings.noise_prior == "learned")
+        model, injected = Model.of(settings, priors, constants), own_model(settings.injected_shape)
+        stars, likeness = self.surveys[key].candidates, self.likeness
+        columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
+        for each in filter(None, (model.own, injected)):
+            each.check(Pulsars(columns), columns["nu_hz"].size)
+        return Realizer(
+            survey=likeness or dataclasses.replace(self.surveys[key], recipe=settings),
+            model=model,
+            injected=injected_model(
+                settings, model.priors if from_prior else PRESETS["wide"], settings.trend, injected
+            ),
+            from_prior=from_prior,
+            seed=self.sweep.seed,
+            keeps_pulsars=settings.keep == "pulsars",
+        )
+
+    def _of_the_simulator(self, settings: Any, priors: Priors, constants: Constants | None, source: str) -> Realizer:
+        assert self.simulator is not None
+        arguments = {each.name: getattr(settings, name) for name, each in keyword_arguments(self.simulator).items()}
+        program = self.programs.get(settings.stan_program)
+        declared = None if program is None else tuple(program.data)
+        method = OwnMethod(**settings.model_dump(include=set(OwnMethod.model_fields)))
+        simulator = OwnSimulator(self.simulator, arguments, declared)
+        return Realizer(simulator, Model.of(method, priors, constants), None, from_prior=False, seed=self.sweep.seed)
+
+    def _own_setups(self) -> dict[Cell, OwnRealizer]:
+        cells = self.sweep.cells
+        own = {
+            cell: OwnRealizer(each, self.programs.get(cells[cell].stan_program))
+            for cell, each in self.realizers.items()
+        }
+        self.scored = scored_truths(own.values())
+        return {cell: dataclasses.replace(each, scored=self.scored) for cell, each in own.items()}
 
     def layout(self) -> Layout:
-        models = [setup.model for setup in self.setups.values()]
+        if self.is_own:
+            scored = {key: each for name in self.scored for key, each in _compared(name, ()).items()}
+            return Layout(self.sweep.axes, {"quantile": list(QUANTILES)}, scored | _DIAGNOSTICS, _LONGEST_SHARD)
+        models = [each.model for each in self.realizers.values()]
         most = max(self.sweep.values("pulsars"))
-        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON
+        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | _DIAGNOSTICS
         for name in dict.fromkeys(name for model in models for name in model.groups):
             variables[f"p_{name}"] = Variable(f"probability of the group '{name}'", dims=_EACH)
             variables["component_true"] = _COMPONENT
@@ -201,6 +258,13 @@ class StudyPlan:
             most = 1
         inner: dict[str, list[Any]] = {"pulsar": list(range(most)), "quantile": list(QUANTILES)}
         return Layout(self.sweep.axes, inner, variables, _LONGEST_SHARD)
+
+
+def _code_record(setting: str, name: Any) -> Any:
+    if not names_code(name):
+        return name
+    model = own_model(name) if setting in ("population", "injection") else None
+    return (model or load_code(name)).record
 
 
 def _describe_epochs(survey: Survey) -> str:

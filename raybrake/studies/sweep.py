@@ -1,6 +1,7 @@
 """Specs. Any setting can be a list, and the product of the lists is the sweep's cells."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -13,11 +14,13 @@ from raybrake.files.own_code import name_of
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
 from raybrake.population.model import PopulationModel
+from raybrake.pulsar_noise.spectral.own_part import NoisePart
 
 if TYPE_CHECKING:  # simulate needs no Zarr
     from raybrake.store.layout import Cell
 
 MAX_CELLS = 10_000
+_STAN_BLOCK = re.compile(r"\b(data|parameters|model)\s*\{")
 Spec = PathLike | Mapping[str, Any] | None
 CellSettings = TypeVar("CellSettings", bound=Settings)
 
@@ -46,7 +49,11 @@ def gather_settings(
 
 def plain_setting(value: Any) -> Any:
     """Paths and NumPy values, as the text and numbers that a spec holds. A user's object gets a name."""
-    if callable(value) or isinstance(value, PopulationModel):
+    if callable(value) or isinstance(value, PopulationModel | NoisePart):
+        return name_of(value)
+    if hasattr(value, "stan_file"):  # cmdstanpy's model
+        return value.stan_file
+    if isinstance(value, str) and _STAN_BLOCK.search(value):
         return name_of(value)
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain_setting(item) for item in value]

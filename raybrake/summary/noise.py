@@ -49,6 +49,9 @@ def _part_columns(fit: NoiseFit) -> dict[str, float]:
         log_bayes = columns[f"log_bayes_{name}"] = fit.log_bayes.get(name, math.nan)
         for fact in load_part(name).facts:
             columns[fact] = fit.facts.get(fact, math.nan) if log_bayes > 0 else math.nan
+    for name in sorted(fit.log_bayes.keys() - set(NOISE_PARTS)):  # a user's
+        columns[f"log_bayes_{name}"] = fit.log_bayes[name]
+        columns |= {key: fact for key, fact in fit.facts.items() if key.startswith(name) and fit.log_bayes[name] > 0}
     return columns
 
 
@@ -63,7 +66,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     """Under a flat prior on n, and the fixed priors on the noise."""
     weights = special.softmax(fit.nodes.log_posterior(priors))
     between = weights, fit.nodes.nuddot[:, BETWEEN], np.sqrt(fit.nodes.variance[:, BETWEEN])
-    long_term, its_variance = fit.index(LONG_TERM)
+    long_term, its_variance = fit.gaussians(LONG_TERM)
     *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
     row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
     row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}
@@ -94,7 +97,8 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
 def noise_columns(measurements: Measurements, fits: Sequence[NoiseFit], priors: Priors) -> Columns:
     middles = measurements.get("mid_mjd", np.nan)
     rows = [noise_row(fit, mid_mjd, priors) for fit, mid_mjd in zip(fits, middles, strict=True)]
-    columns = {"name": measurements["name"]} | {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = {"name": measurements["name"]} | {key: np.array([row.get(key, math.nan) for row in rows]) for key in keys}
     columns["may_miscount"] |= measurements.has_flag("over_half_turn")
     return columns
 

@@ -186,7 +186,7 @@ class StoredFit(StoredPulsars):
         draws = self.draws("n_pl_population")
         low, high = np.quantile(draws, (0.03, 0.97))
         ends = [*_edges(np.clip(draws, 2 * low - high, 2 * high - low), None)[[0, -1]]]
-        injected = self.injected if self.truth else None
+        injected = self.injected if self.truth and not self.header["spec"].get("simulator") else None
         if injected:
             centres = [self.truth[name] for name in injected.centres]
             ends += [mu + sigmas * self.truth["sigma_pl"] for mu in centres for sigmas in (-3, 3)]

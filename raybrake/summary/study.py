@@ -1,7 +1,7 @@
 """Coverage, errors and PP curves of a study."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,11 @@ _FAILURES_LISTED = 20
 _INFORMATION_UNIT = 2.0**-32
 
 
+def is_own(settings: Mapping[str, Any]) -> bool:
+    """Whether a study has a user's simulator or Stan program, and so holds only its truths."""
+    return bool(settings.get("simulator") or settings.get("stan_program"))
+
+
 def _log_bins(values: Floats) -> NDArray[np.int64]:
     return LOG_BINS.fill(np.log10(np.maximum(values, 1e-300)))
 
@@ -57,13 +62,12 @@ def _tally_pulsars(chunk: Chunk) -> Tally:
 def _scored(chunk: Chunk) -> list[str]:
     """The store's own variables say which parameters it has, so a user's model need not be run to learn them."""
     names = (key.removesuffix("_rank") for key in chunk.group if key.endswith("_rank"))
-    return [name for name in names if name not in ("n_pl", "chi")]
+    return [name for name in names if is_own(chunk.settings) or name not in ("n_pl", "chi")]
 
 
 def tally_fits(chunk: Chunk) -> Tally:
     """Whole numbers only, so that the order in which tallies are added cannot change their sum."""
     tally: Tally = {"unconverged": int((chunk.read("converged") == 0).sum())}
-    tally["informative"] = int(np.rint(chunk.read("informative_pulsars") / _INFORMATION_UNIT).astype(np.int64).sum())
     for name in _scored(chunk):
         rank = chunk.read(f"{name}_rank")
         tally["covered", name] = int(is_covered(rank).sum())
@@ -71,6 +75,9 @@ def tally_fits(chunk: Chunk) -> Tally:
         tally["ranks", name] = RANK_BINS.fill(rank)
         tally["err", name] = _log_bins(chunk.read(f"{name}_err"))
         tally["width", name] = _log_bins(np.ptp(chunk.read(f"{name}_quantiles"), axis=1))
+    if is_own(chunk.settings):
+        return tally
+    tally["informative"] = int(np.rint(chunk.read("informative_pulsars") / _INFORMATION_UNIT).astype(np.int64).sum())
     if chunk.settings.get("trend", NO_TREND) != NO_TREND:
         tally["trend_favoured"] = int((chunk.read("log_bayes_trend") > STRONG_EVIDENCE).sum())
     elif chunk.settings["population"] != "gaussian":
@@ -122,12 +129,12 @@ class CellSummary:
 
     def width(self, name: str, level: float = 0.5) -> float:
         """A quantile of the 90% interval's width over the realizations."""
-        return 10 ** LOG_BINS.quantile(self.tally["width", name], level) if self.tally["done"] else np.nan
+        return 10 ** LOG_BINS.quantile(self.tally["width", name], level) if ("width", name) in self.tally else np.nan
 
     def to_dict(self) -> dict[str, Any]:
         tally, done = self.tally, self.tally["done"]
-        names = dict.fromkeys((*PARAMETERS, *self.parameters))
-        shown = ("pulsars", "likelihood", "engine", "truth")
+        names = dict.fromkeys(self.parameters if is_own(self.settings) else (*PARAMETERS, *self.parameters))
+        shown = ("engine",) if is_own(self.settings) else ("pulsars", "likelihood", "engine", "truth")
         summary = {
             "settings": {key: self.settings[key] for key in shown} | self.swept,
             "realizations": self.settings["realizations"],
@@ -139,13 +146,14 @@ class CellSummary:
                 name: uniformity_p(self.ranks(name)) if done and self.ranks(name).any() else None for name in names
             },
             "median_err": {name: self.median_error(name) for name in names},
-            "median_width90": {name: self.width(name) for name in PARAMETERS[:2]},
+            "median_width90": {name: self.width(name) for name in (names if is_own(self.settings) else PARAMETERS[:2])},
             "informative_pulsars": self.informative_pulsars,
         }
         if "trend_favoured" in tally:
             summary["trend_favoured"] = self.mean("trend_favoured")
-        if self.settings.get("like") and done:
-            summary["verdict"] = judge({name: self.coverage(name) for name in self.parameters}, done)
+        if (self.settings.get("like") or is_own(self.settings)) and done:
+            coverage = {name: self.coverage(name) for name in self.parameters}
+            summary["verdict"] = judge(coverage, done, is_own(self.settings))
         if "bayes" in tally:
             summary["median_log_bayes_factor"] = BAYES_BINS.quantile(tally["bayes"], 0.5)
             summary["mixture_favoured"] = self.mean("favoured")
@@ -191,7 +199,7 @@ class StudySummary:
             )
         if unconverged:
             found.append(f"{unconverged:,} of {done:,} fits have a convergence warning. They are stored and counted.")
-        if STAND_IN in self.header["inputs"]["catalogue"] and not self.header["spec"].get("like"):
+        if STAND_IN in self.header["inputs"].get("catalogue", ()) and not self.header["spec"].get("like"):
             found.append("Pulsars come from a stand-in for the ATNF catalogue. For real ones, give --catalogue.")
         return found
 

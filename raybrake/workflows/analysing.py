@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from raybrake.files.beside import as_list, named_files
+from raybrake.files.in_memory import takes_objects
+from raybrake.files.own_code import RUNS_CODE, file_of
 from raybrake.files.text import PathLike
 from raybrake.files.writing import write_text
 from raybrake.store.damage import Damaged
@@ -22,6 +24,7 @@ from raybrake.workflows.result import Fit
 if TYPE_CHECKING:
     from raybrake.inputs.measurements import Measurements
     from raybrake.probability.priors import Priors
+    from raybrake.workflows.noise import Noise
 
 _SUMMARY = "summary.json"
 
@@ -50,8 +53,9 @@ def _finished(folder: ResultFolder, key: str) -> Fit | None:
     return None
 
 
+@takes_objects
 def analyse(
-    paths: "PathLike | Iterable[PathLike] | Measurements",
+    paths: "PathLike | Iterable[PathLike] | Measurements | Noise",
     *,
     out: PathLike,
     priors: "PathLike | Priors" = "real",
@@ -73,15 +77,15 @@ def analyse(
     `settings` are those of `fit`. Running it again uses all the work that is already in the folder.
     """
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
-    given: Any = paths if hasattr(paths, "residuals") else as_list(paths)
+    given: Any = paths if hasattr(paths, "columns") else as_list(paths)
     listed = given if isinstance(given, list) else []
-    population = settings.get("population", "")
-    code = population.rpartition(":")[0] if isinstance(population, str) else None
-    named = named_files([*listed, glitches, code, None if _is_in_memory(priors) else str(priors)])
+    code = [settings[key] for key in RUNS_CODE if settings.get(key)]
+    files = [file_of(each) for each in code if isinstance(each, str)]
+    named = named_files([*listed, glitches, *files, None if _is_in_memory(priors) else str(priors)])
     contents = _contents(listed, named, options)
     # What is in memory, and a calibration, are known only by the fit's own record.
     is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")
-    is_all_in_files = is_all_in_files and code is not None
+    is_all_in_files = is_all_in_files and len(files) == len(code)
     words = [str(word) for word in (*listed, out, priors, glitches, *options, os.environ.get("CMDSTAN"))]
     asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
 

@@ -24,7 +24,7 @@ from raybrake.summary.stored_fit import StoredFit
 from raybrake.timing.options import TimingOptions
 from raybrake.workflows.fitting import FitPlan, parse_settings
 from raybrake.workflows.inputs import command_line, gather, has_residuals, sort_inputs, with_listed_glitches
-from raybrake.workflows.noise import write_noise
+from raybrake.workflows.noise import Noise, write_noise
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
 
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 class _Pulsars(NamedTuple):
     """`table` is what is fitted. `name` is the file that holds all of it, or None for a mixture of inputs."""
 
-    table: Path | Measurements
+    table: Path | Measurements | Noise
     name: str | None
     best_likelihood: str
     failures: dict[str, str]
@@ -53,7 +53,7 @@ class Analysis:
 
     def __init__(
         self,
-        given: list[PathLike] | Measurements,
+        given: list[PathLike] | Measurements | Noise,
         priors: PathLike | Priors,
         settings: dict[str, Any],
         options: TimingOptions,
@@ -65,9 +65,13 @@ class Analysis:
         self.options = options
         self.glitches = glitches
         parse_settings(priors, _EXPERT | settings)
-        self.inputs = {} if isinstance(given, Measurements) else sort_inputs(given)
+        self.inputs = sort_inputs(given) if isinstance(given, list) else {}
 
     def _pulsars(self, folder: ResultFolder, draft: Path, run: RayRun) -> _Pulsars:
+        if isinstance(self.given, Noise):
+            if self.glitches:
+                raise InputError("The noise is fitted already. Give the glitches to raybrake.noise.")
+            return _Pulsars(self.given, "given", "spectral", self.given.summary["failures"])
         if isinstance(self.given, Measurements):
             table = with_listed_glitches(self.given, self.glitches)
             if table.residuals is None and table.needs("residuals") and "likelihood" not in self.settings:

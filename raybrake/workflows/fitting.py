@@ -1,17 +1,17 @@
-"""Fit one table, or replay one realization of a study."""
+"""Fit one table."""
 
 import json
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import threadpoolctl
 from pydantic import Field
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import named_again
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.selection import Selection
@@ -19,18 +19,18 @@ from raybrake.population.applied import prior_draws
 from raybrake.population.checks.advice import some_names
 from raybrake.population.engines.stan.runners import choose_runner
 from raybrake.population.infer import infer
-from raybrake.population.method import Method, Model, own_model
+from raybrake.population.method import Method, Model
 from raybrake.probability.priors import Priors, load_priors
+from raybrake.store.cache import Cache
 from raybrake.store.claim import Claim
 from raybrake.store.fit import draws_group, fit_tree, write_fit
-from raybrake.store.format import FORMAT_VERSION, existing_header, header, open_store, read_header
+from raybrake.store.format import FORMAT_VERSION, existing_header, header, open_store
 from raybrake.store.record import Record, digest
 from raybrake.store.released import KEEPS_ITS_PRIORS, released_priors
-from raybrake.store.storage import locate
-from raybrake.studies.study import StudyPlan
 from raybrake.studies.sweep import plain_setting, random_stream
 from raybrake.summary.calibration import read_constants
 from raybrake.summary.fit import FitSummary, summarise_fit
+from raybrake.workflows.noise import Fitted, Noise, fitted_in
 from raybrake.workflows.outputs import output_store
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
@@ -40,7 +40,7 @@ from raybrake.workflows.torque import fit_torque, recovery_may_matter
 MAX_STORED_DRAWS = 2 * 10**8  # pulsars × chains × draws
 _WHOLE_DIGEST = 3  # the first format that knows a table by all its contents
 _PRIOR_DRAWS = 20_000
-_IN_THIS_PROCESS = RayRun(workers=1, address=None, progress=False, may_join=False)
+IN_THIS_PROCESS = RayRun(workers=1, address=None, progress=False, may_join=False)
 Header = Mapping[str, Any]
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ class FitSettings(Selection, Method):
     seed: int = Field(0, ge=0, lt=2**63)
 
 
-def _fitted(
+def fit_sample(
     sample: Sample,
     model: Model,
     rng: np.random.Generator,
@@ -77,7 +77,7 @@ def _fitted(
     return Fit(summary, tree)
 
 
-def _stored(out: PathLike | None, record_for: Callable[[Header], Record], compute: Callable[[], Fit]) -> Fit:
+def stored_fit(out: PathLike | None, record_for: Callable[[Header], Record], compute: Callable[[], Fit]) -> Fit:
     """Compute a fit and store it, unless the same one is stored already.
 
     `record_for` gives the fit's record in the terms of a store that is there.
@@ -116,14 +116,31 @@ def parse_settings(priors: PathLike | Priors, settings: Mapping[str, Any]) -> Pa
     runner, stan = choose_runner(chosen.runner) if chosen.engine == "stan" else (chosen.runner, "none")
     method = chosen.model_copy(update={"runner": runner})
     loaded = priors if isinstance(priors, Priors) else load_priors(priors)
-    return Parsed(chosen, Model(method, loaded, constants, own_model(method.population)), stan)
+    return Parsed(chosen, Model.of(method, loaded, constants), stan)
+
+
+def _under_that_noise(model: Model, earlier: Fitted) -> Model:
+    """The model with the part that a finished fit of the noise had. Its priors on the noise must be that fit's."""
+    if model.method.likelihood != "spectral":
+        return model
+    wanted, had = model.priors.of_the_noise, earlier.priors.of_the_noise
+    other = [name for name in wanted if wanted[name] != had[name] and not name.startswith("mu_")]
+    if "part" in model.code and model.code["part"].record != getattr(earlier.part, "record", None):
+        other.append("part")
+    if other:
+        raise InputError(f"The noise was fitted with another {other[0]}. Keep to that, or fit the table afresh.")
+    return replace(model, code={"part": earlier.part} if earlier.part else {})
 
 
 class FitPlan:
     """A table and its settings, read and checked. `name` is what the store calls the table, if not its own path."""
 
-    def __init__(self, table: PathLike | Measurements, parsed: Parsed, name: str | None = None) -> None:
+    def __init__(self, table: PathLike | Measurements | Noise, parsed: Parsed, name: str | None = None) -> None:
         self.settings, self.model, self.stan = parsed
+        self.earlier = None
+        if isinstance(table, Noise):
+            self.earlier = fitted_in(table)
+            self.model, table = _under_that_noise(self.model, self.earlier), self.earlier.measurements
         self.name = name or ("given" if isinstance(table, Measurements) else str(table))
         self.whole, self.kept, self.left_out = select(table, self.settings, self.model)
         if len(self.kept) * self.settings.chains * self.settings.draws > MAX_STORED_DRAWS:
@@ -160,16 +177,17 @@ class FitPlan:
                 self.model = older
         return self._record(self.model, stored["raybrake_format"])
 
-    def compute(self, run: RayRun = _IN_THIS_PROCESS, **attributes: str) -> Fit:
+    def compute(self, run: RayRun = IN_THIS_PROCESS, **attributes: str) -> Fit:
         """The fit, which is not yet stored. `attributes` are more for its header."""
-        sample = tabulated(self.kept, self.model, run)
+        sample = tabulated(self.kept, self.model, run, self.earlier)
         rng = random_stream(self.settings.seed)
         whole_header = header(self.record, self.stan) | attributes
-        return _fitted(sample, self.model, rng, whole_header, {"left_out": self.left_out}, self.settings.also_torque)
+        return fit_sample(sample, self.model, rng, whole_header, {"left_out": self.left_out}, self.settings.also_torque)
 
 
+@takes_objects
 def fit(
-    table: PathLike | Measurements,
+    table: PathLike | Measurements | Noise,
     *,
     out: PathLike | None = None,
     priors: PathLike | Priors = "standard",
@@ -177,45 +195,14 @@ def fit(
 ) -> Fit:
     """Infer the population's braking indices from a measurement table, and store the result if `out` is given.
 
-    `settings` are those of docs/specs.md, such as likelihood, engine, population and seed.
+    `settings` are those of docs/specs.md, such as likelihood, engine, population and seed. A finished `Noise`
+    is not fitted again, and its likelihood and priors are then the defaults.
     """
+    run = IN_THIS_PROCESS
+    if isinstance(table, Noise):
+        priors = fitted_in(table).priors if priors == "standard" else priors
+        settings = {"likelihood": "spectral"} | settings
+    elif not isinstance(table, Measurements) and (work := Path(table).parent / "work").joinpath("noise").is_dir():
+        run = replace(run, cache=Cache(work, is_read_only=True))  # of the analysis that wrote this table
     plan = FitPlan(table, parse_settings(priors, settings))
-    return _stored(out, plan.record_for, plan.compute)
-
-
-def replay(
-    store: PathLike,
-    realization: int,
-    *,
-    cell: int = 0,
-    out: PathLike | None = None,
-    population: Any = None,
-    injection: Any = None,
-) -> Fit:
-    """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
-
-    A study with code of your own needs that code to be named again.
-    """
-    stored = read_header(store, "study")
-    given = {"population": plain_setting(population), "injection": plain_setting(injection)}
-    plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])
-    Record.of("study", plan.sweep.spec, plan.inputs).refuse_differences(
-        locate(store), Record.in_header(stored), plan.defaults
-    )
-    if not (0 <= cell < len(plan.setups) and 0 <= realization < plan.sweep.realizations):
-        raise InputError(
-            f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}."
-        )
-    realizer = list(plan.setups.values())[cell]
-    spec = {"study": str(store), "cell": cell, "realization": realization, "seed": stored["seed"]}
-    inputs = {"study": plan.inputs} | realizer.model.inputs()
-    record = Record.of("fit", spec | realizer.model.method.model_dump(), inputs)
-
-    def compute() -> Fit:
-        with threadpoolctl.threadpool_limits(1):  # as on a worker, so that long sums round alike
-            truth, measurements, _ = realizer.simulate(realization)
-            sample = tabulated(measurements, realizer.model, _IN_THIS_PROCESS)
-            rng = realizer.fit_stream(realization)
-            return _fitted(sample, realizer.model, rng, header(record, plan.stan), {"truth": truth, "left_out": {}})
-
-    return _stored(out, lambda _: record, compute)
+    return stored_fit(out, plan.record_for, lambda: plan.compute(run))

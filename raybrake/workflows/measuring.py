@@ -11,6 +11,7 @@ import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.beside import as_list, table_files
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes
 from raybrake.inputs.measurements import Measurements, row_fault
@@ -189,6 +190,7 @@ def log_failures(failures: dict[str, str], *, any_pulsar_is_left: bool) -> None:
         raise InputError(reasons[0] if reasons else "No par file was given.")
 
 
+@takes_objects
 def measure(
     paths: PathLike | Iterable[PathLike],
     *,

@@ -11,9 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.beside import as_list, named_files, noise_files
+from raybrake.files.in_memory import takes_objects
+from raybrake.files.own_code import OwnCode, file_of, load_code
 from raybrake.files.table import Columns, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, replacing_together
@@ -21,12 +25,15 @@ from raybrake.inputs.measurements import Measurements, read_measurements, row_of
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
+from raybrake.pulsar_noise.spectral.own_part import own_part
 from raybrake.pulsar_noise.spectral.plain import NoiseModel
+from raybrake.pulsar_noise.spectral.targets import TARGETS
 from raybrake.runtime.worker import Failure
 from raybrake.store.fit import FittedNoise
 from raybrake.store.folder import ResultFolder
 from raybrake.store.record import Record, digest
 from raybrake.store.storage import locate
+from raybrake.studies.sweep import plain_setting
 from raybrake.summary.fit import fitted_noise
 from raybrake.summary.noise import noise_warnings, old_pulsars
 from raybrake.summary.reduce import plain
@@ -54,6 +61,17 @@ class Noise:
     glitches: Columns = field(default_factory=dict)
     nudot: Columns = field(default_factory=dict)
     stretches: Columns = field(default_factory=dict)
+    _fitted: "Fitted | None" = field(default=None, repr=False, compare=False)
+
+    def draws(self, name: str, count: int, *, index: str = "between", seed: int = 0) -> Floats:
+        """Draws of one pulsar's n alone, under a flat prior. `index` is "between" or "long_term"."""
+        if index not in TARGETS:
+            raise InputError(f"index must be {' or '.join(TARGETS)}, not '{index}'.")
+        fitted, rng = fitted_in(self), np.random.default_rng(seed)
+        fit = fitted.fits[row_of(name, self.columns["name"])]
+        weights = special.softmax(fit.nodes.log_posterior(fitted.priors))
+        (mean, variance), nodes = fit.gaussians(TARGETS[index]), rng.choice(weights.size, count, p=weights)
+        return rng.normal(mean[nodes], np.sqrt(variance[nodes]))
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -67,20 +85,30 @@ class Fitted(NamedTuple):
     measurements: Measurements
     fits: list[NoiseFit]
     failures: dict[str, str]
+    priors: Priors
+    part: OwnCode | None
 
 
-def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
+def fitted_in(result: Noise) -> Fitted:
+    if result._fitted is None:
+        raise InputError("Only a Noise that raybrake.noise has returned holds its fits.")
+    return result._fitted
+
+
+def fit_each(measurements: Measurements, priors: Priors, run: RayRun, part: OwnCode | None = None) -> Fitted:
     """Fit the noise of each pulsar that has residuals. One whose fit fails is left out."""
     if measurements.residuals is None:
         raise InputError("The spectral likelihood needs residuals: read the table with residuals=True.")
     timed = measurements.take(measurements.has_residuals)
+    if part is not None and len(timed):
+        own_part(part, float(timed.span[0]))  # so that a mistake is met before any work
     results = run.each_pulsar(
         functools.partial(fit_noise, priors=priors),
-        observed(timed),
+        observed(timed, part),
         name="noise",
         labels=timed["name"],
         local_up_to=_WITHOUT_RAY,
-        settings=priors.model_dump(),
+        settings=priors.of_the_noise,
     )
     named = zip(timed["name"], results, strict=True)
     failures = {name: result.reason for name, result in named if isinstance(result, Failure)}
@@ -89,7 +117,7 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun) -> Fitted:
     for name, reason in failures.items():
         log.warning("The noise of %s was not fitted: %s.", name, reason)
     kept = measurements.take(np.array([name not in failures for name in measurements["name"]]))
-    return Fitted(kept, [result for result in results if not isinstance(result, Failure)], failures)
+    return Fitted(kept, [result for result in results if not isinstance(result, Failure)], failures, priors, part)
 
 
 def noise_model(
@@ -128,6 +156,7 @@ def _write_report(
     return str(publish_report(noise_report(pulsars, summary, command), out, key, keep))
 
 
+@takes_objects
 def noise(
     table: PathLike | Iterable[PathLike] | Measurements,
     *,
@@ -135,6 +164,7 @@ def noise(
     report: PathLike | None = None,
     priors: PathLike | Priors = "real",
     glitches: PathLike | None = None,
+    part: Any = None,
     clock_dir: PathLike | None = None,
     ephemeris: PathLike | None = None,
     download: bool = False,
@@ -151,10 +181,20 @@ def noise(
     """
     check_outputs(out)
     chosen = priors if isinstance(priors, Priors) else load_priors(priors)
+    code = load_code(plain_setting(part)) if part else None
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     paths = [] if isinstance(table, Measurements) else as_list(table)
     written = noise_files(Path(out)) if out else ()
-    read = named_files([*paths, glitches, sites, tim, None if isinstance(priors, Priors) else priors])
+    read = named_files(
+        [
+            *paths,
+            glitches,
+            sites,
+            tim,
+            file_of(code.name) if code else None,
+            None if isinstance(priors, Priors) else priors,
+        ]
+    )
     refuse_clashes(written, itertools.chain(read, files_read(paths, options)))
     if report is not None:
         check_folder(report, written)
@@ -167,7 +207,7 @@ def noise(
             faults = dict[str, str]()
         else:
             measurements, _, faults = gather(sort_inputs(paths), options, glitches, run, needs_residuals=True)
-        fitted = fit_each(measurements, chosen, run)
+        fitted = fit_each(measurements, chosen, run, code)
     found = fitted_noise(fitted.measurements, fitted.fits, chosen)
     if out is not None:
         write_noise(Path(out), found.columns, found.glitches, found.nudot, found.stretches)
@@ -183,7 +223,14 @@ def noise(
     }
     if report is not None:
         named_priors = None if isinstance(priors, Priors) or priors == "real" else priors
-        named = {"glitches": glitches, "priors": named_priors, **options._asdict(), "out": out, "report": report}
+        named = {
+            "glitches": glitches,
+            "part": code and code.name,
+            "priors": named_priors,
+            **options._asdict(),
+            "out": out,
+            "report": report,
+        }
         command = command_line("noise", paths, named)
         summary["report"] = _write_report(report, fitted, found, summary, command, [*read, *written])
-    return Noise(found.columns, plain(summary), found.glitches, found.nudot, found.stretches)
+    return Noise(found.columns, plain(summary), found.glitches, found.nudot, found.stretches, fitted)

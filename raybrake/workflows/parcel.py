@@ -10,11 +10,11 @@ from typing import Any
 
 from raybrake.errors import InputError
 from raybrake.files.beside import named_files
-from raybrake.files.own_code import RUNS_CODE, names_code
+from raybrake.files.own_code import RUNS_CODE, names_code, stan_text
 from raybrake.files.settings import plain_key, read_toml, toml_text
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
-from raybrake.registry import MODELS
+from raybrake.registry import LIKELIHOODS, MODELS
 from raybrake.studies import presets
 from raybrake.timing.layout import files_beside, find_pars, find_tim, is_timing_input
 from raybrake.timing.timfile import read_tim
@@ -22,7 +22,13 @@ from raybrake.timing.timfile import read_tim
 MAX_UPLOAD_BYTES = 100 * 2**20  # of the Jobs API, for the compressed archive
 OUTPUTS = ("--out", "--toas", "--report")
 _FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table", "like", *RUNS_CODE)
-_FILE_OPTIONS = ("--clock-dir", "--ephemeris", "--glitches", "--sites", *(f"--{key}" for key in _FILE_SETTINGS))
+_FILE_OPTIONS: tuple[str, ...] = (
+    "--clock-dir",
+    "--ephemeris",
+    "--glitches",
+    "--sites",
+)
+_FILE_OPTIONS += tuple(f"--{key.replace('_', '-')}" for key in _FILE_SETTINGS)
 _SWITCHES = (
     "--json",
     "--quiet",
@@ -34,7 +40,7 @@ _SWITCHES = (
     "--help",
 )
 # These mean what they say, even if a local file or folder has the same name.
-_NAMED = (*MODELS, *PRIORS, STAND_IN, "atnf", "even", "random")
+_NAMED = (*MODELS, *LIKELIHOODS, *PRIORS, STAND_IN, "atnf", "even", "random")
 _PRESETS = {"study": presets.STUDIES, "calibrate": presets.CALIBRATIONS}
 _READS_A_STORE, _READS_TIMING_FILES = ("status", "report", "replay"), ("measure", "noise", "analyse")
 _BLOCK = 2**20
@@ -56,7 +62,7 @@ class Parcel:
 
     def pack(self, text: str) -> str:
         """The argument as the job should see it. What is not a local file is left as it is."""
-        if names_code(text):
+        if names_code(text) and not text.endswith(".stan"):
             file, _, name = text.rpartition(":")
             return f"{self.pack(file)}:{name}"
         source = Path(text)
@@ -69,6 +75,8 @@ class Parcel:
             for parent, _, files in os.walk(source, followlinks=True):
                 inside = (Path(parent, file) for file in files)
                 self.files |= {f"{name}/{path.relative_to(source).as_posix()}": path for path in inside}
+        elif source.suffix == ".stan":
+            self.files[name] = stan_text(source)
         elif source.suffix.lower() == ".toml":
             self.files[name] = toml_text({key: self._setting(key, value) for key, value in read_toml(source).items()})
         else:

@@ -143,7 +143,7 @@ class RayRun:
         ):
             for row, result in pairs:
                 results[row] = result
-                if entries and not isinstance(result, Failure):
+                if self.cache and not self.cache.is_read_only and not isinstance(result, Failure):
                     Cache.write(entries[row], result)
                 shown.update()
         return [results[row] for row in range(len(pulsars))]

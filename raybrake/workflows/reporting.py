@@ -24,6 +24,8 @@ from raybrake.workflows.sweeps import dask_scheduler
 def _report(store: PathLike, address: str | None = None) -> Report:
     tree = open_store(store)
     if tree.attrs["kind"] == "fit":
+        if "pulsars" not in tree.children:
+            raise InputError(f"{store}: holds only the draws of your Stan program. Open it with ArviZ.")
         return fit_report(StoredFit(tree))
     with dask_scheduler(address) as scheduler:
         if tree.attrs["kind"] == "calibration":

@@ -4,15 +4,16 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.inputs.catalogue import STAND_IN, load_catalogue
 from raybrake.report.reproduction import example_store, reproduction_report
 from raybrake.runtime.cluster import ray_session
 from raybrake.store.record import Record
 from raybrake.summary.paper import INFERRED
-from raybrake.workflows.fitting import replay
 from raybrake.workflows.outputs import check_outputs, publish_report
 from raybrake.workflows.progress import bars_named
+from raybrake.workflows.replaying import replay
 from raybrake.workflows.sweeps import calibrate, study
 
 # Each store's progress bar, preset, realizations in a quick run, and further settings.
@@ -24,6 +25,7 @@ _STUDIES: dict[str, tuple[str, str, int, dict[str, Any]]] = {
 }
 
 
+@takes_objects
 def reproduce(
     out: PathLike,
     *,

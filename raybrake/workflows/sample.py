@@ -1,12 +1,14 @@
 """From a table to the pulsars that a fit uses, and their nodes."""
 
 import itertools
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
+from raybrake.inputs.kinds import kind_of
 from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
 from raybrake.inputs.quoted import read_quoted
 from raybrake.inputs.selection import Selection
@@ -17,7 +19,7 @@ from raybrake.probability.nodes import Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.workflows.noise import fit_each
+from raybrake.workflows.noise import Fitted, fit_each
 from raybrake.workflows.progress import RayRun
 
 
@@ -39,9 +41,10 @@ class Sample(NamedTuple):
 
 
 def _read(path: PathLike, selection: Selection, model: Model) -> Selected:
-    whole, faults = read_quoted(path) if model.method.likelihood == "quoted" else read_rows(path)
+    is_quoted = model.method.likelihood == "quoted" or ("likelihood" in model.code and kind_of(Path(path)) == "quoted")
+    whole, faults = read_quoted(path) if is_quoted else read_rows(path)
     kept, left_out = selection.select(whole, faults)
-    if model.method.likelihood == "quoted":
+    if is_quoted:
         return Selected(whole, kept, left_out)
     with_models = model.method.likelihood == "spectral"
     try:
@@ -96,11 +99,18 @@ def _without(sample: Sample, unexplained: Unexplained) -> Sample:
     return Sample(table.take(is_kept), sample.nodes.take(np.flatnonzero(is_kept).tolist()), fits, left_out)
 
 
-def tabulated(measurements: Measurements, model: Model, run: RayRun) -> Sample:
-    """Every pulsar's nodes. One that the likelihood cannot use is left out, and so stops no other."""
-    if model.method.likelihood == "spectral":
-        return _with_nodes(*fit_each(measurements, model.priors, run), model)
-    return _with_nodes(measurements, None, {}, model)
+def tabulated(measurements: Measurements, model: Model, run: RayRun, earlier: Fitted | None = None) -> Sample:
+    """Every pulsar's nodes. One that the likelihood cannot use is left out, and so stops no other.
+
+    `earlier` is a fit of these pulsars' noise, which is then not repeated.
+    """
+    if model.method.likelihood != "spectral":
+        return _with_nodes(measurements, None, {}, model)
+    if earlier is not None:
+        fits = dict(zip(earlier.measurements["name"], earlier.fits, strict=True))
+        return _with_nodes(measurements, [fits[name] for name in measurements["name"]], {}, model)
+    fitted = fit_each(measurements, model.priors, run, model.code.get("part"))
+    return _with_nodes(fitted.measurements, fitted.fits, fitted.failures, model)
 
 
 def under_another_model(sample: Sample, model: Model) -> Sample:

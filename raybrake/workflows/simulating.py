@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from raybrake.files.beside import named_files, table_files
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes
 from raybrake.inputs.catalogue import STAND_IN
@@ -28,6 +29,7 @@ class _SeededRecipe(Recipe):
     seed: int = Field(0, ge=0, lt=2**63)
 
 
+@takes_objects
 def simulate(
     spec: PathLike | None = None, *, out: PathLike | None = None, toas_dir: PathLike | None = None, **settings: Any
 ) -> Measurements:

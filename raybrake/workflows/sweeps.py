@@ -11,16 +11,19 @@ from typing import Any, get_args
 import numpy as np
 
 from raybrake.errors import InputError, RaybrakeError
+from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.runtime.cluster import ray_session
 from raybrake.runtime.fanout import DaskExecutor, Work
 from raybrake.runtime.worker import Failure
-from raybrake.store.format import existing_header, header, read_header
+from raybrake.store.format import header, read_header
 from raybrake.store.layout import DONE
 from raybrake.store.record import Record
-from raybrake.store.sweep import SweepWriter, write_sweep
+from raybrake.store.sweep import SweepWriter
+from raybrake.store.widening import whole_header, write_sweep
 from raybrake.studies import presets
 from raybrake.studies.calibration import BATCH, CalibrationPlan
+from raybrake.studies.own_realization import try_one
 from raybrake.studies.study import StudyPlan
 from raybrake.studies.sweep import Spec, gather_settings
 from raybrake.summary.calibration import read_constants, summarise_calibration
@@ -112,6 +115,7 @@ def _estimate(plan: Plan) -> dict[str, Any]:
     return {"kind": "estimate", "cell_count": len(setups), plan.unit: count, **estimate, "warnings": []}
 
 
+@takes_objects
 def calibrate(
     spec: Spec = None,
     *,
@@ -134,6 +138,7 @@ def calibrate(
     return status(out)
 
 
+@takes_objects
 def study(
     spec: Spec = None,
     *,
@@ -151,13 +156,15 @@ def study(
 
     `spec` is a preset's name, a TOML file or a mapping, and `settings` override it.
     """
-    stored = None if dry_run else existing_header(output_store(out))
+    stored = None if dry_run else whole_header(output_store(out))
     earlier = stored["inputs"] if stored and stored["kind"] == "study" else None
     plan = StudyPlan(*gather_settings(spec, presets.STUDIES, settings), read_constants, earlier)
     if dry_run:
         return _estimate(plan)
     if writers not in get_args(Writers):
         raise InputError(f"writers must be one of {', '.join(get_args(Writers))}, not '{writers}'.")
+    if plan.runs_code:
+        try_one(plan.setups.values())
     with write_sweep(output_store(out), plan.layout(), _header(plan), plan.defaults) as writer:
         summary = _run_study(plan, writer, RayRun(workers, address, progress, timeout), retry_failed, writers)
     return summary.to_dict()

@@ -1,5 +1,7 @@
 """The torque's model, fitted beside another where the recovery from glitches may be most of the answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -30,7 +32,7 @@ def recovery_may_matter(sample: Sample, model: Model, posterior: Posterior) -> b
 def fit_torque(sample: Sample, model: Model, rng: np.random.Generator) -> tuple[FitSummary, xr.Dataset]:
     """Its summary and its draws."""
     changes = {"population": "torque", "trend": NO_TREND, "engine": "quadrature"}
-    model = Model(model.method.model_copy(update=changes), model.priors, model.calibration)
+    model = replace(model, method=model.method.model_copy(update=changes))
     sample = under_another_model(sample, model)
     inference = infer(sample.measurements, sample.nodes, model, rng, keep_draws=True)
     summary = summarise_fit(sample.measurements, inference, model, fits=None).summary

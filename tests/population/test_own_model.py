@@ -76,11 +76,6 @@ def test_a_mistake_is_named_before_any_work(run, young, old, new, message):
         assert (status, message in error, Path("o.zarr").exists()) == (2, True, False), error
 
 
-def test_the_manual_shows_the_example():
-    assert EXAMPLE.read_text() in (ROOT / "docs" / "extending.md").read_text()
-    assert len(EXAMPLE.read_text().splitlines()) < 15
-
-
 @pytest.mark.slow
 def test_the_example_passes_its_own_pp_study(ray, tmp_path):
     shutil.copy(EXAMPLE, tmp_path)

@@ -14,7 +14,7 @@ from raybrake.store.claim import Claim
 from raybrake.store.format import header
 from raybrake.store.layout import DONE, Layout, Variable
 from raybrake.store.record import Record
-from raybrake.store.sweep import write_sweep
+from raybrake.store.widening import write_sweep
 from tests.helpers import assert_same_numbers
 
 SMALL = {"pulsars": 5, "engine": "quadrature", "progress": False}

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import Population
 from raybrake.population.engines.components import Components, compress
 from raybrake.population.engines.conditional import PulsarDraws, from_nodes
 from raybrake.population.engines.grid.grid import Grid, integrate
 from raybrake.population.engines.grid.pulsars import Probes, summarise_pulsars
+from raybrake.population.engines.integrals import each_log_likelihood
 from raybrake.population.engines.sampled import EFFECTIVE, Draws, sample_population
 from raybrake.population.model import Hyper
 from raybrake.population.posterior import DIPOLE_INDEX, Diagnostics, Posterior, PulsarPosteriors, secular_probability
@@ -32,6 +34,10 @@ class Solution(NamedTuple):
 
     def draw_pulsars(self, hyper: Hyper, rng: np.random.Generator) -> Iterator[PulsarDraws]:
         return from_nodes(self.nodes, self.components, self.population, hyper, rng)
+
+    def log_likelihoods(self, hyper: Hyper) -> Floats:
+        """ln L of each pulsar, with its n and its noise summed out, shaped (pulsar, draw)."""
+        return each_log_likelihood(self.components, self.population, hyper)
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -54,7 +54,7 @@ def _nodes(fit: NoiseFit, choices: Choices) -> Nodes:
     if choices.takes_both and fit.glitches:
         return _with_steps(fit, log_weight)
     target = LONG_TERM if choices.which_index == "long_term" and not choices.takes_both else BETWEEN
-    return _in_order(fit, log_weight, *fit.index(target))
+    return _in_order(fit, log_weight, *fit.gaussians(target))
 
 
 def nodes_of(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
@@ -63,7 +63,7 @@ def nodes_of(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
 
 def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
     fits = []
-    for name, pulsar in zip(measurements["name"], observed(measurements), strict=True):
+    for name, pulsar in zip(measurements["name"], observed(measurements, choices.own_part), strict=True):
         try:
             fits.append(fit_noise(pulsar, choices.priors))
         except InputError as error:

@@ -1,7 +1,7 @@
 """Which parts a pulsar has. Each is weighed with and without, given those that have been chosen so far."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +10,8 @@ from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.main_law import MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Stage, with_part
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.part import Context, Part
+from raybrake.pulsar_noise.spectral.own_part import own_part, part_name
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Part
 from raybrake.pulsar_noise.spectral.peak import Peak, find_peak
 from raybrake.pulsar_noise.spectral.predictions import probe
 from raybrake.registry import NOISE_PARTS, load_part
@@ -79,15 +80,23 @@ def _removed(chosen: Peak, name: str) -> Rival:
     return Rival(part, peak, _log_bayes(chosen, peak, part))
 
 
+def offers(pulsar: Observed) -> dict[str, Callable[[Context], Offer]]:
+    """What offers each part: those that are built in, and any of the user's."""
+    found = {name: load_part(name).offer for name in NOISE_PARTS}
+    if (code := pulsar.own_part) is not None:
+        found[part_name(code)] = lambda context: Offer((own_part(code, context.pulsar.span),))
+    return found
+
+
 def weigh_parts(pulsar: Observed, chosen: Peak, glitches: list[tuple[float, float]], priors: Priors) -> Choice:
     """Fit each rival of the chosen parts."""
     context = Context(pulsar, priors, glitches, float(chosen.values[MAIN][0, SLOPE]), partial(probe, chosen))
     rivals, glances = {}, {}
-    for name in NOISE_PARTS:
+    for name, make_offer in offers(pulsar).items():
         if name in chosen.noise.parts:
             rivals[name] = _removed(chosen, name)
             continue
-        offer = load_part(name).offer(context)
+        offer = make_offer(context)
         possible = [part for part in offer.parts if part.probability > 0 and part.least_slope < priors.slope_max]
         if possible:
             rivals[name] = max((_added(pulsar, chosen, name, part) for part in possible), key=lambda r: r.log_bayes)

@@ -62,7 +62,7 @@ class NoiseFit(NamedTuple):
     stretches: Stretches
     converged: bool
 
-    def index(self, target: int) -> tuple[Floats, Floats]:
+    def gaussians(self, target: int) -> tuple[Floats, Floats]:
         """Each node's mean and variance of n, between glitches or in the long term."""
         mean, variance = self.nodes.nuddot[:, target] * self.to_index, self.nodes.variance[:, target] * self.to_index**2
         return with_unseen_cycle(mean, variance) if target == LONG_TERM else (mean, variance)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
+from raybrake.files.own_code import OwnCode
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.curves import Epochs
 from raybrake.timing.fit import Residuals
@@ -28,6 +29,7 @@ class Observed:
     nuddot: float
     residuals: Residuals
     model: TimingModel
+    own_part: OwnCode | None = None
 
     @property
     def t(self) -> Floats:
@@ -81,7 +83,7 @@ class Observed:
         return self.visit_times.size
 
 
-def observed(measurements: Measurements) -> list[Observed]:
+def observed(measurements: Measurements, own_part: OwnCode | None = None) -> list[Observed]:
     """Each pulsar of a table that has residuals. Without a timing model, only the spin and the position are free."""
     measurements.refuse_lost_models()
     pulsars = []
@@ -92,5 +94,5 @@ def observed(measurements: Measurements) -> list[Observed]:
         if model.order is not None:
             scale = series_scale(model.order)
             residuals = Residuals(residuals.t, residuals.residual / scale, residuals.error / scale)
-        pulsars.append(Observed(nu, nudot, index * nudot**2 / nu, residuals, model))
+        pulsars.append(Observed(nu, nudot, index * nudot**2 / nu, residuals, model, own_part))
     return pulsars

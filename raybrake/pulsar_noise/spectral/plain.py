@@ -72,7 +72,8 @@ class NoiseModel:
         prior_sd = np.append(self._term_sd * np.where(self._is_flat, 1.0, e), np.sqrt(variances))
         columns = np.vstack([self._terms, self._curves]).T * prior_sd / e
         count = prior_sd.size  # each amplitude's unit prior is one more datum
-        root = np.linalg.qr(np.block([[columns, self._y[:, None] / e], [np.eye(count, count + 1)]]), mode="r")
+        stacked = np.block([[columns, self._y[:, None] / e], [np.eye(count, count + 1)]])
+        root = linalg.qr(stacked, mode="r")[0][: count + 1]
         log_likelihood = -self._y.size * math.log(e) - np.log(abs(root.diagonal()[:-1])).sum() - root[-1, -1] ** 2 / 2
         effects = linalg.solve_triangular(root[:-1, :-1], self._effects * prior_sd, trans="T")
         nuddot = self._noise.projection.design.offsets[BETWEEN] + effects @ root[:-1, -1]

@@ -16,6 +16,7 @@ from raybrake.physics.curves import Curve, Epochs
 from raybrake.pulsar_noise.spectral.observed import Observed
 
 BETWEEN, LONG_TERM, MEAN_NUDOT = range(3)  # the mean ν̈ between glitches, the long-term ν̈, and the mean ν̇
+TARGETS = {"between": BETWEEN, "long_term": LONG_TERM}
 # The scatter of ν̇ about its long-term line, in typical steps. A glitch's middle moves by half the change in its size,
 # and sizes vary by about 45%. An end is also uniform over one step.
 _AT_A_GLITCH = 0.22

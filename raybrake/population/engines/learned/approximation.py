@@ -1,7 +1,7 @@
 """A first answer: the noise law at its most probable value, and the nodes under the prior that it predicts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +29,33 @@ class Peak(NamedTuple):
     root: Floats
 
 
-def log_likelihood(cells: Cells, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper) -> Floats:
-    """Σ_m ln L_m for each draw of η. `hyper` has as many draws, or one."""
-    total, is_held = np.full(len(eta), cells.log_scale.sum()), hyper["mu_pl"].size < len(eta)
+def _levels(
+    cells: Cells, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper
+) -> Iterator[tuple[slice, slice, Floats]]:
+    """Runs of the draws and of the pulsars, with their ln L_m less its log_scale."""
+    is_held = hyper["mu_pl"].size < len(eta)
     rows_each = cells.mean.size / population.count * (len(eta) if is_held else 1)
     for draws, pulsars, gaussians in pieces(population, hyper, rows_each):
         start, draws = cells.start[pulsars.start : pulsars.stop + 1], slice(None) if is_held else draws
-        in_cells = cells.noise_factors(law, eta[draws], pulsars) * each_term(
-            cells.terms, start, gaussians, population.priors
-        )
-        total[draws] += np.log(np.add.reduceat(in_cells, start[:-1] - start[0]) + TINY).sum(axis=0)
+        of_index = each_term(cells.terms, start, gaussians, population.priors)
+        in_cells = cells.noise_factors(law, eta[draws], pulsars) * of_index
+        yield draws, pulsars, np.log(np.add.reduceat(in_cells, start[:-1] - start[0]) + TINY)
+
+
+def log_likelihood(cells: Cells, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper) -> Floats:
+    """Σ_m ln L_m for each draw of η. `hyper` has as many draws, or one."""
+    total = np.full(len(eta), cells.log_scale.sum())
+    for draws, _, levels in _levels(cells, law, eta, population, hyper):
+        total[draws] += levels.sum(axis=0)
     return total
+
+
+def each_log_likelihood(cells: Cells, law: NoiseLaw, population: Population, hyper: Hyper) -> Floats:
+    """ln L_m, shaped (pulsar, draw), for draws that hold η too."""
+    found = np.empty((population.count, hyper["mu_pl"].size))
+    for draws, pulsars, levels in _levels(cells, law, law.unnamed(hyper), population, hyper):
+        found[pulsars, draws] = levels + cells.log_scale[pulsars, None]
+    return found
 
 
 def reach_of(hyper: Hyper, population: Population) -> Reach:

@@ -17,7 +17,14 @@ from raybrake.compiled import Floats
 from raybrake.population.applied import Population
 from raybrake.population.engines.conditional import PulsarDraws, draw_each, pulsar_draws
 from raybrake.population.engines.integrals import total_log_likelihood
-from raybrake.population.engines.learned.approximation import Peak, find_peak, log_likelihood, predicted_nodes, reach_of
+from raybrake.population.engines.learned.approximation import (
+    Peak,
+    each_log_likelihood,
+    find_peak,
+    log_likelihood,
+    predicted_nodes,
+    reach_of,
+)
 from raybrake.population.engines.learned.cells import Cells, free_nodes, gather
 from raybrake.population.engines.sampled import Draws
 from raybrake.population.engines.solution import Solution, solve
@@ -57,6 +64,9 @@ class LearnedSolution(NamedTuple):
     @property
     def population(self) -> Population:
         return self.approximate.population
+
+    def log_likelihoods(self, hyper: Hyper) -> Floats:
+        return each_log_likelihood(self.cells, self.law, self.population, hyper)
 
     def draw_pulsars(self, hyper: Hyper, rng: np.random.Generator) -> Iterator[PulsarDraws]:
         """A cell and n_pl, and then ln χ from the cell's Gaussian times the law's."""

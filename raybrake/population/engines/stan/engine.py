@@ -35,7 +35,7 @@ def _hyperparameters(output: Output, model: Model, solution: Solution | LearnedS
     return hyper | solution.law.named(output["eta"]) if isinstance(solution, LearnedSolution) else hyper
 
 
-def _diagnose(hyper: Hyper, output: Output) -> Diagnostics:
+def diagnose(hyper: Hyper, output: Output) -> Diagnostics:
     """Rank-normalised R-hat and bulk ESS of the hyperparameters, and plain split R-hat of the rest."""
     from arviz_stats.base import array_stats
 
@@ -85,7 +85,7 @@ def sample_posterior(
     for _ in range(model.method.extensions + 1):
         output = runners.sample(program.job, method, int(rng.integers(1, 2**31 - 1)), cores)
         hyper = _hyperparameters(output, model, solution)
-        diagnostics = _diagnose(hyper, output)
+        diagnostics = diagnose(hyper, output)
         if not chain_faults(diagnostics) or (
             shape_of(model).own_parameters and _only_grazes(diagnostics, hyper, pilot)
         ):

@@ -24,10 +24,13 @@ log = logging.getLogger(__name__)
 
 
 class Job(NamedTuple):
+    """`program` is the name of one of ours, unless the `text` of a user's is given."""
+
     program: str
     data: dict[str, Any]
-    inits: list[dict[str, Any]]  # one for each chain
+    inits: list[dict[str, Any]]  # one for each chain, or none
     wanted: tuple[str, ...]
+    text: str = ""
 
 
 @functools.cache
@@ -54,7 +57,7 @@ def _cmdstan_problem(must_compile: bool) -> str | None:
         return f"CmdStan {release[0]}.{release[1]} is too old for cmdstanpy {cmdstanpy.__version__}"
     try:
         if must_compile:
-            _compiled("tabulated-trend")
+            _compiled("tabulated-trend", source("tabulated-trend"))
     except RaybrakeError:
         return f"CmdStan {release[0]}.{release[1]} cannot compile a model here (--runner cmdstan shows why)"
     return None
@@ -85,23 +88,23 @@ def sample(job: Job, method: Method, seed: int, cores: int = 1) -> dict[str, Flo
 
 
 @functools.cache
-def _intermediate_code(program: str) -> str:
+def intermediate_code(text: str) -> str:
     import stanli
 
-    return stanli.stan_to_mir(source(program))
+    return stanli.stan_to_mir(text)
 
 
 def _run_stanli(job: Job, method: Method, seed: int, cores: int) -> dict[str, Floats]:
     import stanli
 
-    model = stanli.Model(mir=_intermediate_code(job.program), data=job.data)
+    model = stanli.Model(mir=intermediate_code(job.text or source(job.program)), data=job.data)
     fit = model.sample(
         chains=method.chains,
         seed=seed,
         warmup=method.warmup,
         samples=method.draws,
         delta=method.adapt_delta,
-        inits=np.array([model.unconstrain(start) for start in job.inits]),
+        inits=np.array([model.unconstrain(start) for start in job.inits]) if job.inits else None,
         parallel_chains=cores,
         refresh=0,
     )
@@ -110,11 +113,11 @@ def _run_stanli(job: Job, method: Method, seed: int, cores: int) -> dict[str, Fl
 
 
 @functools.cache
-def _compiled(program: str) -> Any:
+def _compiled(program: str, text: str) -> Any:
     import cmdstanpy
 
     logging.getLogger("cmdstanpy").disabled = True  # its findings reach the user as our own warnings
-    identity = hashlib.sha256((source(program) + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
+    identity = hashlib.sha256((text + cmdstanpy.cmdstan_path()).encode()).hexdigest()[:16]
     folder = cache_dir() / f"{program}-{identity}"
     executable = folder / program
     if executable.exists():
@@ -125,7 +128,7 @@ def _compiled(program: str) -> Any:
             folder.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as draft:
                 file = Path(draft, f"{program}.stan")
-                file.write_text(source(program), encoding="utf-8")
+                file.write_text(text, encoding="utf-8")
                 try:
                     Path(cmdstanpy.compile_stan_file(file)).replace(executable)
                 except (ValueError, RuntimeError, OSError) as error:
@@ -135,14 +138,14 @@ def _compiled(program: str) -> Any:
 
 def _run_cmdstan(job: Job, method: Method, seed: int, cores: int) -> dict[str, Floats]:
     with tempfile.TemporaryDirectory(prefix="raybrake-stan-") as folder:
-        fit = _compiled(job.program).sample(
+        fit = _compiled(job.program, job.text or source(job.program)).sample(
             job.data,
             chains=method.chains,
             seed=seed,
             iter_warmup=method.warmup,
             iter_sampling=method.draws,
             adapt_delta=method.adapt_delta,
-            inits=job.inits,
+            inits=job.inits or None,
             parallel_chains=cores,
             sig_figs=18,
             show_progress=False,

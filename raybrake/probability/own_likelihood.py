@@ -1,0 +1,37 @@
+"""A user's likelihood: a function of the table and a row of amplitudes χ, which gives for each pulsar and each χ
+
+    p(data | n, χ) = exp(log_weight) · N(n; mean, variance).
+
+The prior on χ is added here.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from raybrake.errors import InputError
+from raybrake.files.own_code import OwnCode, blaming
+from raybrake.inputs.measurements import Measurements
+from raybrake.probability.nodes import LN_CHI_STEP, Choices, Likelihood, Nodes
+
+
+def _tabulate(code: OwnCode, measurements: Measurements, choices: Choices) -> Nodes:
+    ln_chi, step, log_prior = choices.priors.ln_chi_cells(LN_CHI_STEP)
+    with blaming(code.name):
+        found = code.value(measurements, np.exp(ln_chi)[None])
+        if not isinstance(found, tuple | list) or len(found) != 3:
+            raise InputError("a likelihood must return log_weight, mean and variance.")
+        if any(np.ndim(each) == 1 for each in found):
+            raise InputError("a likelihood's arrays need the axes (pulsar, χ). Make a column with [:, None].")
+        log_weight, mean, variance = (np.broadcast_to(each, (len(measurements), ln_chi.size)) for each in found)
+        if (is_bad := ~((log_weight < np.inf) & np.isfinite(mean + variance) & (variance > 0)).all(axis=1)).any():
+            raise InputError(f"{measurements['name'][is_bad][0]} gets a NaN, or a variance that is not above zero.")
+    order = np.argsort(variance, axis=1, kind="stable")
+    fields = (
+        np.take_along_axis(each, order, axis=1).astype(float) for each in (log_weight + log_prior, mean, variance)
+    )
+    return Nodes.rectangular(step, ln_chi[order], *fields)
+
+
+def own_likelihood(code: OwnCode) -> Likelihood:
+    return Likelihood(partial(_tabulate, code), f"the function {code.short_name}")

@@ -1,0 +1,132 @@
+"""A user's simulator: a function of a random stream, whose keyword arguments are the settings of a study."""
+
+import contextlib
+import inspect
+import logging
+import numbers
+import tempfile
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, create_model
+
+from raybrake.errors import InputError
+from raybrake.files.in_memory import is_table, save_table
+from raybrake.files.numbers import parse_number
+from raybrake.files.own_code import OwnCode, blaming
+from raybrake.inputs.kinds import kind_of
+from raybrake.inputs.measurements import Measurements, read_measurements
+from raybrake.inputs.quoted import read_quoted
+from raybrake.population.method import Method
+from raybrake.simulation.inject import Simulated
+
+_RESERVED = ("seed", "realizations", "realization", "status", "failure", "quantile", "converged", "like", "keep")
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+class OwnMethod(Method):
+    """A method, and the user's code in its place or in the recipe's."""
+
+    simulator: str | None = None
+    stan_program: str | None = None
+
+
+def _as_typed(value: Any) -> Any:
+    """From the command line every value comes as text."""
+    if not isinstance(value, str):
+        return value
+    with contextlib.suppress(ValueError):
+        return int(value) if value.strip().lstrip("-").isdecimal() else parse_number(value, {"."})[0]
+    return _WORDS.get(value.strip().lower(), value)
+
+
+def keyword_arguments(code: OwnCode) -> dict[str, inspect.Parameter]:
+    """Under their names as settings, which are in lower case. One whose default is no plain value is no setting."""
+    with blaming(code.name):
+        arguments = list(inspect.signature(code.value).parameters.values())
+        if not arguments or arguments[0].kind is inspect.Parameter.KEYWORD_ONLY:
+            raise InputError("a simulator's first argument must be the random stream, as in f(rng, *, setting=1.0).")
+        named = (each for each in arguments[1:] if each.kind in (each.KEYWORD_ONLY, each.POSITIONAL_OR_KEYWORD))
+        found = {
+            each.name.lower(): each
+            for each in named
+            if each.default is each.empty or isinstance(each.default, int | float | str | None)
+        }
+        for name in found:
+            if name in (*_RESERVED, *OwnMethod.model_fields) or hasattr(OwnMethod, name) or name.startswith("_"):
+                raise InputError(f"its argument {name} has a name that a study uses itself. Rename it.")
+    return found
+
+
+def settings_for(code: OwnCode) -> type[OwnMethod]:
+    """A method, and the simulator's own settings in place of the recipe's."""
+    fields: dict[str, Any] = {}
+    for name, each in keyword_arguments(code).items():
+        kind: Any = Annotated[bool | int | float | str | None, BeforeValidator(_as_typed)]
+        if type(each.default) in (float, bool, str):
+            kind = type(each.default)
+        fields[name] = kind, ... if each.default is each.empty else each.default
+    return create_model("OwnSettings", __base__=OwnMethod, **fields)
+
+
+def _read(path: Path) -> Measurements:
+    if kind_of(path) != "quoted":
+        return read_measurements(path, residuals="if usable")
+    table, faults = read_quoted(path)
+    if faults:
+        raise InputError(faults[min(faults)])
+    return table
+
+
+def _measurements(table: Any, enough: Collection[str] | None) -> Measurements:
+    """A table that has `enough` columns as they stand, for a Stan program, need not be one of pulsars."""
+    if isinstance(table, Measurements):
+        return table
+    if not (is_table(table) or isinstance(table, Mapping)):
+        return _read(Path(table))
+    own = {str(name): np.asarray(table[name]) for name in table.keys()}  # noqa: SIM118
+    own = {name: values for name, values in own.items() if values.dtype.kind in "biuf"}
+    if own and enough is not None and set(enough) <= {"M", *own}:
+        return Measurements({"name": np.arange(len(next(iter(own.values())))).astype(str).astype(object)} | own)
+    with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
+        try:
+            read = _read(save_table(table, Path(folder, "table")))
+        except InputError as error:
+            raise InputError(str(error).replace(f"{folder}/", "its ")) from None
+    as_given = {name: values for name, values in own.items() if name in (enough or ()) and name not in read.columns}
+    return Measurements(read.columns | as_given)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A warning of raybrake's about a table would come once for each realization."""
+    logger = logging.getLogger("raybrake")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@dataclass(frozen=True)
+class OwnSimulator:
+    """`declared` are the data of a user's Stan program, if they are all that the fit needs."""
+
+    code: OwnCode
+    arguments: Mapping[str, Any]
+    declared: tuple[str, ...] | None
+
+    def observe(self, rng: np.random.Generator) -> Simulated:
+        with blaming(self.code.name), _quietly():
+            found = self.code.value(rng, **self.arguments)
+            if not (isinstance(found, tuple | list) and len(found) == 2 and isinstance(found[1], Mapping)):
+                raise InputError('a simulator must return a table and its truths, as in: table, {"mu_pl": 4.0}')
+            for name, truth in found[1].items():
+                is_number = isinstance(truth, numbers.Real) or np.asarray(truth).dtype.kind in "iuf"
+                if not (str(name).isidentifier() and is_number and np.size(truth) and np.isfinite(truth).all()):
+                    raise InputError(f"the truth '{name}' must have a plain name, and hold finite numbers.")
+            return Simulated(dict(found[1]), _measurements(found[0], self.declared), [])

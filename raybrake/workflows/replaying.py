@@ -1,0 +1,85 @@
+"""Repeat one realization of a study."""
+
+import json
+from typing import Any
+
+import numpy as np
+import threadpoolctl
+import xarray as xr
+
+from raybrake.errors import InputError
+from raybrake.files.own_code import RUNS_CODE, named_again
+from raybrake.files.text import PathLike
+from raybrake.population.checks.advice import convergence_warnings
+from raybrake.population.engines.stan.engine import diagnose
+from raybrake.population.engines.stan.runners import STATISTICS
+from raybrake.probability.densities import QUANTILES
+from raybrake.store.format import header, read_header
+from raybrake.store.record import Record
+from raybrake.store.storage import locate
+from raybrake.studies.own_realization import OwnRealizer, truths_of
+from raybrake.studies.study import StudyPlan
+from raybrake.studies.sweep import plain_setting
+from raybrake.summary.calibration import read_constants
+from raybrake.summary.leaning import interval
+from raybrake.summary.reduce import plain
+from raybrake.workflows.fitting import IN_THIS_PROCESS, fit_sample, stored_fit
+from raybrake.workflows.result import Fit
+from raybrake.workflows.sample import tabulated
+
+
+def _of_a_program(own: OwnRealizer, realization: int, attributes: dict[str, Any]) -> Fit:
+    """All the draws of a user's Stan program, and the interval of each variable that is one number."""
+    simulated = own.realizer.simulate(realization)
+    output = own.sample(realization, simulated.measurements, own.inferred)
+    scalars = {name: output[name] for name in own.inferred if output[name].ndim == 2}
+    diagnostics = diagnose(scalars or {"lp__": output["lp__"]}, {"divergent__": output["divergent__"]})
+    summary = {name: interval(np.quantile(draws, QUANTILES)) for name, draws in scalars.items()}
+    facts = {"kind": "draws", "truth": truths_of(simulated), "diagnostics": diagnostics}
+    shown = plain(summary | facts | {"warnings": convergence_warnings(diagnostics)})
+
+    def group(draws: dict[str, Any]) -> xr.Dataset:
+        axes = {name: ("chain", "draw", *(f"{name}_{k}" for k in range(each.ndim - 2))) for name, each in draws.items()}
+        return xr.Dataset({name: (axes[name], each) for name, each in draws.items()})
+
+    groups = {
+        "/": xr.Dataset(attrs=attributes | {"summary": json.dumps(shown), "ready": 1}),
+        "posterior": group({name: output[name] for name in own.inferred}),
+        "sample_stats": group({name: output[column] for column, name in STATISTICS.items()}),
+    }
+    return Fit(shown, xr.DataTree.from_dict(groups))
+
+
+def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | None = None, **code: Any) -> Fit:
+    """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
+
+    A study with `code` of your own needs it to be named again, under its settings, such as `simulator`.
+    """
+    if unknown := code.keys() - set(RUNS_CODE):
+        raise InputError(f"replay takes no {min(unknown)}, but only the code of: {', '.join(RUNS_CODE)}.")
+    stored = read_header(store, "study")
+    given = {name: plain_setting(value) for name, value in code.items()}
+    plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])
+    Record.of("study", plan.sweep.spec, plan.inputs).refuse_differences(
+        locate(store), Record.in_header(stored), plan.defaults
+    )
+    if not (0 <= cell < len(plan.setups) and 0 <= realization < plan.sweep.realizations):
+        raise InputError(
+            f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}."
+        )
+    setup, realizer = list(plan.setups.values())[cell], list(plan.realizers.values())[cell]
+    spec = {"study": str(store), "cell": cell, "realization": realization, "seed": stored["seed"]}
+    inputs = {"study": plan.inputs} | realizer.model.inputs()
+    record = Record.of("fit", spec | realizer.model.method.model_dump(), inputs)
+
+    def compute() -> Fit:
+        with threadpoolctl.threadpool_limits(1):  # as on a worker, so that long sums round alike
+            if isinstance(setup, OwnRealizer) and setup.program is not None:
+                return _of_a_program(setup, realization, header(record, plan.stan))
+            truths, measurements, _ = realizer.simulate(realization)
+            truth = {name: float(value) for name, value in truths.items() if not np.ndim(value)}
+            sample = tabulated(measurements, realizer.model, IN_THIS_PROCESS)
+            rng = realizer.fit_stream(realization)
+            return fit_sample(sample, realizer.model, rng, header(record, plan.stan), {"truth": truth, "left_out": {}})
+
+    return stored_fit(out, lambda _: record, compute)
