@@ -16,6 +16,7 @@ def describe(kind: str, count: int) -> str:
     pulsars = [decades.KINDS[kind](np.random.default_rng([m, len(kind)])) for m in range(count)]
     table, start = decades.table(pulsars), time.perf_counter()
     found = raybrake.noise(table, workers=1, progress=False).columns
+    assert len(found["name"]) == count, "some fits failed"
     facts = [f"{(time.perf_counter() - start) / count:.2f} s each", f"converged {found['converged'].mean():.0%}"]
     for index in ("n", "n_long_term"):
         low, high = found[f"{index}_q05"], found[f"{index}_q95"]

@@ -4,6 +4,7 @@ import contextlib
 import faulthandler
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -78,6 +79,19 @@ def still_working() -> None:
     _advanced.set()
 
 
+@functools.cache
+def _one_thread() -> queue.SimpleQueue[Callable[[], None]]:
+    """All work is done in one thread, since stanli can crash in any but the one that loaded it."""
+    waiting = queue.SimpleQueue[Callable[[], None]]()
+
+    def serve() -> None:
+        while True:
+            waiting.get()()
+
+    threading.Thread(target=serve, daemon=True).start()
+    return waiting
+
+
 def _within(seconds: float, work: Callable[[], Any]) -> Any:
     """Compiled code cannot be interrupted. So a hung worker reports it, then ends, and Ray starts another."""
     outcome: list[Any] = []
@@ -87,7 +101,7 @@ def _within(seconds: float, work: Callable[[], Any]) -> Any:
         still_working()
 
     _advanced.clear()
-    threading.Thread(target=run, daemon=True).start()
+    _one_thread().put(run)
     while not outcome:
         faulthandler.dump_traceback_later(2 * seconds + 30, exit=True)  # for a hang that holds the interpreter's lock
         if not _advanced.wait(seconds):

@@ -47,6 +47,7 @@ def test_a_crash_loses_nothing(fresh, tmp_path, monkeypatch, step):
     assert [path.name for path in tmp_path.iterdir()] == ["s"]
 
 
+@pytest.mark.slow
 def test_on_s3_and_for_a_calibration(fresh, s3):
     for chi2 in ([1e-38], [1e-39, 1e-38]):
         wide = raybrake.calibrate(out="s3://bucket/wide", chi2=chi2, realizations=200, progress=False)

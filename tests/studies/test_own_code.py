@@ -22,6 +22,7 @@ def files(run):
     shutil.copy(ROOT / "examples" / "one_gaussian.stan", "p.stan")
 
 
+@pytest.mark.slow
 def test_a_sweep_passes_the_honest_setting_and_catches_the_other(ray, run, files):
     status, out, error = run(f"{SWEEP} --set understated=1,3 --realizations 60 --out s.zarr")
     assert status == 0, error

@@ -16,7 +16,7 @@ from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.peak import Peak
 from raybrake.pulsar_noise.spectral.predictions import estimate, estimate_secular
 from raybrake.pulsar_noise.spectral.projection import Projection
-from raybrake.pulsar_noise.spectral.targets import jumps, over_stretches, stretch_edges
+from raybrake.pulsar_noise.spectral.targets import jumps, measured_stretches, over_stretches, stretch_edges
 
 _DRAWS = 12  # of the noise
 _MEASURED = 3.0  # sigmas, from which a recovery has a timescale
@@ -41,22 +41,24 @@ def _with_free_steps(pulsar: Observed, design: Design, epochs: Floats) -> Design
     """So wide a prior on each step in ν̈ only keeps a stretch finite that has few data."""
     wide = abs(pulsar.nudot) / pulsar.nu / np.diff(stretch_edges(pulsar, epochs)).mean()
     added = [Term(partial(ramp, start=epoch, degree=3), wide, is_secular=True) for epoch in epochs]
-    at = [len(design.terms)] * len(added)
+    at = np.full(len(added), len(design.terms))
+    columns = np.reshape([term.curve(pulsar.epochs) for term in added], (-1, pulsar.t.size))
     return design._replace(
         terms=design.terms + added,
-        columns=np.insert(design.columns, at, [term.curve(pulsar.epochs) for term in added], axis=0),
+        columns=np.insert(design.columns, at, columns, axis=0),
         prior_sd=np.insert(design.prior_sd, at, wide),
         effects=np.insert(design.effects, at, 0.0, axis=1),
     )
 
 
 def stretches(pulsar: Observed, branch: Branch, glitch_epochs: Floats) -> Stretches:
-    """The mean ν̈ in each stretch, which is told nothing by the others but the noise."""
+    """The mean ν̈ in each stretch, which is told nothing by the others but the noise. With too few data it is NaN."""
     edges = stretch_edges(pulsar, glitch_epochs)
     if not glitch_epochs.size:
         return Stretches(edges, np.empty((0, len(QUANTILES))))
     stage, parts = branch.peak.noise.stage, branch.peak.noise.parts
-    design = _with_free_steps(pulsar, stage.projection.design, glitch_epochs)
+    is_measured = measured_stretches(pulsar, edges)
+    design = _with_free_steps(pulsar, stage.projection.design, edges[:-1][is_measured][1:])
     projection = Projection(design, stage.projection.whitener).extended(
         SINUSOIDS, stage.sinusoids.curves(pulsar.epochs)
     )
@@ -69,7 +71,7 @@ def stretches(pulsar: Observed, branch: Branch, glitch_epochs: Floats) -> Stretc
     each = (
         mixture_quantiles(levels, weights, own, sd) for own, sd in zip(mean, np.sqrt(variance) + 1e-300, strict=True)
     )
-    return Stretches(edges, np.array(list(each)))
+    return Stretches(edges, np.where(is_measured[:, None], list(each), np.nan))
 
 
 def slow_recoveries(pulsar: Observed, peak: Peak, glitch_epochs: Floats) -> SlowRecoveries:

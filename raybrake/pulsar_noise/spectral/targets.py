@@ -87,7 +87,7 @@ def _line_through(times: Floats, precision: Floats) -> tuple[Floats, float]:
     return precision * from_centre / leverage, leverage**-0.5
 
 
-def _measured_stretches(pulsar: Observed, edges: Floats) -> np.ndarray:
+def measured_stretches(pulsar: Observed, edges: Floats) -> np.ndarray:
     """Whether each stretch between two edges has the data to measure its ν̇. If none has, all must serve."""
     is_measured = np.histogram(pulsar.visit_times, edges)[0] >= _FEWEST_VISITS - pulsar.epochs.order.max()
     return is_measured if is_measured.any() else ~is_measured
@@ -108,7 +108,7 @@ def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps:
     every_glitch = np.array(glitch_epochs, float)
     edges = stretch_edges(pulsar, every_glitch)
 
-    is_measured = _measured_stretches(pulsar, edges)
+    is_measured = measured_stretches(pulsar, edges)
     before = np.searchsorted(edges, every_glitch) - 1
     has_both_sides = is_measured[before] & is_measured[before + 1]
     ends = _ends(edges, is_measured)

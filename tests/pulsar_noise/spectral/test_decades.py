@@ -102,3 +102,8 @@ def test_the_reference_series():
     for name in ("P0", "P3"):
         low, _, high = interval(rows[name], "n_long_term")
         assert low < 2 < high < low + 20
+
+
+def test_a_stretch_of_two_toas_has_no_index_and_stops_nothing():
+    found = noise([decades.KINDS["recovering"](np.random.default_rng([35, 10]))])
+    assert list(np.isnan(found.stretches["n_median"])) == [True] + [False] * 7
