@@ -27,7 +27,7 @@ def intervals(pulsars, fits_noise):
     """Shaped (model, μ or σ, quantile)."""
     if fits_noise:
         table = decades.table(pulsars)
-        fits = [fit_noise(each, PRESETS["real"]) for each in observed(table)]
+        fits = [fit_noise(each, PRESETS["real"]).node_set for each in observed(table)]
         each = [nodes_of(fits, model.choices) for model in MODELS]
     else:
         table, *each = known_noise.table_and_nodes(pulsars, *(model.choices for model in MODELS))

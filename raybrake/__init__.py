@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from raybrake.timing.toas import simulate_toas as simulate_toas
     from raybrake.workflows.analysing import analyse as analyse
     from raybrake.workflows.fitting import fit as fit
+    from raybrake.workflows.forecasting import Forecast as Forecast
+    from raybrake.workflows.forecasting import forecast as forecast
     from raybrake.workflows.measuring import MeasuredPulsars as MeasuredPulsars
     from raybrake.workflows.measuring import measure as measure
     from raybrake.workflows.noise import Noise as Noise
@@ -59,6 +61,7 @@ _MODULES = {
     "workflows.fitting": "fit",
     "workflows.replaying": "replay",
     "pulsar_noise.spectral.own_part": "NoisePart",
+    "workflows.forecasting": "Forecast forecast",
     "workflows.result": "Fit",
     "workflows.measuring": "MeasuredPulsars measure",
     "workflows.noise": "Noise noise noise_model",

@@ -4,8 +4,7 @@ import numpy as np
 
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.spectral.design import Spin, build_design, listed_steps
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.pulsar_noise.spectral.lattice import NoiseNodes
+from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral.observed import observed
 from tests import decades
 
@@ -31,8 +30,7 @@ def _fit(pulsar, red):
         cycle_variance=np.array([cycle]),
         repayment_scatter=np.array([design.targets.repayment_scatter]),
     )
-    known = {"nodes": nodes, "step": 0.5, "to_index": pulsar.nu / mean[2] ** 2, "glitches": steps}
-    return NoiseFit(**dict.fromkeys(NoiseFit._fields) | known)
+    return NodeSet(nodes, 0.5, pulsar.nu / mean[2] ** 2, bool(steps))
 
 
 def fits(table, pulsars):

@@ -24,6 +24,7 @@ _EXAMPLES = {
     "noise": "timing --out noise.csv --report noise-report",
     "analyse": "timing --out report",
     "fit": "pulsars.csv --likelihood spectral --priors real --out fit.zarr",
+    "forecast": "report/fit.zarr --years 5 --out plan.csv --report plan",
     "calibrate": "--realizations 10000 --out calibration.zarr",
     "study": "--pulsars 20,50 --engine quadrature --realizations 100 --out study.zarr",
     "status": "study.zarr",
@@ -140,6 +141,19 @@ def fit(**given: Any) -> Outcome:
 
 
 @commands.command()
+@click.argument("fit", metavar="FIT.zarr")
+@options.campaign(several=False)
+@click.option("--observations", type=click.IntRange(min=1), metavar="N", help="A budget, for which a list is proposed.")
+@click.option("--candidates", metavar="FILE|atnf", help="A catalogue of pulsars that could be added.")
+@options.out("PLAN.csv", required=False)
+@click.option("--report", metavar="DIR", help="Also write a page with the plan and its figures here.")
+@options.together(options.own_code("population", "part"), options.seed, options.ray, options.as_json)
+def forecast(**given: Any) -> Outcome:
+    """Say what more years of timing would give, and on which pulsars."""
+    return Outcome(raybrake.forecast(**options.given(given)).summary)
+
+
+@commands.command()
 @options.out("CAL.zarr")
 @click.option("--table", metavar="TABLE.csv", help="Take ν, ν̇, epochs and errors from a pulsar of this table.")
 @click.option("--pulsar", type=options.Choices(several=True), metavar="NAME,...", help="Which pulsar of it.")
@@ -154,6 +168,7 @@ def calibrate(**given: Any) -> Outcome:
 @options.out("STUDY.zarr")
 @options.together(options.recipe(several=True), options.method(several=True))
 @click.option("--like", metavar="FIT.zarr", help="Test that fit, on simulated samples like its own.")
+@options.campaign(several=True)
 @click.option("--simulator", metavar="FILE.py:NAME", help="Your own function, in place of the recipe.")
 @click.option("--stan-program", type=options.Choices(several=True), metavar="FILE.stan", help="Your own, as the fit.")
 @click.option("--truth", type=options.Choices("fixed", "prior", several=True), help="[fixed]")

@@ -76,9 +76,17 @@ def part(*, several: bool) -> Decorator:
     return click.option("--part", type=Choices(several=several), metavar=_OWN, help="A part of the noise of your own.")
 
 
+def campaign(*, several: bool) -> Decorator:
+    kind, beside = Choices(several=several), ", with --like" if several else ""
+    return together(
+        click.option("--years", type=kind, required=not several, metavar="Y", help=f"More years of timing{beside}."),
+        click.option("--cadence-days", type=kind, metavar="D", help="Between their visits [each pulsar's own]."),
+    )
+
+
 def own_code(*settings: str) -> Decorator:
     """For a command that takes its settings from a store, whose code is run only if it is named again."""
-    text = "The study's own, if it had one."
+    text = "Your own code, if the store was made with it."
     return together(
         *(
             click.option(f"--{name.replace('_', '-')}", type=Choices(several=True), metavar="FILE", help=text)

@@ -128,6 +128,19 @@ def _noise(summary: Summary) -> Iterator[str]:
         yield f"Report: {summary['report']}"
 
 
+def _forecast(summary: Summary) -> Iterator[str]:
+    from raybrake.summary.forecast import forecast_lines
+
+    yield from forecast_lines(summary)
+    rows = [["pulsar", "width of n now", "5%", "median", "95%", "gain", "what helps"]]
+    for row in summary["per_pulsar"][:_PULSARS_SHOWN]:
+        widths = (_number(row[f"width_{point}"], ".3g") for point in ("now", "q05", "median", "q95"))
+        rows.append([row["name"], *widths, f"{row['gain']:.1%}", row["what_helps"]])
+    yield from _aligned(rows)
+    if "report" in summary:
+        yield f"Report: {summary['report']}"
+
+
 def _calibration(summary: Summary) -> Iterator[str]:
     cells = len(summary["cells"])
     yield f"{cells} cells of {summary['realizations']:,} realizations; {summary['pooled_realizations']:,} pooled"
@@ -174,6 +187,7 @@ _FORMATS = {
     "fit": _fit,
     "draws": lambda summary: _aligned(_interval_rows(summary)),
     "noise": _noise,
+    "forecast": _forecast,
     "calibration": _calibration,
     "study": _study,
     "reproduction": _reproduction,

@@ -199,6 +199,15 @@ def _as_text(value: Any) -> Any:
     return value
 
 
+def blank_where_unknown(columns: Columns) -> dict[str, list[Any]]:
+    """For a CSV file, in which a NaN is an empty cell."""
+
+    def cell(value: Any) -> Any:
+        return None if isinstance(value, float) and math.isnan(value) else value
+
+    return {key: list(map(cell, values.tolist())) for key, values in columns.items()}
+
+
 def write_csv(path: PathLike, columns: Mapping[str, Iterable[Any]]) -> None:
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")

@@ -10,6 +10,7 @@ import numpy as np
 from raybrake.compiled import Floats
 
 _LARGE, _ITS_NUDOT_STEP = 1e-6, 1e-2  # Δν/ν and Δν̇/ν̇ of Vela's glitches
+_ACTIVITY = 0.01  # the share of the spin-down that the glitches' steps in ν give back, as in Vela
 # The steps in ν̇ of a pulsar's glitches either repay its climb between them, or have nothing to do with it.
 STEP_RANGE = 10.0  # in ln: the four decades over which they are then spread
 CATALOGUED_SCATTER = 0.8  # in ln: how well a few catalogued steps that repay the climb predict it
@@ -49,3 +50,8 @@ class Glitch(NamedTuple):
         since = t - self.epoch
         nu = self.nu_step + self.nudot_step * since + self.nuddot_step * since**2 / 2
         return nu, self.nudot_step + self.nuddot_step * since, self.nuddot_step
+
+
+def glitch_after(wait: float, epoch: float, climb: float, nudot: float) -> Glitch:
+    """One that takes back a recovery whose ν̈ is `climb`."""
+    return Glitch(epoch, nu_step=_ACTIVITY * abs(nudot) * wait, nudot_step=-climb * wait)

@@ -4,16 +4,10 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.files.columns import YEAR
-from raybrake.physics.glitch import Glitch
+from raybrake.physics.glitch import Glitch, glitch_after
 from raybrake.simulation.recipe import Recipe
 
-_ACTIVITY = 0.01  # the share of the spin-down that the glitches' steps in ν give back, as in Vela
 _EARLIER_CYCLES = 20  # so that the data may begin anywhere in a cycle
-
-
-def glitch_after(wait: float, epoch: float, climb: float, nudot: float) -> Glitch:
-    """`climb` is the ν̈ of the recovery."""
-    return Glitch(epoch, nu_step=_ACTIVITY * abs(nudot) * wait, nudot_step=-climb * wait)
 
 
 def draw_cycles(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
@@ -10,14 +9,13 @@ import zarr
 
 from raybrake.compiled import Ints
 from raybrake.files.table import Columns
-from raybrake.inputs.measurements import NEEDS, Measurements
-from raybrake.physics.glitch import Glitch
+from raybrake.inputs.measurements import Measurements
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.store.format import mark_ready
+from raybrake.store.sample import MODELS, OF_EACH_TOA, models_group
 from raybrake.store.storage import patiently
-from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel, series_scale
 
 UNITS = {
@@ -40,7 +38,6 @@ UNITS = {
     **dict.fromkeys(("chi", "chi_true", "chi_quantiles"), "s-5/2"),
     **dict.fromkeys(("ra_deg", "dec_deg"), "degree"),
 }
-_OF_EACH_TOA = {"freq_mhz": "frequency", "backend": "backend", "order": "order"}  # the fields of the timing models
 
 
 class FittedNoise(NamedTuple):
@@ -87,7 +84,7 @@ def _residuals(measurements: Measurements, noise: FittedNoise | None) -> xr.Data
     counts = [each.t.size for each in residuals]
     columns: dict[str, Any] = {"pulsar_index": np.repeat(np.arange(len(measurements)), counts)}
     columns |= zip(("t_s", "residual_s", "toa_err_s"), map(np.concatenate, zip(*residuals, strict=True)), strict=True)
-    for name, field in _OF_EACH_TOA.items():
+    for name, field in OF_EACH_TOA.items():
         each = [getattr(model, field) for model in measurements.models or ()]
         if known := [values for values in each if values is not None]:
             unknown = np.array("" if known[0].dtype == object else 0, known[0].dtype)
@@ -123,29 +120,6 @@ def _dated(dimension: str, measurements: Measurements, columns: Columns) -> xr.D
     return _dataset((dimension,), {"pulsar_index": owner} | numbers).assign_attrs(columns=" ".join(numbers))
 
 
-def read_sample(tree: xr.DataTree) -> Measurements:
-    """The pulsars of a stored fit, with their residuals and listed glitches. Other free terms are not stored."""
-    observed, pulsars = (tree[name].to_dataset() for name in ("observed_data", "pulsars"))
-    columns = {unquote(str(name)): values.values for name, values in observed.data_vars.items() if name != NEEDS}
-    columns = {"name": observed["pulsar"].values} | columns
-    columns = {name: values.astype(object) if values.dtype.kind in "UT" else values for name, values in columns.items()}
-    if "residuals" not in tree.children:
-        return Measurements(columns)
-    toas = {name: values.values for name, values in tree["residuals"].to_dataset().data_vars.items()}
-    glitches = tree["glitches"].to_dataset().compute() if "glitches" in tree.children else None
-    residuals, models = [], []
-    for row in range(pulsars.sizes["pulsar"]):
-        own = np.flatnonzero(toas["pulsar_index"] == row)
-        residuals.append(Residuals(*(toas[name][own] for name in ("t_s", "residual_s", "toa_err_s"))))
-        fields: dict[str, Any] = {field: toas[name][own] for name, field in _OF_EACH_TOA.items() if name in toas}
-        if glitches is not None:
-            is_listed = (glitches["pulsar_index"].values == row) & np.isnan(glitches["log_bayes"].values)
-            fields["glitches"] = tuple(map(Glitch, glitches["t_s"].values[is_listed].tolist()))
-        fields["is_barycentric"] = "is_barycentric" in pulsars and bool(pulsars["is_barycentric"].values[row])
-        models.append(TimingModel.bare(own.size)._replace(**fields))
-    return Measurements(columns, residuals, models)
-
-
 def pulsar_groups(measurements: Measurements, noise: FittedNoise | None) -> dict[str, xr.Dataset]:
     """The groups that hold each pulsar's data and its own noise, and nothing of the population."""
     observed = {_storable(name): values for name, values in measurements.columns.items() if name != "name"}
@@ -154,6 +128,7 @@ def pulsar_groups(measurements: Measurements, noise: FittedNoise | None) -> dict
         groups["residuals"] = _residuals(measurements, noise)
     if noise is not None or measurements.models is not None:
         groups["glitches"] = _glitches(measurements, noise)
+        groups[MODELS] = models_group(measurements.models or [TimingModel.bare(0)])
     if noise is not None:
         groups["noise"] = _noise(noise)
         groups["glitch_sizes"] = _dated("glitch", measurements, noise.glitches)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,29 +11,25 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.own_code import RUNS_CODE, named_again
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
-from raybrake.physics.curves import beyond_cubic, monomial, ramp
-from raybrake.physics.glitch import Glitch
-from raybrake.population.method import Method, Model
+from raybrake.population.method import Model
 from raybrake.population.model import Hyper
-from raybrake.probability.densities import log_normal_density
+from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
-from raybrake.pulsar_noise.spectral.design import listed_steps
 from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.twin import Twin
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, TARGETS
+from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
 from raybrake.simulation.inject import Simulated
-from raybrake.store.fit import read_sample
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record
-from raybrake.studies.sweep import plain_setting
-from raybrake.timing.fit import Measurement, Residuals, fit_cubic
-from raybrake.timing.measured import fit_spin
+from raybrake.studies.new_data import NewData, Wanted, new_data
+from raybrake.studies.stored import Origin, learned_priors
+from raybrake.timing.fit import Measurement, fit_cubic
 from raybrake.timing.toas import Pulsar, make_epochs, simulate_toas
 
 _DRAWS = 1000  # of the posterior, that the truths are taken from
-_SHORTEST_LIFE = 0.25  # |n ν̇ T/ν| beyond which a power law's higher terms are left out
+_AS_THEY_ARE = Campaign(0.0)
 _DAMPING = 1e-6  # γ_ν̈, for a pulsar of which only n and S are known
 _USUAL_TOAS = 100
 _LIMIT_RANGE = 100.0  # a simulated limit lies anywhere within this of the true n
@@ -53,62 +49,60 @@ def _near_the_data(ln_sigma: Floats, priors: Priors) -> Floats:
 
 @dataclass(frozen=True)
 class Likeness:
-    """`hyper` and `ln_chi`, shaped (draw, pulsar), are draws of the fit's posterior. `key` is that of its record."""
+    """`hyper` and `ln_chi`, shaped (draw, pulsar), are draws of the fit's posterior. `key` is that of its record.
 
-    sample: Measurements
-    model: Model
+    Every pulsar that has residuals is timed for the `campaign` too.
+    """
+
+    origin: Origin
     hyper: Hyper
     ln_chi: Floats
     key: str
+    campaign: Campaign = _AS_THEY_ARE
 
     @classmethod
     def of(cls, store: PathLike, given: Mapping[str, Any]) -> "Likeness":
-        """A fit with a user's code needs that code to be `given` again, under its setting."""
         header, tree = read_header(store, "fit"), open_store(store)
-        spec = named_again(header["spec"], store, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
-        method = Method(**{key: value for key, value in spec.items() if key in Method.model_fields})
-        model = Model.of(method, Priors(**header["inputs"]["priors"]))
-        for setting, record in model.code_records.items():
-            if record != header["inputs"][setting]:
-                raise InputError(f"{store}: was fitted with another {setting} than {spec[setting]} now holds.")
-        posterior = tree["posterior"].to_dataset()
-        draws = {name: posterior[name].values.ravel() for name in model.parameters}
-        weights = _near_the_data(np.log(draws["sigma_pl"]), model.priors)
+        origin = Origin.of(tree, store, given)
+        weights = _near_the_data(np.log(origin.hyper["sigma_pl"]), origin.model.priors)
         rows = np.random.default_rng(0).choice(weights.size, _DRAWS, p=weights)
-        ln_chi = np.log(posterior["chi"].values.reshape(weights.size, -1)[rows])
-        hyper = {name: values[rows] for name, values in draws.items()}
-        return cls(read_sample(tree), model, hyper, ln_chi, Record.in_header(header).key)
+        ln_chi = np.log(tree["posterior"]["chi"].values.reshape(weights.size, -1)[rows])
+        hyper = {name: values[rows] for name, values in origin.hyper.items() if name != "n_pl_population"}
+        return cls(origin, hyper, ln_chi, Record.in_header(header).key)
+
+    @property
+    def sample(self) -> Measurements:
+        return self.origin.sample
+
+    @property
+    def model(self) -> Model:
+        return self.origin.model
 
     @functools.cached_property
     def twins(self) -> dict[int, Twin]:
         """The noise that each pulsar with residuals really has, whatever likelihood the fit used."""
         rows, twins = np.flatnonzero(self.sample.has_residuals), {}
-        priors = self.model.priors if self.model.method.likelihood == "spectral" else PRESETS["real"]
         for row, pulsar in zip(
             rows.tolist(), observed(self.sample.take(rows), self.model.code.get("part")), strict=True
         ):
             try:
-                twins[row] = Twin.of(pulsar, priors)
+                twins[row] = Twin.of(pulsar, self.origin.noise_priors)
             except InputError as error:
                 raise InputError(f"{self.sample['name'][row]}: {error}.") from None
         return twins
 
     def _timed(
-        self, row: int, index: float, recovery: float, ln_chi: float, rng: np.random.Generator
-    ) -> tuple[Measurement, Residuals, float]:
-        """New TOAs or a new spin series, and their ln χ. Only a spectral fit's χ means what the twin's does."""
-        twin = self.twins[row]
-        pulsar, epochs = twin.pulsar, twin.pulsar.epochs
-        y, ln_chi = twin.draw(ln_chi if self.model.method.likelihood == "spectral" else None, rng)
-        y += index * (pulsar.nudot / pulsar.nu) ** 2 * monomial(epochs, 3)
-        if (abs(index - recovery) + 1) * abs(pulsar.nudot) * pulsar.span / pulsar.nu < _SHORTEST_LIFE:
-            y += beyond_cubic(epochs, pulsar.nu, pulsar.nudot, index - recovery)
-        if recovery and (glitches := np.array([step.epoch for step in listed_steps(pulsar)])).size:
-            # The listed glitches take back the climb, the first of them from some time before the data.
-            begins = pulsar.t[0] - rng.uniform(0, pulsar.span / glitches.size)
-            for epoch, wait in zip(glitches, np.diff(glitches, prepend=begins), strict=True):
-                y -= recovery * (pulsar.nudot / pulsar.nu) ** 2 * wait * ramp(epochs, epoch, 2)
-        return *fit_spin(epochs, y, pulsar.residuals.error, pulsar.nu, pulsar.nudot, []), ln_chi
+        self, row: int, index: float, recovery: float, law: LearnedPrior | None, rng: np.random.Generator
+    ) -> NewData:
+        """The noise is drawn under the same law that is the truth, or else that law's spread would seem too wide."""
+        twin, choices = self.twins[row], self.model.choices
+        log_ratio = 0.0 if law is None else law.log_ratio(twin.draws.values, twin.priors)
+        weights = special.softmax(np.log(twin.draws.weights + TINY) + log_ratio)
+        if choices.takes_both or recovery:
+            wanted = Wanted(index, BETWEEN, recovery)
+        else:
+            wanted = Wanted(index, TARGETS[choices.which_index], None)
+        return new_data(twin.continued(self.campaign, rng), rng.choice(weights.size, p=weights), wanted, rng)
 
     def _summarised(self, row: int, index: float, ln_chi: float, rng: np.random.Generator) -> Measurement:
         """Even epochs under the paper's noise, which is all that a row of a table allows."""
@@ -137,7 +131,10 @@ class Likeness:
         n_pl, anomaly, recovery, _ = (each[:, 0] for each in self.model.applied_to(sample).draw_indices(hyper, rng))
         columns: dict[str, Any] = {name: values.copy() for name, values in sample.columns.items()}
         columns |= {"n_pl_true": n_pl, "chi_true": np.full(len(sample), np.nan)}
-        residuals = list(sample.residuals or ())
+        residuals, models = list(sample.residuals or ()), list(sample.models or ())
+        laws: Sequence[LearnedPrior | None] = [None] * len(sample)
+        if self.model.learns_noise and self.model.likelihood.has_slope:  # only then does χ mean what a twin's does
+            laws = learned_priors(self.model.noise_law(sample), hyper)
         is_quoted = ~sample.has_summary | (self.model.method.likelihood == "quoted")
         kinds = [kind or self.model.method.index for kind in sample.get("n_kind", "")]
         for row in range(len(sample)):
@@ -145,7 +142,7 @@ class Likeness:
             index = n_pl[row] + anomaly[row] + (0.0 if is_long_term else recovery[row])
             ln_chi = self.ln_chi[draw, row]
             if row in self.twins:
-                measured, residuals[row], ln_chi = self._timed(row, index, recovery[row], ln_chi, rng)
+                measured, residuals[row], models[row], ln_chi = self._timed(row, index, recovery[row], laws[row], rng)
             elif is_quoted[row]:
                 columns["n_meas"][row] = self._quoted(row, index, rng)
                 continue
@@ -154,9 +151,5 @@ class Likeness:
             columns["chi_true"][row] = math.exp(ln_chi)
             for name in columns.keys() & Measurement._fields:
                 columns[name][row] = getattr(measured, name)
-        # A listed glitch keeps its epoch, where its steps must be fitted, and is otherwise taken out exactly.
-        models = [
-            own._replace(glitches=tuple(Glitch(each.epoch) for each in own.glitches)) for own in sample.models or ()
-        ]
         table = Measurements(columns, residuals or None, models or None)
         return Simulated({name: float(value[0]) for name, value in hyper.items()}, table, [])

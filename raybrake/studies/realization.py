@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from pydantic import Field
 
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks.advice import convergence_warnings
@@ -13,6 +14,7 @@ from raybrake.population.model import PopulationModel
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.mixed import tabulate_mixed
+from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE
 from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.like import Likeness
@@ -41,6 +43,8 @@ class StudyCell(OwnMethod, Recipe):
     truth: Literal["fixed", "prior"] = "fixed"
     keep: Literal["pulsars", "population"] = "pulsars"
     like: str | None = None
+    years: float = Field(0.0, ge=0, le=MOST_YEARS)
+    cadence_days: float | None = Field(None, ge=SHORTEST_CADENCE)
 
     @property
     def injected_shape(self) -> str:

@@ -20,6 +20,7 @@ from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
 from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors
+from raybrake.pulsar_noise.spectral.twin import Campaign
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import UNITS
@@ -106,6 +107,8 @@ def _runners(sweep: Sweep[StudyCell], stored: Sequence[str]) -> dict[str, tuple[
 def _check_cell(settings: StudyCell, source: str) -> None:
     if settings.engine == "stan" and settings.pulsars * settings.chains * settings.draws > MAX_DRAWS:
         raise InputError(f"{source}: pulsars × chains × draws is past a study's limit of 10⁹. Use quadrature.")
+    if not settings.like and (settings.years or settings.cadence_days):
+        raise InputError(f"{source}: years and cadence_days add to the data of a fit, and so need like.")
     if not settings.like and settings.trend not in (NO_TREND, AGE, "nu_hz"):
         raise InputError(f"{source}: simulated pulsars can have a trend with age or nu_hz, not '{settings.trend}'.")
 
@@ -198,6 +201,8 @@ class StudyPlan:
         model, injected = Model.of(settings, priors, constants), own_model(settings.injected_shape)
         stars, likeness = self.surveys[key].candidates, self.likeness
         columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
+        if likeness is not None:
+            likeness = dataclasses.replace(likeness, campaign=Campaign(settings.years, settings.cadence_days))
         for each in filter(None, (model.own, injected)):
             each.check(Pulsars(columns), columns["nu_hz"].size)
         return Realizer(

@@ -66,7 +66,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     """Under a flat prior on n, and the fixed priors on the noise."""
     weights = special.softmax(fit.nodes.log_posterior(priors))
     between = weights, fit.nodes.nuddot[:, BETWEEN], np.sqrt(fit.nodes.variance[:, BETWEEN])
-    long_term, its_variance = fit.gaussians(LONG_TERM)
+    long_term, its_variance = fit.node_set.gaussians(LONG_TERM)
     *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
     row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
     row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}

@@ -38,6 +38,12 @@ class TimingModel(NamedTuple):
         """For so many TOAs of which nothing more is known."""
         return cls((), np.empty((0, count)))
 
+    def take(self, rows: Ints) -> "TimingModel":
+        """For these of its TOAs."""
+        of_each = {name: getattr(self, name) for name in ("frequency", "backend", "order")}
+        taken = {name: values[rows] for name, values in of_each.items() if values is not None}
+        return self._replace(design=self.design[:, rows], **taken)
+
     @property
     def has_position(self) -> bool:
         return any(name in POSITION for name in self.parameters)

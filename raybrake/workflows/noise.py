@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import logging
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,7 +17,7 @@ from raybrake.errors import InputError
 from raybrake.files.beside import as_list, named_files, noise_files
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.own_code import OwnCode, file_of, load_code
-from raybrake.files.table import Columns, write_csv
+from raybrake.files.table import Columns, blank_where_unknown, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, replacing_together
 from raybrake.inputs.measurements import Measurements, read_measurements, row_of
@@ -70,7 +69,7 @@ class Noise:
         fitted, rng = fitted_in(self), np.random.default_rng(seed)
         fit = fitted.fits[row_of(name, self.columns["name"])]
         weights = special.softmax(fit.nodes.log_posterior(fitted.priors))
-        (mean, variance), nodes = fit.gaussians(TARGETS[index]), rng.choice(weights.size, count, p=weights)
+        (mean, variance), nodes = fit.node_set.gaussians(TARGETS[index]), rng.choice(weights.size, count, p=weights)
         return rng.normal(mean[nodes], np.sqrt(variance[nodes]))
 
     def to_frame(self) -> "pd.DataFrame":
@@ -138,11 +137,7 @@ def write_noise(out: Path, *tables: Columns) -> None:
     with replacing_together(noise_files(out)) as draft:
         for path, table in zip(noise_files(draft), tables, strict=True):
             if table:
-                write_csv(path, {key: list(map(_or_empty, values.tolist())) for key, values in table.items()})
-
-
-def _or_empty(value: Any) -> Any:
-    return None if isinstance(value, float) and math.isnan(value) else value
+                write_csv(path, blank_where_unknown(table))
 
 
 def _write_report(

@@ -42,7 +42,7 @@ _SWITCHES = (
 # These mean what they say, even if a local file or folder has the same name.
 _NAMED = (*MODELS, *LIKELIHOODS, *PRIORS, STAND_IN, "atnf", "even", "random")
 _PRESETS = {"study": presets.STUDIES, "calibrate": presets.CALIBRATIONS}
-_READS_A_STORE, _READS_TIMING_FILES = ("status", "report", "replay"), ("measure", "noise", "analyse")
+_READS_A_STORE, _READS_TIMING_FILES = ("status", "report", "replay", "forecast"), ("measure", "noise", "analyse")
 _BLOCK = 2**20
 log = logging.getLogger(__name__)
 

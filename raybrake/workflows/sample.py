@@ -124,7 +124,7 @@ def under_another_model(sample: Sample, model: Model) -> Sample:
 def _with_nodes(
     measurements: Measurements, fits: list[NoiseFit] | None, left_out: dict[str, str], model: Model
 ) -> Sample:
-    ready = {"spectral": nodes_of(fits, model.choices)} if fits else {}
+    ready = {"spectral": nodes_of([fit.node_set for fit in fits], model.choices)} if fits else {}
     nodes = tabulate_mixed(measurements, model.method.likelihood, model.choices, ready)
     sample = Sample(measurements, nodes, fits, left_out)
     try:

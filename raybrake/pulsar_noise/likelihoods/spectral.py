@@ -13,7 +13,8 @@ from raybrake.errors import InputError
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.glitch import STEP_RANGE
 from raybrake.probability.nodes import Choices, Likelihood, Nodes
-from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
+from raybrake.pulsar_noise.spectral.fit import fit_noise
+from raybrake.pulsar_noise.spectral.lattice import NodeSet
 from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
 
@@ -23,13 +24,13 @@ _SMALL_STEPS, _LARGE_BY_CHANCE = 0.3, 0.03  # unrelated steps above this share o
 _ROUNDING = 1e-6  # of a variance, below which a difference of variances is not known
 
 
-def _in_order(fit: NoiseFit, log_weight: Floats, mean: Floats, variance: Floats, *recovery: Floats) -> Nodes:
+def _in_order(fit: NodeSet, log_weight: Floats, mean: Floats, variance: Floats, *recovery: Floats) -> Nodes:
     order = np.lexsort((mean, np.floor(np.log(variance) / _LN_VARIANCE_BIN)))
     fields = fit.nodes.ln_chi, log_weight, mean, variance, fit.nodes.slope, *recovery
     return Nodes.of_one(fit.step, *(values[order] for values in fields))
 
 
-def _with_steps(fit: NoiseFit, log_weight: Floats) -> Nodes:
+def _with_steps(fit: NodeSet, log_weight: Floats) -> Nodes:
     """A glitching pulsar's nodes for both indices. Its glitches have repaid the difference between the two.
 
     Either their steps repay the climb, to within the scatter of the cycle, or they have nothing to do with it, and the
@@ -49,15 +50,15 @@ def _with_steps(fit: NoiseFit, log_weight: Floats) -> Nodes:
     return both._replace(start=both.start[[0, -1]], step=both.step[:1], log_weight=both.log_weight - math.log(2))
 
 
-def _nodes(fit: NoiseFit, choices: Choices) -> Nodes:
+def _nodes(fit: NodeSet, choices: Choices) -> Nodes:
     log_weight = fit.nodes.log_posterior(choices.priors)
-    if choices.takes_both and fit.glitches:
+    if choices.takes_both and fit.has_glitches:
         return _with_steps(fit, log_weight)
     target = LONG_TERM if choices.which_index == "long_term" and not choices.takes_both else BETWEEN
     return _in_order(fit, log_weight, *fit.gaussians(target))
 
 
-def nodes_of(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
+def nodes_of(fits: Sequence[NodeSet], choices: Choices) -> Nodes:
     return Nodes.join([_nodes(fit, choices) for fit in fits])
 
 
@@ -65,7 +66,7 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
     fits = []
     for name, pulsar in zip(measurements["name"], observed(measurements, choices.own_part), strict=True):
         try:
-            fits.append(fit_noise(pulsar, choices.priors))
+            fits.append(fit_noise(pulsar, choices.priors).node_set)
         except InputError as error:
             raise InputError(f"{name}: {error}.") from None
     return nodes_of(fits, choices)

@@ -12,19 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral import findings
 from raybrake.pulsar_noise.spectral.branches import Branches, sample_branches
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
-from raybrake.pulsar_noise.spectral.lattice import NoiseNodes, lattice_step, spread_over_chi
+from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes, lattice_step, spread_over_chi
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.peak import find_peak
 from raybrake.pulsar_noise.spectral.projection import Projection
 from raybrake.pulsar_noise.spectral.settle import Settled
 from raybrake.pulsar_noise.spectral.stretches import Stretches, stretches
-from raybrake.pulsar_noise.spectral.targets import LONG_TERM, with_unseen_cycle
+from raybrake.pulsar_noise.spectral.targets import LONG_TERM
 from raybrake.pulsar_noise.spectral.unlisted import BEYOND_DOUBT, Scenario, find_glitches, has_room, scenario
 from raybrake.pulsar_noise.spectral.white import LN_RATIOS
 from raybrake.pulsar_noise.spectral.white_factor import sum_white_factors
@@ -62,10 +61,9 @@ class NoiseFit(NamedTuple):
     stretches: Stretches
     converged: bool
 
-    def gaussians(self, target: int) -> tuple[Floats, Floats]:
-        """Each node's mean and variance of n, between glitches or in the long term."""
-        mean, variance = self.nodes.nuddot[:, target] * self.to_index, self.nodes.variance[:, target] * self.to_index**2
-        return with_unseen_cycle(mean, variance) if target == LONG_TERM else (mean, variance)
+    @property
+    def node_set(self) -> NodeSet:
+        return NodeSet(self.nodes, self.step, self.to_index, bool(self.glitches))
 
     @property
     def unlisted(self) -> list[FoundGlitch]:

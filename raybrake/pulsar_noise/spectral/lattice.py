@@ -19,7 +19,7 @@ from raybrake.pulsar_noise.spectral.glitch_search import Trials, search
 from raybrake.pulsar_noise.spectral.lines import Modes, along, amplitude_range, find_modes, targets_along
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM, with_unseen_cycle
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
 _LINES, _FEWEST_LINES = 36, 3
@@ -60,6 +60,20 @@ class NoiseNodes(NamedTuple):
 
     def scaled(self, log_factor: float) -> "NoiseNodes":
         return self._replace(log_weight=self.log_weight + log_factor)
+
+
+class NodeSet(NamedTuple):
+    """One pulsar's nodes, their spacing in ln χ, the ν/ν̇² that turns ν̈ into n, and whether it has glitches."""
+
+    nodes: NoiseNodes
+    step: float
+    to_index: float
+    has_glitches: bool
+
+    def gaussians(self, target: int) -> tuple[Floats, Floats]:
+        """Each node's mean and variance of n, between glitches or in the long term."""
+        mean, variance = self.nodes.nuddot[:, target] * self.to_index, self.nodes.variance[:, target] * self.to_index**2
+        return with_unseen_cycle(mean, variance) if target == LONG_TERM else (mean, variance)
 
 
 def _red_modes(branch: Branch) -> float:

@@ -82,6 +82,11 @@ class Observed:
     def visits(self) -> int:
         return self.visit_times.size
 
+    @property
+    def recent_gap(self) -> float:
+        """The mean time between the later half of the visits."""
+        return float(np.diff(self.visit_times[(self.visits - 1) // 2 :]).mean())
+
 
 def observed(measurements: Measurements, own_part: OwnCode | None = None) -> list[Observed]:
     """Each pulsar of a table that has residuals. Without a timing model, only the spin and the position are free."""

@@ -102,7 +102,8 @@ class Part:
     is_secular: bool = False  # it counts towards ν̈ rather than hiding it
     follows_main: bool = False  # the prior on its ln amplitude is one on that less the main law's ln χ
     least_slope: float = -math.inf  # it can be there only if the main power law is steeper than this
-    log_trials: float = 0.0  # if the data chose where to put it: ln of the number of places that they chose from
+    is_placed: bool = False  # the data chose where to put it
+    log_trials: float = 0.0  # ln of the number of places that they chose from
     facts: Mapping[str, Callable[..., Floats]] = field(default_factory=dict)  # of the parameters, to be reported
 
 

@@ -1,54 +1,233 @@
-"""New data for a real pulsar: its own epochs and errors, with noise like that which its data show."""
+"""A real pulsar's twin: its epochs, errors and glitches, and the posterior of its noise. It can be timed for longer.
 
+`study --like` draws whole new data from a twin, and `forecast` draws only the years to come.
+"""
+
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats
-from raybrake.physics.curves import ramp
+from raybrake.compiled import Floats, Ints
+from raybrake.errors import InputError
+from raybrake.files.columns import DAY, YEAR
+from raybrake.physics.glitch import Glitch, glitch_after
+from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.branches import Branches, sample_branches
-from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN
-from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS
+from raybrake.pulsar_noise.spectral.choice import offers
+from raybrake.pulsar_noise.spectral.design import Spin, Step
+from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE, main_law
+from raybrake.pulsar_noise.spectral.noise_sum import Values, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.settle import estimate_steps
+from raybrake.pulsar_noise.spectral.part import Context, Part, Probe, Sinusoids
+from raybrake.pulsar_noise.spectral.predictions import estimate_secular
+from raybrake.pulsar_noise.spectral.settle import estimate_steps, whole_steps
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, unrepaid_climb
 from raybrake.pulsar_noise.spectral.unlisted import find_glitches
 from raybrake.pulsar_noise.spectral.white import White
+from raybrake.timing.fit import Residuals
+from raybrake.timing.model import TimingModel
+from raybrake.timing.toas import MAX_TOAS
+
+MOST_YEARS, SHORTEST_CADENCE = 100.0, 0.1  # of a campaign, and in days
+_ABSENT = -300.0  # the ln amplitude of a part in a draw that lacks it
+_FEWEST_CYCLES, _MOST_CYCLES = 12.0, 100.0  # in a longer span. Faster slow noise hardly bears on n
+_REGULARITY = 4.0  # the shape of the gamma distribution of waits between glitches: they scatter by half
+_UNSEEN_GLITCHES = 0.5  # in the span of a pulsar that climbs, and has shown none
+_MOST_NEW_GLITCHES = 30
+
+
+class Campaign(NamedTuple):
+    """More years of timing, with a visit every so many days, or else at the pulsar's own recent cadence."""
+
+    years: float
+    cadence_days: float | None = None
+
+
+class LearnedPrior(NamedTuple):
+    """What a population's noise law says of one pulsar's ln χ, and the density of slopes at some knots."""
+
+    centre: float
+    scatter: float
+    knots: Floats
+    density: Floats
+
+    def log_ratio(self, values: Values, priors: Priors) -> Floats:
+        """To the fixed prior, for each draw."""
+        ln_chi, slope = values[MAIN][:, LN_CHI], values[MAIN][:, SLOPE]
+        ratio = log_normal_density(ln_chi, self.centre, self.scatter) - priors.log_chi_density(ln_chi)
+        if self.knots.size:
+            ratio += np.log(np.interp(slope, self.knots, self.density) + TINY) - priors.log_slope_density(slope)
+        return ratio
+
+
+class NoiseDraws(NamedTuple):
+    """Weighted draws of every part's parameters, and of the factor e on the white noise."""
+
+    weights: Floats
+    values: Values
+    ln_e: Floats
+
+    @classmethod
+    def of(cls, branches: Branches) -> "NoiseDraws":
+        each = [branch.absolute for branch in branches.each]
+        absent = {name: np.append(_ABSENT, values[0, 1:]) for own in each for name, values in own.items()}
+        values = {
+            name: np.vstack([own.get(name, np.tile(row, (len(own[MAIN]), 1))) for own in each])
+            for name, row in absent.items()
+        }
+        weights = np.concatenate([branch.share * branch.sample.weights for branch in branches.each])
+        return cls(weights / weights.sum(), values, np.concatenate([branch.ln_e for branch in branches.each]))
+
+    def take(self, rows: Ints) -> "NoiseDraws":
+        """With equal weights."""
+        values = {name: own[rows] for name, own in self.values.items()}
+        return NoiseDraws(np.full(rows.size, 1 / rows.size), values, self.ln_e[rows])
 
 
 class Twin(NamedTuple):
-    """`white` is in units of e². `glitches` is the y of the unlisted ones, which every twin repeats."""
+    """`white` is in units of e². `glitches` are those of the `steps`, at their fitted sizes.
+
+    `climb` is the ν̈ that no glitch has repaid yet. Only the first `timed` data are real.
+    """
 
     pulsar: Observed
-    branches: Branches
+    priors: Priors
+    steps: list[Step]
+    glitches: list[Glitch]
+    spin: Spin
+    climb: float
     white: White
-    glitches: Floats
+    sinusoids: Sinusoids
+    parts: dict[str, Part]
+    draws: NoiseDraws
+    timed: int
 
     @classmethod
     def of(cls, pulsar: Observed, priors: Priors) -> "Twin":
-        found = find_glitches(pulsar, priors)[0]
-        glitches = np.zeros(pulsar.t.size)
-        settled = found.settled
-        for step, sizes in zip(settled.steps, estimate_steps(settled.peak).mean if settled.steps else (), strict=True):
-            if step.listed is None:
-                glitches += sizes[1] * ramp(pulsar.epochs, step.epoch, 1)
-                glitches += sizes[2] * ramp(pulsar.epochs, step.epoch, 2)
-        return cls(pulsar, sample_branches(settled.choice), settled.white, glitches)
+        settled = find_glitches(pulsar, priors)[0].settled
+        branches, peak, glitches = sample_branches(settled.choice), settled.peak, []
+        if settled.steps:
+            sizes = whole_steps(pulsar, settled.steps, estimate_steps(peak).mean)
+            glitches = [
+                (step.listed or Glitch(step.epoch))._replace(nu_step=size * pulsar.nu, nudot_step=nudot_step)
+                for step, (size, nudot_step) in zip(settled.steps, sizes.tolist(), strict=True)
+            ]
+        to_index = pulsar.nu / settled.spin.nudot**2
+        mean, variance = estimate_secular(peak, peak.noise.projection.design.targets.sums)
+        return cls(
+            pulsar=pulsar,
+            priors=priors,
+            steps=settled.steps,
+            glitches=glitches,
+            spin=settled.spin,
+            climb=float(unrepaid_climb(mean * to_index, variance * to_index**2)[BETWEEN] / to_index),
+            white=settled.white,
+            sinusoids=peak.noise.stage.sinusoids,
+            parts={name: part for branch in branches.each for name, part in branch.peak.noise.parts.items()},
+            draws=NoiseDraws.of(branches),
+            timed=pulsar.t.size,
+        )
 
-    def draw(self, ln_chi: float | None, rng: np.random.Generator) -> tuple[Floats, float]:
-        """The noise in y, for parameters from their posterior, and its ln χ. A given `ln_chi` replaces the draw's."""
-        branch = self.branches.each[rng.choice(len(self.branches.each), p=[each.share for each in self.branches.each])]
-        noise, epochs = branch.peak.noise, self.pulsar.epochs
-        row = rng.choice(branch.sample.weights.size, p=branch.sample.weights)
-        values = noise.absolute(branch.values(row), branch.ln_e[row])
-        e = np.exp(branch.ln_e[row])
-        if ln_chi is not None:
-            values[MAIN][:, LN_CHI] = ln_chi
-        variances = noise.variances(values)[0] * np.exp(2 * noise.stage.ln_e)
-        amplitudes = np.sqrt(variances) * rng.standard_normal(variances.size)
-        y = self.glitches + amplitudes[noise.columns[SINUSOIDS]] @ noise.stage.sinusoids.curves(epochs)
-        for name, part in noise.parts.items():
-            if part.curves is not None and not part.is_secular:  # a secular part would change the true index
-                y += amplitudes[noise.columns[name]] @ part.curves(epochs)
-        y += e * self.white.whitener(self.pulsar).draw(rng)
-        return y, float(values[MAIN][0, LN_CHI])
+    @classmethod
+    def untimed(cls, nu: float, nudot: float, error: float, gap: float, priors: Priors, draws: NoiseDraws) -> "Twin":
+        """A pulsar whose first two TOAs, `gap` seconds apart, are still to come."""
+        residuals = Residuals(np.array([0.0, gap]), np.zeros(2), np.full(2, error))
+        pulsar = Observed(nu, nudot, 0.0, residuals, TimingModel.bare(2))
+        white, parts = White.as_stated(pulsar, residuals.error), {MAIN: main_law(pulsar, priors)}
+        sinusoids = Sinusoids(np.zeros(1), np.zeros(1))
+        return cls(pulsar, priors, [], [], Spin(nudot, 0.0, 3.0, np.empty(0)), 0.0, white, sinusoids, parts, draws, 0)
+
+    @property
+    def may_glitch(self) -> bool:
+        return bool(self.glitches) or self.climb * self.pulsar.nu > self.spin.nudot**2
+
+    def variances(self, draws: NoiseDraws) -> Floats:
+        """Of the sinusoids, and then of each part's own curves, shaped (draw, column)."""
+        return part_variances(self.parts, draws.values, self.sinusoids)
+
+    def visits_in(self, campaign: Campaign) -> int:
+        gap = campaign.cadence_days * DAY if campaign.cadence_days else self.pulsar.recent_gap
+        return max(round(campaign.years * YEAR / gap), 1)
+
+    def _schedule(self, campaign: Campaign) -> tuple[Floats, Ints]:
+        """The epochs of all the data, and the real datum that each is like. New visits copy the later real ones."""
+        t, visits, count = self.pulsar.t, self.pulsar.visit_times, self.visits_in(campaign)
+        recent = np.split(np.arange(t.size), np.searchsorted(t, visits[1:]))[visits.size // 2 :]
+        if count * np.mean(list(map(len, recent))) > MAX_TOAS:
+            raise InputError(f"the campaign would add more than the limit of {MAX_TOAS:,} TOAs")
+        copied = [recent[k % len(recent)] for k in range(count)]
+        starts = t[-1] + campaign.years * YEAR * np.arange(1, count + 1) / count
+        epochs = np.concatenate([start + t[rows] - t[rows[0]] for start, rows in zip(starts, copied, strict=True)])
+        order = np.argsort(epochs, kind="stable")
+        return np.append(t, epochs[order]), np.append(np.arange(t.size), np.concatenate(copied)[order])
+
+    def _next_glitches(self, end: float, rng: np.random.Generator) -> list[Glitch]:
+        """At about the rate so far, and like those so far. The first of a pulsar that only climbs takes that back."""
+        pulsar, coming = self.pulsar, list[Glitch]()
+        if not self.may_glitch:
+            return coming
+        mean_wait = pulsar.span / rng.gamma(len(self.glitches) + _UNSEEN_GLITCHES)
+        last = max((glitch.epoch for glitch in self.glitches), default=pulsar.t[0] - pulsar.span)
+        epoch = pulsar.t[-1] + rng.random() * mean_wait * rng.gamma(_REGULARITY + 1) / _REGULARITY
+        while epoch < end and len(coming) < _MOST_NEW_GLITCHES:
+            if self.glitches:
+                like = rng.integers(len(self.glitches))
+                coming.append(
+                    Glitch(epoch, nu_step=self.glitches[like].nu_step, nudot_step=self.spin.nudot_steps[like])
+                )
+            else:
+                coming.append(glitch_after(epoch - last, epoch, self.climb, pulsar.nudot))
+            last, epoch = epoch, epoch + mean_wait * rng.gamma(_REGULARITY) / _REGULARITY
+        return coming
+
+    def _white_for(self, longer: Observed, source: Ints) -> White:
+        """New data have the usual noise of those that they copy."""
+        white, is_new = self.white, np.arange(source.size) >= self.pulsar.t.size
+        first = np.unique(longer.observation, return_index=True)[1]
+        copied = self.pulsar.observation[source[first]]
+        return white._replace(
+            usual_variance=white.usual_variance[source],
+            variance=np.where(is_new, white.usual_variance[source], white.variance[source]),
+            usual_jitter=white.usual_jitter[copied],
+            jitter=np.where(is_new[first], white.usual_jitter[copied], white.jitter[copied]),
+        )
+
+    def _parts_for(self, longer: Observed, glitches: list[Glitch]) -> dict[str, Part]:
+        """Each part as the longer data would be offered it. One that the data have placed, such as a line, stays."""
+
+        def no_hint(curves: Floats) -> Probe:
+            return Probe(*np.zeros((2, len(curves))))
+
+        sizes = [(glitch.epoch, glitch.nu_step / longer.nu) for glitch in glitches]
+        context, parts = Context(longer, self.priors, sizes, self.priors.slope_max, no_hint), dict(self.parts)
+        for name, offer in offers(longer).items():
+            if name in parts and not parts[name].is_placed:
+                (parts[name],) = offer(context).parts
+        return parts | {MAIN: main_law(longer, self.priors)}
+
+    def continued(self, campaign: Campaign, rng: np.random.Generator) -> "Twin":
+        """The twin after more timing. `rng` draws its new glitches, which count as listed."""
+        if not campaign.years:
+            return self
+        pulsar, (t, source) = self.pulsar, self._schedule(campaign)
+        coming = self._next_glitches(t[-1], rng)
+        in_the_past = tuple(glitch for glitch in pulsar.model.glitches if glitch.epoch <= pulsar.t[-1])
+        residual = np.pad(pulsar.residuals.residual, (0, t.size - pulsar.t.size))
+        longer = replace(
+            pulsar,
+            residuals=Residuals(t, residual, pulsar.residuals.error[source]),
+            model=pulsar.model.take(source)._replace(glitches=(*in_the_past, *coming)),
+        )
+        cycles = float(np.clip(self.sinusoids.frequency[-1] * longer.span, _FEWEST_CYCLES, _MOST_CYCLES))
+        sinusoids = Sinusoids.up_to(cycles, longer.span, self.priors.corner_min)
+        return self._replace(
+            pulsar=longer,
+            steps=[*self.steps, *(Step(glitch.epoch, abs(pulsar.nudot), glitch) for glitch in coming)],
+            glitches=[*self.glitches, *coming],
+            spin=self.spin._replace(nudot_steps=np.append(self.spin.nudot_steps, [each.nudot_step for each in coming])),
+            white=self._white_for(longer, source),
+            sinusoids=sinusoids if self.white.fast is None else sinusoids.below(self.white.fast.split),
+            parts=self._parts_for(longer, [*self.glitches, *coming]),
+        )

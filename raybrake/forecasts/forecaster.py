@@ -1,0 +1,227 @@
+"""A forecast, step by step: each pulsar's outlook, the plan, and the population's widths."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pydantic import Field
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.files.columns import DAY, YEAR
+from raybrake.files.settings import Settings
+from raybrake.files.table import Columns
+from raybrake.forecasts.budget import NOT_TIMED, propose
+from raybrake.forecasts.population import Prospects, plausible_indices, widths
+from raybrake.forecasts.pulsars import Task, Untimed, candidates, look_ahead, width
+from raybrake.inputs.catalogue import load_catalogue
+from raybrake.inputs.measurements import Measurements
+from raybrake.population.applied import SUMMARIES
+from raybrake.population.method import Model
+from raybrake.population.model import Hyper
+from raybrake.probability.densities import QUANTILES
+from raybrake.pulsar_noise.mixed import tabulate_mixed
+from raybrake.pulsar_noise.spectral.observed import Observed, observed
+from raybrake.pulsar_noise.spectral.outlook import Outlook
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM, TARGETS
+from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE, Campaign, LearnedPrior
+from raybrake.runtime.worker import Failure
+from raybrake.store.format import decode
+from raybrake.studies.stored import Origin, learned_priors
+
+# The campaigns of every pulsar: the one asked for, the same with fewer visits, two shorter ones, and with a budget
+# the one in which all pulsars share it alike.
+FULL, SPARSE, THIRD, TWO_THIRDS, ALIKE = range(5)
+SHARES_OF_THE_YEARS = {THIRD: 1 / 3, TWO_THIRDS: 2 / 3, FULL: 1.0}
+SPARSER = 4
+_TRIALS, _TRIALS_OF_A_POPULATION, _TRIALS_ON_THE_WAY = 32, 20, 6
+_FEW_VISITS_DO = 1.15  # a width that grows by less than this with SPARSER times fewer visits is set by red noise
+_CYCLE_DECIDES = 2.0  # the long-term width over that between glitches
+_OWN_SCATTER = 0.15  # in ln width, from what the trials hold fixed: the parts, the white noise and the fit's own draws
+_POINTS = ("q05", "median", "q95")
+Each = Callable[
+    [Callable[[Any], Any], list[Any], str, list[str]], list[Any]
+]  # function, inputs, the bar's name, labels
+
+
+class Asked(Settings):
+    years: float = Field(ge=0.01, le=MOST_YEARS)
+    cadence_days: float | None = Field(None, ge=SHORTEST_CADENCE)
+    observations: int | None = Field(None, ge=1)
+    candidates: str | None = None
+    seed: int = Field(0, ge=0, lt=2**63)
+
+
+def _range(values: Floats) -> Floats:
+    """The 5%, 50% and 95% points of some trials' widths."""
+    scatter = _OWN_SCATTER * np.array([-1.47, -0.79, -0.37, 0, 0.37, 0.79, 1.47])  # seven even normal quantiles
+    return np.exp(np.quantile(np.log(values)[:, None] + scatter, QUANTILES))
+
+
+class Forecaster:
+    """`table` has first the pulsars that are continued, then any candidates, and then those that are `kept`."""
+
+    def __init__(self, tree: xr.DataTree, origin: Origin, asked: Asked, each: Each) -> None:
+        self.tree, self.origin, self.asked, self.each = tree, origin, asked, each
+        self.summary, self.rng = decode(tree.attrs)["summary"], np.random.default_rng(asked.seed)
+        self.is_spectral = origin.model.method.likelihood == "spectral"
+        self.models = self._models()
+        sample = origin.sample
+        timed, untimed = sample.take(sample.has_residuals), list[Untimed]()
+        reasons = np.where(sample.has_summary, "it has no residuals", "it is only a quoted index")
+        self.kept = dict(
+            zip(sample["name"][~sample.has_residuals], reasons[~sample.has_residuals].tolist(), strict=True)
+        )
+        table = timed
+        if asked.candidates:
+            more, untimed = candidates(origin, load_catalogue(asked.candidates), self.rng)
+            table = Measurements.join([timed, more])
+        found = self._outlooks(table, [*observed(timed, origin.model.code.get("part")), *untimed], len(timed))
+        is_done = np.array([not isinstance(own, Failure) for own in found])
+        self.kept |= {
+            name: own.reason for name, own in zip(table["name"], found, strict=True) if isinstance(own, Failure)
+        }
+        self.outlooks: list[Outlook] = [own for own in found if not isinstance(own, Failure)]
+        self.continued = int(is_done[: len(timed)].sum())
+        if not self.continued:
+            raise InputError("No pulsar can be forecast. {}: {}.".format(*next(iter(self.kept.items()))))
+        self.others = Measurements(sample.take(np.isin(sample["name"], list(self.kept))).columns)
+        self.table = Measurements.join([table.take(is_done), self.others])
+
+    def _models(self) -> dict[str, tuple[Model, Hyper]]:
+        """Each with its posterior: the fit's own, and then any torque's that was fitted beside it."""
+        model = self.origin.model
+        model = replace(model, method=model.method.model_copy(update={"likelihood": "spectral"}), code={})
+        found = {"": (model, self.origin.hyper)}
+        if "torque" in self.tree.children:
+            method = model.method.model_copy(update={"population": "torque", "trend": "none"})
+            draws = self.tree["torque"].to_dataset().data_vars
+            hyper = {str(name): own.values.ravel() for name, own in draws.items() if own.ndim == 2}
+            found["torque"] = replace(model, method=method), hyper
+        return found
+
+    @property
+    def lead(self) -> str:
+        """The model whose μ_pl the pulsars are ranked for."""
+        return list(self.models)[-1]
+
+    def _campaigns(self, pulsar: Observed | Untimed, count: int) -> list[Campaign]:
+        years, budget = self.asked.years, self.asked.observations
+        days = self.asked.cadence_days or (pulsar.gap if isinstance(pulsar, Untimed) else pulsar.recent_gap) / DAY
+        found = [Campaign(years, days), Campaign(years, SPARSER * days)]
+        found += [Campaign(SHARES_OF_THE_YEARS[own] * years, days) for own in (THIRD, TWO_THIRDS)]
+        return [*found, Campaign(years, years * YEAR / DAY / max(budget // count, 1))] if budget else found
+
+    def _outlooks(self, table: Measurements, pulsars: list[Observed | Untimed], timed: int) -> list[Any]:
+        (model, hyper), origin = self.models[self.lead], self.origin
+        plausible = plausible_indices(model, table, hyper, _TRIALS, self.rng)
+        if model.choices.which_index == "long_term" and not model.choices.takes_both:
+            plausible[table.has_flag("glitch")] = np.nan  # such a population says nothing of the index between them
+        laws: list[LearnedPrior | None] = [None] * len(table)
+        if self.is_spectral and origin.model.learns_noise:
+            medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
+            laws[:timed] = learned_priors(origin.model.noise_law(table), medians)[:timed]
+        tasks = [
+            Task(
+                pulsar, origin.noise_priors, self._campaigns(pulsar, timed), plausible[m], laws[m], (self.asked.seed, m)
+            )
+            for m, pulsar in enumerate(pulsars)
+        ]
+        return self.each(look_ahead, tasks, "pulsars", list(table["name"]))
+
+    def prospects(self, which: str) -> Prospects:
+        model, others = self.models[which][0], self.others
+        rows = np.arange(len(self.table))
+        if model.choices.takes_both:  # it needs each pulsar's age
+            rows = rows[np.isfinite(self.table.ages)]
+            others = others.take(np.isfinite(others.ages))
+        kept = tabulate_mixed(others, "calibrated", model.choices) if len(others) else None
+        return Prospects(model, self.table.take(rows), self.outlooks, kept)
+
+    def _as_fitted(self, target: int) -> dict[str, float]:
+        """The widths that the fit itself found. The trials' few draws give only the factor by which they change."""
+        if "noise" not in self.tree.children or "n_long_term_q05" not in self.tree["noise"]:
+            return {}
+        noise, name = self.tree["noise"].to_dataset(), "n" if target == BETWEEN else "n_long_term"
+        return dict(
+            zip(noise["pulsar"].values.tolist(), (noise[f"{name}_q95"] - noise[f"{name}_q05"]).values, strict=True)
+        )
+
+    def pulsar_widths(self, target: int, campaigns: list[int]) -> tuple[Floats, Floats]:
+        """Now, and the range after each campaign, shaped (campaign, pulsar, quantile)."""
+        priors, fitted, now, later = self.origin.noise_priors, self._as_fitted(target), [], []
+        for row, (name, own) in enumerate(zip(self.table["name"], self.outlooks, strict=False)):
+            rough = width(own.now, target, priors)
+            now.append(fitted.get(name, rough) if row < self.continued else np.nan)
+            scale = np.nan_to_num(now[-1] / rough, nan=1.0)
+            later.append(
+                [scale * _range(np.array([width(each, target, priors) for each in own.trials[k]])) for k in campaigns]
+            )
+        return np.array(now), np.reshape(later, (len(now), len(campaigns), len(QUANTILES))).swapaxes(0, 1)
+
+    def plan(self, full: Floats, sparse: Floats, now: Floats) -> tuple[Columns, dict[int, int]]:
+        """The columns of PLAN.csv in the table's order, and the campaign of each row in the proposed list."""
+        options, count = np.array([SPARSE, FULL]), len(self.outlooks)
+        gains = self.prospects(self.lead).gains(options.tolist(), _TRIALS)
+        visits = np.array([own.visits for own in self.outlooks]).T
+        long_term_now, (long_term,) = self.pulsar_widths(LONG_TERM, [FULL])
+        between_now = self.pulsar_widths(BETWEEN, [])[0]
+        helps = np.where(sparse[:, 1] < _FEW_VISITS_DO * full[:, 1], "time", "more observations")
+        columns = {"name": self.table["name"][:count], "width_now": now}
+        columns |= {f"width_{point}": own for point, own in zip(_POINTS, full.T, strict=True)}
+        columns |= {
+            "gain": gains[1],
+            "what_helps": np.where(long_term_now > _CYCLE_DECIDES * between_now, "the next glitch", helps).astype(
+                object
+            ),
+            "observations": visits[FULL],
+            "sparse_width_median": sparse[:, 1],
+            "long_term_width_now": long_term_now,
+            "long_term_width_median": long_term[:, 1],
+            "is_candidate": (np.arange(count) >= self.continued).astype(int),
+        }
+        if not self.asked.observations:
+            return columns, {}
+        chosen = propose(gains, visits[options], self.asked.observations)
+        proposed = {row: int(options[own]) for row, own in enumerate(chosen) if own != NOT_TIMED}
+        columns["proposed_observations"] = np.array(
+            [visits[proposed[m], m] if m in proposed else 0 for m in range(count)]
+        )
+        return columns, proposed
+
+    def population_widths(self, which: str, proposed: Mapping[int, int]) -> dict[str, Any]:
+        """For μ_pl and σ_pl: the width now, its range at the end and on the way, and with each use of a budget."""
+        everyone, prospects = range(self.continued), self.prospects(which)
+        ways = {"now": ({}, 1), "end": (dict.fromkeys(everyone, FULL), _TRIALS_OF_A_POPULATION)}
+        ways |= {f"{own}": (dict.fromkeys(everyone, own), _TRIALS_ON_THE_WAY) for own in (THIRD, TWO_THIRDS)}
+        if self.asked.observations:
+            alike = dict.fromkeys(everyone[: self.asked.observations], ALIKE)
+            ways |= {"proposed": (dict(proposed), _TRIALS_OF_A_POPULATION), "alike": (alike, _TRIALS_OF_A_POPULATION)}
+        keys = [(way, trial) for way, (_, trials) in ways.items() for trial in range(trials)]
+        results = self.each(widths, [prospects.problem(ways[way][0], trial) for way, trial in keys], "population", [])
+        if failure := next((own for own in results if isinstance(own, Failure)), None):
+            raise InputError(f"The population could not be forecast: {failure.reason}")
+        trials = {
+            way: np.array([own for (its, _), own in zip(keys, results, strict=True) if its == way]) for way in ways
+        }
+        fitted, found = self.summary[which] if which else self.summary, {}
+        for k, name in enumerate(SUMMARIES):
+            rough = trials["now"][0, k]
+            now = fitted[name]["q95"] - fitted[name]["q05"] if self.is_spectral else rough
+            ranges = {way: now / rough * _range(own[:, k]) for way, own in trials.items()}
+            found[name] = {"width_now": now} | {
+                f"width_{point}": own for point, own in zip(_POINTS, ranges["end"], strict=True)
+            }
+            # The earlier years have fewer trials, so each is compared with the end of its own.
+            at_the_end = trials["end"][:_TRIALS_ON_THE_WAY, k]
+            found[name]["on_the_way"] = [
+                ranges["end"][1] * np.median(trials[f"{own}"][:, k] / at_the_end) for own in (THIRD, TWO_THIRDS)
+            ]
+            found[name] |= {f"width_{way}": ranges[way][1] for way in ("proposed", "alike") if way in ways}
+        return found
+
+    @property
+    def target(self) -> int:
+        return TARGETS[self.origin.model.method.index]

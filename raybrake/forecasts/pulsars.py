@@ -1,0 +1,100 @@
+"""Each pulsar's outlook, whether it has been timed or is only a candidate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.inputs.catalogue import Catalogue
+from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.names import group_by_pulsar
+from raybrake.physics.spindown import is_recycled
+from raybrake.population.noise_law import NoiseLaw
+from raybrake.probability.densities import QUANTILES, mixture_quantiles
+from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.spectral.lattice import NodeSet
+from raybrake.pulsar_noise.spectral.main_law import MAIN
+from raybrake.pulsar_noise.spectral.observed import Observed
+from raybrake.pulsar_noise.spectral.outlook import Outlook, outlook
+from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
+from raybrake.studies.stored import Origin, learned_priors
+
+MOST_CANDIDATES = 30
+_DRAWS_OF_THE_LAW = 200
+_ENDS = np.array(QUANTILES[::2])
+
+
+class Untimed(NamedTuple):
+    """A candidate's spin, the error and the gap (s) that its TOAs would have, and draws of its noise."""
+
+    nu: float
+    nudot: float
+    error: float
+    gap: float
+    draws: NoiseDraws
+
+
+class Task(NamedTuple):
+    pulsar: Observed | Untimed
+    priors: Priors
+    campaigns: list[Campaign]
+    plausible: Floats
+    law: LearnedPrior | None
+    seed: tuple[int, int]
+
+
+def look_ahead(task: Task) -> Outlook:
+    pulsar = task.pulsar
+    if isinstance(pulsar, Untimed):
+        twin = Twin.untimed(pulsar.nu, pulsar.nudot, pulsar.error, pulsar.gap, task.priors, pulsar.draws)
+    else:
+        twin = Twin.of(pulsar, task.priors)
+    return outlook(twin, task.campaigns, task.plausible, task.law, task.seed)
+
+
+def width(own: NodeSet, target: int, priors: Priors) -> float:
+    """Of the 90% interval of its n alone."""
+    mean, variance = own.gaussians(target)
+    weights = special.softmax(own.nodes.log_posterior(priors))
+    return float(np.ptp(mixture_quantiles(_ENDS, weights, mean, np.sqrt(variance))))
+
+
+def _not_in(sample: Measurements, catalogue: Catalogue) -> Catalogue:
+    """The ordinary pulsars of a catalogue that a sample lacks."""
+    names, is_new = [[name] for name in (*sample["name"], *catalogue.names)], np.ones(catalogue.nu.size, bool)
+    for rows in group_by_pulsar(names, [*sample["nu_hz"], *catalogue.nu]):
+        if rows[0] < len(sample):
+            is_new[[row - len(sample) for row in rows if row >= len(sample)]] = False
+    return catalogue.take(is_new & (catalogue.nudot < 0) & ~is_recycled(catalogue.nu, catalogue.nudot))
+
+
+def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -> tuple[Measurements, list[Untimed]]:
+    """Those whose n the learned law expects to be least noisy, with the sample's typical errors and cadence."""
+    sample, priors, stars = origin.sample, origin.noise_priors, _not_in(origin.sample, catalogue)
+    if not (origin.model.learns_noise and origin.model.likelihood.has_slope):
+        raise InputError("Candidates need a noise law: fit with --likelihood spectral --noise-prior learned.")
+    with_toas = [
+        own
+        for own, is_series in zip(sample.residuals or (), sample.has_flag("series"), strict=True)
+        if own.t.size and not is_series
+    ]
+    if not with_toas or not stars.nu.size:
+        raise InputError("Candidates need a sample with some TOAs, and a catalogue with other pulsars that spin down.")
+    error = float(np.median([np.median(own.error) for own in with_toas]))
+    gap = float(np.median([np.ptp(own.t) / np.unique(own.t // 3600).size for own in with_toas]))
+    medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
+    ln_chi = np.array([law.centre for law in learned_priors(NoiseLaw.of(stars.nu, stars.nudot, priors, True), medians)])
+    stars = stars.take(np.argsort(ln_chi + np.log(stars.nu / stars.nudot**2))[:MOST_CANDIDATES])
+    law = NoiseLaw.of(stars.nu, stars.nudot, priors, has_slope=True)
+    eta = law.unnamed(origin.hyper)[rng.integers(origin.hyper["mu_pl"].size, size=_DRAWS_OF_THE_LAW)]
+    ln_chi, slopes = np.array([law.draw_noise(each, rng) for each in eta]).transpose(1, 2, 0)
+    ln_corner, ones = rng.uniform(*np.log([priors.corner_min, priors.corner_max]), len(eta)), np.ones(len(eta))
+    untimed = [
+        Untimed(
+            nu, nudot, error, gap, NoiseDraws(ones / ones.size, {MAIN: np.column_stack([*own, ln_corner])}, 0 * ones)
+        )
+        for nu, nudot, *own in zip(stars.nu, stars.nudot, ln_chi, slopes, strict=True)
+    ]
+    return Measurements({"name": stars.names, "nu_hz": stars.nu, "nudot_hz_s": stars.nudot}), untimed

@@ -1,0 +1,219 @@
+"""What more timing would say of a pulsar's n, without fitting its noise again.
+
+A few draws of the noise's parameters stand for their posterior. In a trial, one of them is the truth. The amplitudes a of
+all the curves are drawn given the real data, and make new data. Each draw k then gives a Gaussian in n, and the weight
+
+    w_k ∝ p(new data | real data, draw k).
+
+Whitening runs forwards in time, so whitened real and new data are independent given a. Both steps are QR factorisations.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+from scipy.linalg import lapack
+
+from raybrake.compiled import Floats, Ints
+from raybrake.probability.importance import evenly_among
+from raybrake.pulsar_noise.spectral.design import build_design
+from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
+from raybrake.pulsar_noise.spectral.main_law import LN_CHI, LN_CORNER, MAIN, SLOPE
+from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
+from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
+
+_DRAWS, _SLOPE_BANDS = 40, 10
+_FUTURES = 4  # sets of new glitches, among which the trials are shared
+_FEWEST_EFFECTIVE = 8  # draws. With fewer, the truth's own would stand out as it never does among all real noises
+_TEMPERINGS = 0.7 ** np.arange(50)
+_AS_FLAT = 1e6  # times the data: the prior that stands for a flat one on a term of the design
+_NEGLIGIBLE = 0.01  # of the white variance: a curve that is always fainter is left out
+_FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0
+_QR_BLOCK = 32
+_LN_CHI_STEP = 0.5  # only for the record: the draws lie on no lattice
+
+
+class Truths(NamedTuple):
+    """For each trial, the draw of the noise that is true, and the true ν̈ between glitches."""
+
+    draw: Ints
+    nuddot: Floats
+
+
+class Outlook(NamedTuple):
+    """A pulsar's nodes now, and in each trial of each campaign. `log_ratio` turns their prior into the learned one."""
+
+    now: NodeSet
+    trials: list[list[NodeSet]]
+    visits: list[int]
+    log_ratio: Floats
+
+
+def _with_rows(root: Floats, rows: Floats) -> Floats:
+    """R of the QR factors of two upper triangles, one above the other."""
+    return lapack.dtpqrt(len(rows), min(_QR_BLOCK, len(root)), root, rows)[0] if len(rows) else root
+
+
+def _triangle(rows: Floats) -> Floats:
+    return linalg.qr(rows, mode="r")[0][: rows.shape[1]] if len(rows) else rows
+
+
+class _Given(NamedTuple):
+    """Under one draw, the amplitudes in units of their priors have the mean root⁻¹ pull, and the precision rootᵀ root."""
+
+    root: Floats
+    pull: Floats  # shaped (column, trial)
+    loadings: Floats  # of the two targets on the whitened amplitudes, shaped (column, target)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(abs(self.root.diagonal())).sum())
+
+
+class _Linear:
+    """A twin's data and curves, whitened, and what its real data say of the amplitudes under each draw."""
+
+    def __init__(self, twin: Twin, draws: NoiseDraws) -> None:
+        pulsar, self.twin, self.draws, self.e = twin.pulsar, twin, draws, np.exp(draws.ln_e)
+        self.design = design = build_design(pulsar, twin.steps, twin.spin)
+        curves, effects = [design.columns, twin.sinusoids.curves(pulsar.epochs)], [design.effects]
+        effects.append(np.zeros((3, len(curves[1]))))
+        for part in twin.parts.values():
+            if part.curves is not None:
+                curves.append(part.curves(pulsar.epochs))
+                effects.append(
+                    design.targets.sums.of(part.curves) if part.is_secular else np.zeros((3, len(curves[-1])))
+                )
+        whitener, terms = twin.white.whitener(pulsar), len(design.columns)
+        columns, y = whitener.whiten(np.vstack(curves)), whitener.whiten(design.y[None])[0, : twin.timed]
+        norms, noise_sd = np.linalg.norm(columns, axis=1), np.sqrt(twin.variances(draws))
+        loudest = np.linalg.norm(y) + np.max(noise_sd * norms[terms:] / _AS_FLAT**0.5) + self.e.max()
+        term_sd = np.minimum(design.prior_sd, _AS_FLAT * loudest / (norms[:terms] + 1e-100))
+        prior_sd = np.hstack([np.tile(term_sd, (self.e.size, 1)), noise_sd])
+        is_kept = ((prior_sd * norms / self.e[:, None]) ** 2).max(axis=0) > _NEGLIGIBLE
+        self.prior_sd, self.effects = prior_sd[:, is_kept], np.hstack(effects)[:2, is_kept]
+        is_unseen_term = (np.arange(norms.size) < terms) & ~np.vstack(curves)[:, : twin.timed].any(axis=1)
+        self.is_as_listed = is_unseen_term[is_kept] & (twin.timed > 0)  # the steps of a new glitch
+        self.new = _triangle(columns[is_kept, twin.timed :].T)
+        real = _triangle(np.vstack([columns[is_kept, : twin.timed], y]).T)
+        self.before = [self._before(k, real) for k in range(self.e.size)]
+
+    def _given(self, k: int, triangle: Floats) -> _Given:
+        count = self.prior_sd.shape[1]
+        root = triangle[:count, :count]
+        loadings = linalg.solve_triangular(root, (self.effects * self.prior_sd[k]).T, trans="T", check_finite=False)
+        return _Given(root, triangle[:count, count:], loadings)
+
+    def _before(self, k: int, real: Floats) -> _Given:
+        unit_priors = np.diag(np.append(np.ones(self.prior_sd.shape[1]), 0.0))
+        return self._given(k, _with_rows(unit_priors, real * np.append(self.prior_sd[k], 1.0) / self.e[k]))
+
+    def _new_data(self, k: int, nuddot: float, rng: np.random.Generator) -> Floats:
+        """From amplitudes that are drawn given the real data, and given that the true ν̈ is this one."""
+        root, pull, loadings = self.before[k]
+        along, whitened = loadings[:, BETWEEN], pull[:, 0] + rng.standard_normal(len(root))
+        whitened += along * (nuddot - self.design.offsets[BETWEEN] - along @ whitened) / (along @ along)
+        amplitudes = self.prior_sd[k] * linalg.solve_triangular(root, whitened, check_finite=False)
+        return self.new @ (amplitudes * ~self.is_as_listed) + self.e[k] * rng.standard_normal(len(self.new))
+
+    def _after(self, k: int, data: Floats) -> tuple[_Given, Floats]:
+        """With ln p(new data | real data, draw k) for each trial. `data` is shaped (row, trial)."""
+        before, count = self.before[k], self.prior_sd.shape[1]
+        start = np.zeros((count + data.shape[1],) * 2)
+        start[:count, :count], start[:count, count:] = before.root, before.pull
+        triangle = _with_rows(start, np.hstack([self.new * self.prior_sd[k], data]) / self.e[k])
+        after, misfit = self._given(k, triangle), (triangle[count:, count:] ** 2).sum(axis=0)
+        return after, before.log_volume - after.log_volume - len(data) * np.log(self.e[k]) - misfit / 2
+
+    def node_sets(self, given: Sequence[_Given], log_weights: Floats) -> list[NodeSet]:
+        """One for each trial. `log_weights` is shaped (draw, trial)."""
+        twin, targets, main = self.twin, self.design.targets, self.draws.values[MAIN]
+        means = np.array([each.pull.T @ each.loadings for each in given]) + self.design.offsets[:2]
+        covariance, ones = np.array([each.loadings.T @ each.loadings for each in given]), np.ones(len(given))
+        nodes = NoiseNodes(
+            ln_chi=main[:, LN_CHI].clip(*np.log([twin.priors.chi_min, twin.priors.chi_max])),
+            slope=main[:, SLOPE],
+            log_weight=0 * ones,
+            nuddot=means[:, 0],
+            variance=covariance.diagonal(axis1=1, axis2=2) + np.array([0.0, targets.cycle_sd**2]),
+            with_glitch=ones < 0,
+            covariance=covariance[:, BETWEEN, LONG_TERM],
+            cycle_variance=targets.cycle_sd**2 * ones,
+            repayment_scatter=targets.repayment_scatter * ones,
+        )
+        log_weights = log_weights - nodes.log_posterior(twin.priors)[:, None]  # the draws have that prior in them
+        each = (nodes._replace(log_weight=own, nuddot=means[:, j]) for j, own in enumerate(log_weights.T))
+        return [NodeSet(own, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, bool(twin.steps)) for own in each]
+
+    def trials(self, truths: Truths, rng: np.random.Generator) -> list[NodeSet]:
+        data = np.column_stack([self._new_data(k, nuddot, rng) for k, nuddot in zip(*truths, strict=True)])
+        after, levels = zip(*(self._after(k, data) for k in range(self.e.size)), strict=True)
+        return self.node_sets(after, _tempered(np.array(levels)))
+
+
+def _tempered(levels: Floats) -> Floats:
+    """Log weights for each trial, flattened until enough draws count."""
+    log_weights = special.log_softmax(_TEMPERINGS[:, None, None] * levels, axis=1)
+    is_enough = np.exp(2 * log_weights).sum(axis=1) < 1 / _FEWEST_EFFECTIVE
+    is_enough[-1] = True
+    return log_weights[is_enough.argmax(axis=0), :, np.arange(levels.shape[1])].T
+
+
+def _representatives(draws: NoiseDraws) -> NoiseDraws:
+    """Spread evenly over the slope and the corner, which matter most to n."""
+    main = draws.values[MAIN]
+    by_slope, below = np.argsort(main[:, SLOPE]), np.empty(len(main))
+    below[by_slope] = draws.weights[by_slope].cumsum()
+    return draws.take(
+        evenly_among(draws.weights, np.lexsort((main[:, LN_CORNER], np.ceil(below * _SLOPE_BANDS))), _DRAWS)
+    )
+
+
+def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> Truths:
+    """`plausible`, shaped (trial, value), are indices that the population allows, or NaN.
+
+    One of them is taken, unless the pulsar's own data say far more.
+    """
+    (mean, variance), draws, indices = now.gaussians(BETWEEN), [], []
+    for values, level in zip(plausible, (rng.permutation(len(plausible)) + 0.5) / len(plausible), strict=True):
+        z2 = (values - mean[:, None]) ** 2 / variance[:, None]
+        weights = special.softmax(log_ratio[:, None] - np.nan_to_num(z2 + np.log(variance)[:, None]) / 2)
+        is_guided = z2.min() < _IMPLAUSIBLE_SIGMAS**2 and (weights.sum(axis=0) ** 2).sum() < 1 / _FEWEST_PLAUSIBLE
+        of_draws = weights.sum(axis=1) if is_guided else special.softmax(log_ratio)
+        draws.append(k := min(int(np.searchsorted(of_draws.cumsum(), level)), of_draws.size - 1))
+        indices.append(
+            rng.choice(values, p=weights[k] / of_draws[k]) if is_guided else rng.normal(mean[k], variance[k] ** 0.5)
+        )
+    return Truths(np.array(draws), np.array(indices) / now.to_index)
+
+
+def _nothing_known(twin: Twin, draws: NoiseDraws, plausible: Floats) -> NodeSet:
+    """For a pulsar that has not been timed: each node is flat over any index that the population has."""
+    linear = _Linear(twin, draws)
+    (now,) = linear.node_sets(linear.before, np.zeros((_DRAWS, 1)))
+    flat = np.full((_DRAWS, 2), (_AS_FLAT * (1 + np.nanmax(abs(plausible))) / now.to_index) ** 2)
+    return now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
+
+
+def outlook(
+    twin: Twin, campaigns: Sequence[Campaign], plausible: Floats, law: LearnedPrior | None, seed: Sequence[int]
+) -> Outlook:
+    """There is a trial for each row of `plausible`. All campaigns share its truths, and so can be compared."""
+    draws = _representatives(twin.draws)
+    log_ratio = np.zeros(_DRAWS) if law is None else law.log_ratio(draws.values, twin.priors)
+    if twin.timed:
+        linear = _Linear(twin, draws)
+        (now,) = linear.node_sets(linear.before, np.zeros((_DRAWS, 1)))
+    else:
+        now = _nothing_known(twin.continued(campaigns[0], np.random.default_rng(0)), draws, plausible)
+    truths = _truths(now, log_ratio, plausible, np.random.default_rng(seed))
+    futures, trials = _FUTURES if twin.may_glitch else 1, []
+    for campaign in campaigns:
+        sets: list[NodeSet] = [now] * len(plausible)
+        for future in range(futures):
+            rng, own = np.random.default_rng([*seed, future]), slice(future, None, futures)
+            linear = _Linear(twin.continued(campaign, rng), draws)
+            sets[own] = linear.trials(Truths(truths.draw[own], truths.nuddot[own]), rng)
+        trials.append(sets)
+    return Outlook(now, trials, [twin.visits_in(campaign) for campaign in campaigns], log_ratio)

@@ -1,0 +1,56 @@
+"""A stored fit as the start of something new: its pulsars, its model, and draws of its posterior."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from raybrake.errors import InputError
+from raybrake.files.own_code import RUNS_CODE, named_again
+from raybrake.inputs.measurements import Measurements
+from raybrake.population.method import Method, Model
+from raybrake.population.model import Hyper
+from raybrake.population.noise_law import NoiseLaw
+from raybrake.probability.priors import PRESETS, Priors
+from raybrake.pulsar_noise.spectral.twin import LearnedPrior
+from raybrake.store.format import decode
+from raybrake.store.sample import read_sample
+from raybrake.studies.sweep import plain_setting
+
+
+class Origin(NamedTuple):
+    sample: Measurements
+    model: Model
+    hyper: Hyper
+
+    @classmethod
+    def of(cls, tree: xr.DataTree, place: object, given: Mapping[str, Any]) -> "Origin":
+        """A fit with a user's code needs that code to be `given` again, under its setting."""
+        header = decode(tree.attrs)
+        if "pulsars" not in tree.children:
+            raise InputError(f"{place}: holds only the draws of a Stan program, and no pulsars.")
+        of_the_method = {key: value for key, value in header["spec"].items() if key in Method.model_fields}
+        spec = named_again(of_the_method, place, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
+        model = Model.of(Method(**spec), Priors(**header["inputs"]["priors"]))
+        for setting, record in model.code_records.items():
+            if record != header["inputs"][setting]:
+                raise InputError(f"{place}: was fitted with another {setting} than {spec[setting]} now holds.")
+        draws = tree["posterior"].to_dataset().data_vars
+        return cls(
+            read_sample(tree), model, {str(name): each.values.ravel() for name, each in draws.items() if each.ndim == 2}
+        )
+
+    @property
+    def noise_priors(self) -> Priors:
+        """For the full model of the noise, whatever likelihood the fit used."""
+        return self.model.priors if self.model.method.likelihood == "spectral" else PRESETS["real"]
+
+
+def learned_priors(law: NoiseLaw, hyper: Hyper) -> list[LearnedPrior]:
+    """For each pulsar of the law, at one draw of its parameters."""
+    eta = law.unnamed({name: hyper.get(name, np.zeros(1)) for name in law.names})
+    density = law.slope_density(eta)[:, 0] if law.knots.size else law.knots
+    return [
+        LearnedPrior(centre, law.ln_chi_scatter(eta)[0], law.knots, density) for centre in law.ln_chi_centre(eta)[:, 0]
+    ]

@@ -1,0 +1,34 @@
+"""A forecast in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from raybrake.population.checks.advice import some_names
+
+
+def models_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The widths under each model, with the one that the pulsars are ranked for first."""
+    if "torque" in summary:
+        return {"The torque's own index": summary["torque"], "The indices as they are measured": summary}
+    return {"The torque's own index" if summary["population"] == "torque" else "The population": summary}
+
+
+def _change(own: Mapping[str, float]) -> str:
+    return "{width_now:.3g} to {width_median:.3g} ({width_q05:.3g} to {width_q95:.3g})".format(**own)
+
+
+def forecast_lines(summary: Mapping[str, Any]) -> list[str]:
+    models = models_of(summary)
+    lines = [f"With {summary['years']:g} more years on all {summary['pulsars']} pulsars:"]
+    for title, own in models.items():
+        lines.append(
+            f"{title}: the width of μ_pl goes from {_change(own['mu_pl'])}, and of σ_pl from {_change(own['sigma_pl'])}."
+        )
+    if budget := summary["observations"]:
+        mu = next(iter(models.values()))["mu_pl"]
+        listed = [row["name"] for row in summary["per_pulsar"] if row["proposed_observations"]]
+        lines.append(
+            f"With {budget:,} observations, the proposed list of {len(listed)} ({some_names(listed)}) gives μ_pl a width "
+            f"of {mu['width_proposed']:.3g}. Timing all alike gives {mu['width_alike']:.3g}."
+        )
+    return lines
