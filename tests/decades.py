@@ -89,7 +89,7 @@ def pulsar(
     return Pulsar(row, Residuals(t, residuals, np.full(toas, error)), tuple(glitches), red)
 
 
-def population(rng, law, *, loud, count=None):
+def population(rng, law, *, loud, count=None, **timing):
     """Torques of N(2.5, 0.5²), with a secular anomaly of half the age over 100 kyr."""
     pulsars = []
     for _ in range(count or (80 if loud else 60)):
@@ -98,7 +98,9 @@ def population(rng, law, *, loud, count=None):
         recovery = (rng.random() < (0.9 if loud else 0.7)) * LAWS[law](kyr) * rng.lognormal(0, 0.7)
         torque, wait = rng.normal(2.5, 0.5), 4 * (kyr / 10) ** 0.7 * rng.lognormal(0, 0.4)
         index = torque + 0.5 * kyr / 100 * rng.standard_normal()
-        own = pulsar(rng, kyr=kyr, index=index, log10_amplitude=amplitude, recovery=recovery, wait_years=max(wait, 3))
+        own = pulsar(
+            rng, kyr=kyr, index=index, log10_amplitude=amplitude, recovery=recovery, wait_years=max(wait, 3), **timing
+        )
         pulsars.append(own._replace(row=own.row | {"n_pl_true": torque}))
     return pulsars
 

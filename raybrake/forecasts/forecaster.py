@@ -14,7 +14,7 @@ from raybrake.files.columns import DAY, YEAR
 from raybrake.files.settings import Settings
 from raybrake.files.table import Columns
 from raybrake.forecasts.budget import NOT_TIMED, propose
-from raybrake.forecasts.population import Prospects, plausible_indices, widths
+from raybrake.forecasts.population import Prospects, plausible_indices
 from raybrake.forecasts.pulsars import Task, Untimed, candidates, look_ahead, width
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
@@ -36,7 +36,7 @@ from raybrake.studies.stored import Origin, learned_priors
 FULL, SPARSE, THIRD, TWO_THIRDS, ALIKE = range(5)
 SHARES_OF_THE_YEARS = {THIRD: 1 / 3, TWO_THIRDS: 2 / 3, FULL: 1.0}
 SPARSER = 4
-_TRIALS, _TRIALS_OF_A_POPULATION, _TRIALS_ON_THE_WAY = 32, 20, 6
+_TRIALS, _TRIALS_OF_A_POPULATION, _TRIALS_ON_THE_WAY = 32, 24, 8
 _FEW_VISITS_DO = 1.15  # a width that grows by less than this with SPARSER times fewer visits is set by red noise
 _CYCLE_DECIDES = 2.0  # the long-term width over that between glitches
 _OWN_SCATTER = 0.15  # in ln width, from what the trials hold fixed: the parts, the white noise and the fit's own draws
@@ -89,6 +89,7 @@ class Forecaster:
             raise InputError("No pulsar can be forecast. {}: {}.".format(*next(iter(self.kept.items()))))
         self.others = Measurements(sample.take(np.isin(sample["name"], list(self.kept))).columns)
         self.table = Measurements.join([table.take(is_done), self.others])
+        self.prospects = {which: self._prospects(which) for which in self.models}
 
     def _models(self) -> dict[str, tuple[Model, Hyper]]:
         """Each with its posterior: the fit's own, and then any torque's that was fitted beside it."""
@@ -117,8 +118,6 @@ class Forecaster:
     def _outlooks(self, table: Measurements, pulsars: list[Observed | Untimed], timed: int) -> list[Any]:
         (model, hyper), origin = self.models[self.lead], self.origin
         plausible = plausible_indices(model, table, hyper, _TRIALS, self.rng)
-        if model.choices.which_index == "long_term" and not model.choices.takes_both:
-            plausible[table.has_flag("glitch")] = np.nan  # such a population says nothing of the index between them
         laws: list[LearnedPrior | None] = [None] * len(table)
         if self.is_spectral and origin.model.learns_noise:
             medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
@@ -131,7 +130,7 @@ class Forecaster:
         ]
         return self.each(look_ahead, tasks, "pulsars", list(table["name"]))
 
-    def prospects(self, which: str) -> Prospects:
+    def _prospects(self, which: str) -> Prospects:
         model, others = self.models[which][0], self.others
         rows = np.arange(len(self.table))
         if model.choices.takes_both:  # it needs each pulsar's age
@@ -164,7 +163,7 @@ class Forecaster:
     def plan(self, full: Floats, sparse: Floats, now: Floats) -> tuple[Columns, dict[int, int]]:
         """The columns of PLAN.csv in the table's order, and the campaign of each row in the proposed list."""
         options, count = np.array([SPARSE, FULL]), len(self.outlooks)
-        gains = self.prospects(self.lead).gains(options.tolist(), _TRIALS)
+        gains = np.array([self.prospects[self.lead].gains(own, _TRIALS) for own in (SPARSE, FULL)])
         visits = np.array([own.visits for own in self.outlooks]).T
         long_term_now, (long_term,) = self.pulsar_widths(LONG_TERM, [FULL])
         between_now = self.pulsar_widths(BETWEEN, [])[0]
@@ -193,18 +192,15 @@ class Forecaster:
 
     def population_widths(self, which: str, proposed: Mapping[int, int]) -> dict[str, Any]:
         """For μ_pl and σ_pl: the width now, its range at the end and on the way, and with each use of a budget."""
-        everyone, prospects = range(self.continued), self.prospects(which)
+        everyone, prospects = range(self.continued), self.prospects[which]
         ways = {"now": ({}, 1), "end": (dict.fromkeys(everyone, FULL), _TRIALS_OF_A_POPULATION)}
         ways |= {f"{own}": (dict.fromkeys(everyone, own), _TRIALS_ON_THE_WAY) for own in (THIRD, TWO_THIRDS)}
         if self.asked.observations:
             alike = dict.fromkeys(everyone[: self.asked.observations], ALIKE)
             ways |= {"proposed": (dict(proposed), _TRIALS_OF_A_POPULATION), "alike": (alike, _TRIALS_OF_A_POPULATION)}
-        keys = [(way, trial) for way, (_, trials) in ways.items() for trial in range(trials)]
-        results = self.each(widths, [prospects.problem(ways[way][0], trial) for way, trial in keys], "population", [])
-        if failure := next((own for own in results if isinstance(own, Failure)), None):
-            raise InputError(f"The population could not be forecast: {failure.reason}")
         trials = {
-            way: np.array([own for (its, _), own in zip(keys, results, strict=True) if its == way]) for way in ways
+            way: np.array([prospects.widths(timed, trial) for trial in range(count)])
+            for way, (timed, count) in ways.items()
         }
         fitted, found = self.summary[which] if which else self.summary, {}
         for k, name in enumerate(SUMMARIES):

@@ -90,7 +90,7 @@ def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -
     law = NoiseLaw.of(stars.nu, stars.nudot, priors, has_slope=True)
     eta = law.unnamed(origin.hyper)[rng.integers(origin.hyper["mu_pl"].size, size=_DRAWS_OF_THE_LAW)]
     ln_chi, slopes = np.array([law.draw_noise(each, rng) for each in eta]).transpose(1, 2, 0)
-    ln_corner, ones = rng.uniform(*np.log([priors.corner_min, priors.corner_max]), len(eta)), np.ones(len(eta))
+    ln_corner, ones = rng.uniform(np.log(priors.corner_min), np.log(priors.corner_max), len(eta)), np.ones(len(eta))
     untimed = [
         Untimed(
             nu, nudot, error, gap, NoiseDraws(ones / ones.size, {MAIN: np.column_stack([*own, ln_corner])}, 0 * ones)

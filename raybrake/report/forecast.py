@@ -19,7 +19,7 @@ _PULSARS_DRAWN = 6
 _SHARES = np.array([0.0, *SHARES_OF_THE_YEARS.values()])
 _HELP = (
     "Where time helps, red noise sets the width, and a quarter of the observations would do nearly as well. Where "
-    "the next glitch helps, the long-term index is far less sure than the one between glitches, and no cadence mends that."
+    "the next glitch helps, the long-term index is far less sure than the one between glitches, whatever the cadence."
 )
 
 
@@ -64,8 +64,9 @@ def _plan_row(row: Mapping[str, Any]) -> dict[str, Any]:
 
 def forecast_report(summary: Mapping[str, Any], curves: Mapping[str, Floats], command: str) -> Report:
     """`curves` holds each pulsar's range of widths at each of SHARES_OF_THE_YEARS."""
+    index = "in the long term" if summary["index"] == "long_term" else "between glitches"
     caption = (
-        f"The 90% width of each pulsar's n, {'in the long term' if summary['index'] == 'long_term' else 'between glitches'}. "
+        f"The 90% width of each pulsar's n, {index}. "
         "The gain is the share of the variance of μ_pl that timing this pulsar alone would remove."
     )
     plots = [

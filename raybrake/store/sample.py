@@ -61,7 +61,7 @@ def _bare_models(tree: xr.DataTree, counts: list[int]) -> list[TimingModel]:
     models = [TimingModel.bare(count) for count in counts]
     if "glitches" not in tree.children:
         return models
-    owner, t, log_bayes = (tree["glitches"][name].values for name in ("pulsar_index", "t_s", "log_bayes"))
+    owner, t, log_bayes = (tree["glitches"].to_dataset()[name].values for name in ("pulsar_index", "t_s", "log_bayes"))
     epochs = (t[(owner == m) & np.isnan(log_bayes)].tolist() for m in range(len(counts)))
     return [model._replace(glitches=tuple(map(Glitch, own))) for model, own in zip(models, epochs, strict=True)]
 

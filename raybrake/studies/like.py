@@ -66,7 +66,7 @@ class Likeness:
         origin = Origin.of(tree, store, given)
         weights = _near_the_data(np.log(origin.hyper["sigma_pl"]), origin.model.priors)
         rows = np.random.default_rng(0).choice(weights.size, _DRAWS, p=weights)
-        ln_chi = np.log(tree["posterior"]["chi"].values.reshape(weights.size, -1)[rows])
+        ln_chi = np.log(tree["posterior"].to_dataset()["chi"].values.reshape(weights.size, -1)[rows])
         hyper = {name: values[rows] for name, values in origin.hyper.items() if name != "n_pl_population"}
         return cls(origin, hyper, ln_chi, Record.in_header(header).key)
 
@@ -102,7 +102,9 @@ class Likeness:
             wanted = Wanted(index, BETWEEN, recovery)
         else:
             wanted = Wanted(index, TARGETS[choices.which_index], None)
-        return new_data(twin.continued(self.campaign, rng), rng.choice(weights.size, p=weights), wanted, rng)
+        climb = recovery * twin.spin.nudot**2 / twin.pulsar.nu or twin.repaid
+        coming = twin.next_glitches(self.campaign.years, climb, rng) if twin.glitches or recovery else ()
+        return new_data(twin.continued(self.campaign, coming), rng.choice(weights.size, p=weights), wanted, rng)
 
     def _summarised(self, row: int, index: float, ln_chi: float, rng: np.random.Generator) -> Measurement:
         """Even epochs under the paper's noise, which is all that a row of a table allows."""

@@ -19,9 +19,9 @@ _SHORTEST_LIFE = 0.25  # |n ν̇ T/ν| beyond which a power law's higher terms a
 
 
 class Wanted(NamedTuple):
-    """The true `index` of a `target`. With a `recovery`, which is part of it, the glitches' steps in ν̇ repay that."""
+    """The true `n` of a `target`. With a `recovery`, which is part of it, the glitches' steps in ν̇ repay that."""
 
-    index: float
+    n: float
     target: int
     recovery: float | None
 
@@ -75,8 +75,8 @@ def new_data(twin: Twin, draw: int, wanted: Wanted, rng: np.random.Generator) ->
     y += sum(lasting_steps(pulsar.epochs, each, nu) for each in glitches if each not in listed)
     added += targets.sums.of(of_glitches)
     middle = pulsar.t[[0, -1]].mean()
-    epochs, steady = pulsar.epochs._replace(t=pulsar.t - middle), wanted.index - (wanted.recovery or 0.0)
-    nuddot = wanted.index * nudot**2 / nu - added[wanted.target]
+    epochs, steady = pulsar.epochs._replace(t=pulsar.t - middle), wanted.n - (wanted.recovery or 0.0)
+    nuddot = wanted.n * nudot**2 / nu - added[wanted.target]
     if wanted.target == LONG_TERM:
         nuddot += rng.normal(0, targets.cycle_sd)
     y += nuddot / nu * monomial(epochs, 3)

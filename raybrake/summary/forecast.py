@@ -21,14 +21,13 @@ def forecast_lines(summary: Mapping[str, Any]) -> list[str]:
     models = models_of(summary)
     lines = [f"With {summary['years']:g} more years on all {summary['pulsars']} pulsars:"]
     for title, own in models.items():
-        lines.append(
-            f"{title}: the width of μ_pl goes from {_change(own['mu_pl'])}, and of σ_pl from {_change(own['sigma_pl'])}."
-        )
+        mu, sigma = _change(own["mu_pl"]), _change(own["sigma_pl"])
+        lines.append(f"{title}: the 90% width of μ_pl goes from {mu}, and that of σ_pl from {sigma}.")
     if budget := summary["observations"]:
-        mu = next(iter(models.values()))["mu_pl"]
+        lead = next(iter(models.values()))["mu_pl"]
         listed = [row["name"] for row in summary["per_pulsar"] if row["proposed_observations"]]
         lines.append(
-            f"With {budget:,} observations, the proposed list of {len(listed)} ({some_names(listed)}) gives μ_pl a width "
-            f"of {mu['width_proposed']:.3g}. Timing all alike gives {mu['width_alike']:.3g}."
+            f"With {budget:,} observations, the proposed list of {len(listed)} ({some_names(listed)}) gives μ_pl "
+            f"a width of {lead['width_proposed']:.3g}. Timing all alike gives {lead['width_alike']:.3g}."
         )
     return lines

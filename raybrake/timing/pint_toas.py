@@ -68,7 +68,7 @@ def toas_at_once(rows: Sequence[Row], model: Any, ephemeris: str, planets: bool)
     """For TOAs that have their clock corrections, and are not from a spacecraft."""
     sites = np.array([row.site for row in rows])
     groups = [np.flatnonzero(sites == site) for site in np.unique(sites)]
-    each = [_of_one_site([rows[k] for k in group], model, ephemeris, planets) for group in groups]
+    each = [_of_one_site([rows[k] for k in group.tolist()], model, ephemeris, planets) for group in groups]
     order = np.argsort(np.concatenate(groups))
     columns = {name: np.concatenate([own[name] for own in each])[order] for name in each[0]}
     columns |= {

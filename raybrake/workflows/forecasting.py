@@ -32,7 +32,7 @@ from raybrake.workflows.result import Fit
 if TYPE_CHECKING:
     import pandas as pd
 
-_WITHOUT_RAY = 2000  # pieces of work: the cores of one machine are enough
+_WITHOUT_RAY = 2000  # pulsars: for so many, the cores of one machine are enough
 
 
 @dataclass(frozen=True)

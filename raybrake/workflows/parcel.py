@@ -27,6 +27,7 @@ _FILE_OPTIONS: tuple[str, ...] = (
     "--ephemeris",
     "--glitches",
     "--sites",
+    "--candidates",
 )
 _FILE_OPTIONS += tuple(f"--{key.replace('_', '-')}" for key in _FILE_SETTINGS)
 _SWITCHES = (

@@ -1,11 +1,11 @@
 """What more timing would say of a pulsar's n, without fitting its noise again.
 
-A few draws of the noise's parameters stand for their posterior. In a trial, one of them is the truth. The amplitudes a of
-all the curves are drawn given the real data, and make new data. Each draw k then gives a Gaussian in n, and the weight
+A few draws of the noise's parameters stand for their posterior. In a trial, one of them is the truth. The amplitudes
+a of all the curves are drawn given the real data, and make new data. Each draw k then gives a Gaussian in n, with
 
     w_k ∝ p(new data | real data, draw k).
 
-Whitening runs forwards in time, so whitened real and new data are independent given a. Both steps are QR factorisations.
+Whitening runs forwards in time, so whitened real and new data are independent given a. Each step is one QR.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from scipy import linalg, special
 from scipy.linalg import lapack
 
 from raybrake.compiled import Floats, Ints
+from raybrake.physics.glitch import Glitch
 from raybrake.probability.importance import evenly_among
 from raybrake.pulsar_noise.spectral.design import build_design
 from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
@@ -23,22 +24,27 @@ from raybrake.pulsar_noise.spectral.main_law import LN_CHI, LN_CORNER, MAIN, SLO
 from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
 from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
 
-_DRAWS, _SLOPE_BANDS = 40, 10
-_FUTURES = 4  # sets of new glitches, among which the trials are shared
+_DRAWS, _SLOPE_BANDS = 36, 9
+_FUTURES = 3  # sets of new glitches, among which the trials are shared
 _FEWEST_EFFECTIVE = 8  # draws. With fewer, the truth's own would stand out as it never does among all real noises
 _TEMPERINGS = 0.7 ** np.arange(50)
 _AS_FLAT = 1e6  # times the data: the prior that stands for a flat one on a term of the design
 _NEGLIGIBLE = 0.01  # of the white variance: a curve that is always fainter is left out
 _FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0
-_QR_BLOCK = 32
+_LEAST_CLIMB = 2.0  # in n: a pulsar with no glitch so far gets none unless it climbs by this much
+_QR_BLOCK = 16
 _LN_CHI_STEP = 0.5  # only for the record: the draws lie on no lattice
 
 
 class Truths(NamedTuple):
-    """For each trial, the draw of the noise that is true, and the true ν̈ between glitches."""
+    """For each trial, the draw of the noise that is true, and the true ν̈ between glitches and in the long term."""
 
     draw: Ints
-    nuddot: Floats
+    between: Floats
+    long_term: Floats
+
+    def take(self, rows: Ints) -> "Truths":
+        return Truths(self.draw[rows], self.between[rows], self.long_term[rows])
 
 
 class Outlook(NamedTuple):
@@ -60,7 +66,7 @@ def _triangle(rows: Floats) -> Floats:
 
 
 class _Given(NamedTuple):
-    """Under one draw, the amplitudes in units of their priors have the mean root⁻¹ pull, and the precision rootᵀ root."""
+    """Under one draw, the amplitudes in units of their priors have mean root⁻¹ pull and precision rootᵀ root."""
 
     root: Floats
     pull: Floats  # shaped (column, trial)
@@ -109,13 +115,13 @@ class _Linear:
         unit_priors = np.diag(np.append(np.ones(self.prior_sd.shape[1]), 0.0))
         return self._given(k, _with_rows(unit_priors, real * np.append(self.prior_sd[k], 1.0) / self.e[k]))
 
-    def _new_data(self, k: int, nuddot: float, rng: np.random.Generator) -> Floats:
-        """From amplitudes that are drawn given the real data, and given that the true ν̈ is this one."""
+    def _amplitudes(self, k: int, nuddot: float, rng: np.random.Generator) -> Floats:
+        """Drawn given the real data, and given that the true ν̈ between glitches is this one."""
         root, pull, loadings = self.before[k]
         along, whitened = loadings[:, BETWEEN], pull[:, 0] + rng.standard_normal(len(root))
         whitened += along * (nuddot - self.design.offsets[BETWEEN] - along @ whitened) / (along @ along)
         amplitudes = self.prior_sd[k] * linalg.solve_triangular(root, whitened, check_finite=False)
-        return self.new @ (amplitudes * ~self.is_as_listed) + self.e[k] * rng.standard_normal(len(self.new))
+        return np.asarray(amplitudes * ~self.is_as_listed)
 
     def _after(self, k: int, data: Floats) -> tuple[_Given, Floats]:
         """With ln p(new data | real data, draw k) for each trial. `data` is shaped (row, trial)."""
@@ -126,10 +132,10 @@ class _Linear:
         after, misfit = self._given(k, triangle), (triangle[count:, count:] ** 2).sum(axis=0)
         return after, before.log_volume - after.log_volume - len(data) * np.log(self.e[k]) - misfit / 2
 
-    def node_sets(self, given: Sequence[_Given], log_weights: Floats) -> list[NodeSet]:
+    def node_sets(self, given: Sequence[_Given], log_weights: Floats, shifts: Floats | float = 0.0) -> list[NodeSet]:
         """One for each trial. `log_weights` is shaped (draw, trial)."""
         twin, targets, main = self.twin, self.design.targets, self.draws.values[MAIN]
-        means = np.array([each.pull.T @ each.loadings for each in given]) + self.design.offsets[:2]
+        means = np.array([each.pull.T @ each.loadings for each in given]) + self.design.offsets[:2] + shifts
         covariance, ones = np.array([each.loadings.T @ each.loadings for each in given]), np.ones(len(given))
         nodes = NoiseNodes(
             ln_chi=main[:, LN_CHI].clip(*np.log([twin.priors.chi_min, twin.priors.chi_max])),
@@ -147,9 +153,17 @@ class _Linear:
         return [NodeSet(own, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, bool(twin.steps)) for own in each]
 
     def trials(self, truths: Truths, rng: np.random.Generator) -> list[NodeSet]:
-        data = np.column_stack([self._new_data(k, nuddot, rng) for k, nuddot in zip(*truths, strict=True)])
+        """The steps of new glitches are those that repay each trial's own climb, to within the cycle's scatter."""
+        amplitudes = np.column_stack(
+            [self._amplitudes(*own, rng) for own in zip(truths.draw, truths.between, strict=True)]
+        )
+        data = self.new @ amplitudes + self.e[truths.draw] * rng.standard_normal((len(self.new), truths.draw.size))
+        shifts = np.zeros((truths.draw.size, 2))
+        if any(step.epoch > self.twin.pulsar.t[self.twin.timed - 1] for step in self.twin.steps):
+            as_listed = self.design.offsets[LONG_TERM] + self.effects[LONG_TERM] @ amplitudes
+            shifts[:, LONG_TERM] = rng.normal(truths.long_term, self.design.targets.cycle_sd) - as_listed
         after, levels = zip(*(self._after(k, data) for k in range(self.e.size)), strict=True)
-        return self.node_sets(after, _tempered(np.array(levels)))
+        return self.node_sets(after, _tempered(np.array(levels)), shifts)
 
 
 def _tempered(levels: Floats) -> Floats:
@@ -170,30 +184,55 @@ def _representatives(draws: NoiseDraws) -> NoiseDraws:
     )
 
 
-def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> Truths:
-    """`plausible`, shaped (trial, value), are indices that the population allows, or NaN.
+def _guided(mean: Floats, variance: Floats, log_weight: Floats, values: Floats) -> Floats | None:
+    """Weights shaped (draw, value) for some indices that the population allows.
 
-    One of them is taken, unless the pulsar's own data say far more.
+    There are none if those are unknown, or if the pulsar's own data say far more.
     """
-    (mean, variance), draws, indices = now.gaussians(BETWEEN), [], []
+    z2 = (values - mean[:, None]) ** 2 / variance[:, None]
+    if not z2.min() < _IMPLAUSIBLE_SIGMAS**2:
+        return None
+    weights = special.softmax(log_weight[:, None] - (z2 + np.log(variance)[:, None]) / 2)
+    return weights if (weights.sum(axis=0) ** 2).sum() < 1 / _FEWEST_PLAUSIBLE else None
+
+
+def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> Truths:
+    """`plausible`, shaped (trial, target, value), are indices that the population allows, or NaN."""
+    (mean, variance), (long_term, its_variance), found = now.gaussians(BETWEEN), now.gaussians(LONG_TERM), []
     for values, level in zip(plausible, (rng.permutation(len(plausible)) + 0.5) / len(plausible), strict=True):
-        z2 = (values - mean[:, None]) ** 2 / variance[:, None]
-        weights = special.softmax(log_ratio[:, None] - np.nan_to_num(z2 + np.log(variance)[:, None]) / 2)
-        is_guided = z2.min() < _IMPLAUSIBLE_SIGMAS**2 and (weights.sum(axis=0) ** 2).sum() < 1 / _FEWEST_PLAUSIBLE
-        of_draws = weights.sum(axis=1) if is_guided else special.softmax(log_ratio)
-        draws.append(k := min(int(np.searchsorted(of_draws.cumsum(), level)), of_draws.size - 1))
-        indices.append(
-            rng.choice(values, p=weights[k] / of_draws[k]) if is_guided else rng.normal(mean[k], variance[k] ** 0.5)
-        )
-    return Truths(np.array(draws), np.array(indices) / now.to_index)
+        weights = _guided(mean, variance, log_ratio, values[BETWEEN])
+        of_draws = special.softmax(log_ratio) if weights is None else weights.sum(axis=1)
+        k = min(int(np.searchsorted(of_draws.cumsum(), level)), of_draws.size - 1)
+        if weights is None:
+            both = np.full(2, rng.normal(mean[k], variance[k] ** 0.5))
+        else:
+            both = values[:, rng.choice(weights.shape[1], p=weights[k] / of_draws[k])].copy()
+        if now.has_glitches or (weights is None and long_term[k] < mean[k] - _LEAST_CLIMB):
+            weights = _guided(long_term[[k]], its_variance[[k]], np.zeros(1), values[LONG_TERM])
+            own = rng.normal(long_term[k], its_variance[k] ** 0.5)
+            both[LONG_TERM] = own if weights is None else rng.choice(values[LONG_TERM], p=weights[0])
+        found.append((k, *both / now.to_index))
+    draws, between, in_the_long_term = np.transpose(found)
+    return Truths(draws.astype(int), between, in_the_long_term)
 
 
-def _nothing_known(twin: Twin, draws: NoiseDraws, plausible: Floats) -> NodeSet:
-    """For a pulsar that has not been timed: each node is flat over any index that the population has."""
-    linear = _Linear(twin, draws)
+def _now(twin: Twin, draws: NoiseDraws, campaign: Campaign) -> NodeSet:
+    """The nodes of a pulsar that has not been timed are flat."""
+    linear = _Linear(twin if twin.timed else twin.continued(campaign), draws)
     (now,) = linear.node_sets(linear.before, np.zeros((_DRAWS, 1)))
-    flat = np.full((_DRAWS, 2), (_AS_FLAT * (1 + np.nanmax(abs(plausible))) / now.to_index) ** 2)
-    return now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
+    flat = np.full((_DRAWS, 2), (_AS_FLAT / now.to_index) ** 2)
+    return now if twin.timed else now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
+
+
+def _futures(twin: Twin, truths: Truths, years: float, seed: Sequence[int]) -> dict[tuple[Glitch, ...], list[int]]:
+    """The trials that share each set of new glitches."""
+    climbs = truths.between - truths.long_term
+    may_glitch = (climbs * twin.pulsar.nu / twin.spin.nudot**2 > _LEAST_CLIMB) | bool(twin.glitches)
+    futures: dict[tuple[Glitch, ...], list[int]] = {(): np.flatnonzero(~may_glitch).tolist()}
+    for future in range(_FUTURES if twin.timed and may_glitch.any() else 0):
+        coming = twin.next_glitches(years, np.median(climbs[may_glitch]), np.random.default_rng([*seed, future]))
+        futures.setdefault(tuple(coming), []).extend(np.flatnonzero(may_glitch)[future::_FUTURES].tolist())
+    return {coming: rows for coming, rows in futures.items() if rows} if twin.timed else {(): list(range(climbs.size))}
 
 
 def outlook(
@@ -202,18 +241,12 @@ def outlook(
     """There is a trial for each row of `plausible`. All campaigns share its truths, and so can be compared."""
     draws = _representatives(twin.draws)
     log_ratio = np.zeros(_DRAWS) if law is None else law.log_ratio(draws.values, twin.priors)
-    if twin.timed:
-        linear = _Linear(twin, draws)
-        (now,) = linear.node_sets(linear.before, np.zeros((_DRAWS, 1)))
-    else:
-        now = _nothing_known(twin.continued(campaigns[0], np.random.default_rng(0)), draws, plausible)
-    truths = _truths(now, log_ratio, plausible, np.random.default_rng(seed))
-    futures, trials = _FUTURES if twin.may_glitch else 1, []
+    now = _now(twin, draws, campaigns[0])
+    truths, trials = _truths(now, log_ratio, plausible, np.random.default_rng(seed)), []
     for campaign in campaigns:
-        sets: list[NodeSet] = [now] * len(plausible)
-        for future in range(futures):
-            rng, own = np.random.default_rng([*seed, future]), slice(future, None, futures)
-            linear = _Linear(twin.continued(campaign, rng), draws)
-            sets[own] = linear.trials(Truths(truths.draw[own], truths.nuddot[own]), rng)
-        trials.append(sets)
+        sets, rng = dict[int, NodeSet](), np.random.default_rng([*seed, _FUTURES])
+        for coming, rows in _futures(twin, truths, campaign.years, seed).items():
+            found = _Linear(twin.continued(campaign, coming), draws).trials(truths.take(np.array(rows)), rng)
+            sets |= zip(rows, found, strict=True)
+        trials.append([sets[row] for row in range(len(plausible))])
     return Outlook(now, trials, [twin.visits_in(campaign) for campaign in campaigns], log_ratio)

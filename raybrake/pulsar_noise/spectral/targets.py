@@ -131,18 +131,14 @@ def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps:
     return Targets(Sums(epochs, weights), step * slope_sd * few_cycles, scatter)
 
 
-def unrepaid_climb(mean: Floats, variance: Floats) -> Floats:
-    """An index that is surely above any torque's is a climb that no glitch has repaid yet. This is its size."""
-    climb = np.maximum(mean - _OF_GLITCHING_PULSARS, 0.0)
-    is_no_torque = np.clip((mean - _TORQUES[0]) / (_TORQUES[1] - _TORQUES[0]), 0.0, 1.0)
-    is_no_noise = climb**4 / (climb**4 + (_SURE_SIGMAS**2 * variance) ** 2 + 1e-300)
-    return climb * is_no_torque * is_no_noise
-
-
 def with_unseen_cycle(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
     """A long-term n that allows for a cycle of glitches which is longer than the data.
 
-    A later glitch may repay none of a climb, or all, so the interval reaches down to the indices of glitching pulsars.
+    An index that is surely above any torque's is a climb that no glitch has repaid yet. A later one may repay none of
+    it, or all, so the interval reaches from the index as it stands down to those of glitching pulsars.
     """
-    unrepaid = unrepaid_climb(mean, variance)
+    climb = np.maximum(mean - _OF_GLITCHING_PULSARS, 0.0)
+    is_no_torque = np.clip((mean - _TORQUES[0]) / (_TORQUES[1] - _TORQUES[0]), 0.0, 1.0)
+    is_no_noise = climb**4 / (climb**4 + (_SURE_SIGMAS**2 * variance) ** 2 + 1e-300)
+    unrepaid = climb * is_no_torque * is_no_noise
     return mean - unrepaid / 2, variance + (_REPAID_SD * unrepaid) ** 2

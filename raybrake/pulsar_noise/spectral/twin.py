@@ -3,6 +3,7 @@
 `study --like` draws whole new data from a twin, and `forecast` draws only the years to come.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,9 +22,7 @@ from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE, main_la
 from raybrake.pulsar_noise.spectral.noise_sum import Values, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.part import Context, Part, Probe, Sinusoids
-from raybrake.pulsar_noise.spectral.predictions import estimate_secular
 from raybrake.pulsar_noise.spectral.settle import estimate_steps, whole_steps
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, unrepaid_climb
 from raybrake.pulsar_noise.spectral.unlisted import find_glitches
 from raybrake.pulsar_noise.spectral.white import White
 from raybrake.timing.fit import Residuals
@@ -34,7 +33,7 @@ MOST_YEARS, SHORTEST_CADENCE = 100.0, 0.1  # of a campaign, and in days
 _ABSENT = -300.0  # the ln amplitude of a part in a draw that lacks it
 _FEWEST_CYCLES, _MOST_CYCLES = 12.0, 100.0  # in a longer span. Faster slow noise hardly bears on n
 _REGULARITY = 4.0  # the shape of the gamma distribution of waits between glitches: they scatter by half
-_UNSEEN_GLITCHES = 0.5  # in the span of a pulsar that climbs, and has shown none
+_JEFFREYS = 0.5  # glitches, which that prior on a rate adds to those that are seen
 _MOST_NEW_GLITCHES = 30
 
 
@@ -89,7 +88,7 @@ class NoiseDraws(NamedTuple):
 class Twin(NamedTuple):
     """`white` is in units of e². `glitches` are those of the `steps`, at their fitted sizes.
 
-    `climb` is the ν̈ that no glitch has repaid yet. Only the first `timed` data are real.
+    Only the first `timed` data are real.
     """
 
     pulsar: Observed
@@ -97,7 +96,6 @@ class Twin(NamedTuple):
     steps: list[Step]
     glitches: list[Glitch]
     spin: Spin
-    climb: float
     white: White
     sinusoids: Sinusoids
     parts: dict[str, Part]
@@ -114,15 +112,12 @@ class Twin(NamedTuple):
                 (step.listed or Glitch(step.epoch))._replace(nu_step=size * pulsar.nu, nudot_step=nudot_step)
                 for step, (size, nudot_step) in zip(settled.steps, sizes.tolist(), strict=True)
             ]
-        to_index = pulsar.nu / settled.spin.nudot**2
-        mean, variance = estimate_secular(peak, peak.noise.projection.design.targets.sums)
         return cls(
             pulsar=pulsar,
             priors=priors,
             steps=settled.steps,
             glitches=glitches,
             spin=settled.spin,
-            climb=float(unrepaid_climb(mean * to_index, variance * to_index**2)[BETWEEN] / to_index),
             white=settled.white,
             sinusoids=peak.noise.stage.sinusoids,
             parts={name: part for branch in branches.each for name, part in branch.peak.noise.parts.items()},
@@ -137,11 +132,7 @@ class Twin(NamedTuple):
         pulsar = Observed(nu, nudot, 0.0, residuals, TimingModel.bare(2))
         white, parts = White.as_stated(pulsar, residuals.error), {MAIN: main_law(pulsar, priors)}
         sinusoids = Sinusoids(np.zeros(1), np.zeros(1))
-        return cls(pulsar, priors, [], [], Spin(nudot, 0.0, 3.0, np.empty(0)), 0.0, white, sinusoids, parts, draws, 0)
-
-    @property
-    def may_glitch(self) -> bool:
-        return bool(self.glitches) or self.climb * self.pulsar.nu > self.spin.nudot**2
+        return cls(pulsar, priors, [], [], Spin(nudot, 0.0, 3.0, np.empty(0)), white, sinusoids, parts, draws, 0)
 
     def variances(self, draws: NoiseDraws) -> Floats:
         """Of the sinusoids, and then of each part's own curves, shaped (draw, column)."""
@@ -163,24 +154,26 @@ class Twin(NamedTuple):
         order = np.argsort(epochs, kind="stable")
         return np.append(t, epochs[order]), np.append(np.arange(t.size), np.concatenate(copied)[order])
 
-    def _next_glitches(self, end: float, rng: np.random.Generator) -> list[Glitch]:
-        """At about the rate so far, and like those so far. The first of a pulsar that only climbs takes that back."""
+    def next_glitches(self, years: float, climb: float, rng: np.random.Generator) -> list[Glitch]:
+        """At about the rate so far. Each takes back the `climb`, a ν̈, since the one before."""
         pulsar, coming = self.pulsar, list[Glitch]()
-        if not self.may_glitch:
-            return coming
-        mean_wait = pulsar.span / rng.gamma(len(self.glitches) + _UNSEEN_GLITCHES)
-        last = max((glitch.epoch for glitch in self.glitches), default=pulsar.t[0] - pulsar.span)
+        mean_wait = pulsar.span / rng.gamma(len(self.glitches) + _JEFFREYS)
+        last = max((glitch.epoch for glitch in self.glitches), default=pulsar.t[0] - rng.random() * pulsar.span)
         epoch = pulsar.t[-1] + rng.random() * mean_wait * rng.gamma(_REGULARITY + 1) / _REGULARITY
-        while epoch < end and len(coming) < _MOST_NEW_GLITCHES:
+        if not self.glitches:  # the cycle is longer than the data, and as likely to be past half way as not
+            epoch = pulsar.t[-1] + pulsar.span * (1 / rng.random() - 1)
+            mean_wait = epoch - last
+        while epoch < pulsar.t[-1] + years * YEAR and len(coming) < _MOST_NEW_GLITCHES:
+            coming.append(glitch_after(epoch - last, epoch, climb, pulsar.nudot))
             if self.glitches:
-                like = rng.integers(len(self.glitches))
-                coming.append(
-                    Glitch(epoch, nu_step=self.glitches[like].nu_step, nudot_step=self.spin.nudot_steps[like])
-                )
-            else:
-                coming.append(glitch_after(epoch - last, epoch, self.climb, pulsar.nudot))
+                coming[-1] = coming[-1]._replace(nu_step=self.glitches[rng.integers(len(self.glitches))].nu_step)
             last, epoch = epoch, epoch + mean_wait * rng.gamma(_REGULARITY) / _REGULARITY
         return coming
+
+    @property
+    def repaid(self) -> float:
+        """The ν̈ that its glitches have taken back so far."""
+        return float(-self.spin.nudot_steps.sum() / self.pulsar.span)
 
     def _white_for(self, longer: Observed, source: Ints) -> White:
         """New data have the usual noise of those that they copy."""
@@ -207,12 +200,11 @@ class Twin(NamedTuple):
                 (parts[name],) = offer(context).parts
         return parts | {MAIN: main_law(longer, self.priors)}
 
-    def continued(self, campaign: Campaign, rng: np.random.Generator) -> "Twin":
-        """The twin after more timing. `rng` draws its new glitches, which count as listed."""
+    def continued(self, campaign: Campaign, coming: Sequence[Glitch] = ()) -> "Twin":
+        """The twin after more timing. The `coming` glitches count as listed."""
         if not campaign.years:
             return self
         pulsar, (t, source) = self.pulsar, self._schedule(campaign)
-        coming = self._next_glitches(t[-1], rng)
         in_the_past = tuple(glitch for glitch in pulsar.model.glitches if glitch.epoch <= pulsar.t[-1])
         residual = np.pad(pulsar.residuals.residual, (0, t.size - pulsar.t.size))
         longer = replace(
