@@ -30,12 +30,15 @@ def test_two_power_laws_match_the_dense_sampler():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", young.KINDS[1:])
-def test_intervals_hold_the_truth(kind):
-    _, found = made_and_found(kind, 15)
-    assert np.sum((found["n_q05"] < 3) & (found["n_q95"] > 3)) >= 10  # at 85%, fewer has a probability of 2%
-    assert found["outliers"].mean() < 2
-    assert np.sum(found["log_bayes_glitch"] > 5) <= 1
+def test_intervals_hold_the_truth():
+    each = [made_and_found(kind, 15)[1] for kind in young.KINDS[1:]]
+    held = np.array([(found["n_q05"] < 3) & (found["n_q95"] > 3) for found in each])
+    assert held.sum() >= 88  # of 105. At 90%, fewer has a probability of 2%; at 80%, so many has one of 20%
+    assert held.sum(axis=1).min() >= 11  # at 90%, fewer has a probability of 1% for each kind
+    in_the_middle = np.mean([(found["n_q25"] < 3) & (found["n_q75"] > 3) for found in each])
+    assert in_the_middle == pytest.approx(0.5, abs=0.15)  # three standard errors
+    assert max(found["outliers"].mean() for found in each) < 2
+    assert sum(np.sum(found["log_bayes_glitch"] > 5) for found in each) <= 2
 
 
 @pytest.mark.slow
