@@ -1,4 +1,4 @@
-"""Measure each piece of work beside its baseline, and print the tables of docs/performance.md.
+"""Measure each piece of work beside its baseline, and print a table. docs/performance.md quotes from it.
 
 python analysis/benchmarks/run.py [--catalogue FILE] [NAME ...]
 """
@@ -10,12 +10,13 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"  # before NumPy is imported
 
 import first_minutes  # noqa: E402
+import long_data  # noqa: E402
 import real_noise  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 
 if __name__ == "__main__":
-    modules = (first_minutes, speed, real_noise, scale)
+    modules = (first_minutes, speed, real_noise, long_data, scale)
     benchmarks = {function.__name__: function for module in modules for function in module.BENCHMARKS}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)} [all]")

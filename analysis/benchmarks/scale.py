@@ -44,7 +44,7 @@ def _analyse(out: Path) -> tuple[float, float]:
     return once(partial(raybrake.status, out)), _peak()
 
 
-def _tenfold(work: str, run: Callable[..., Any], cells: int, total: int) -> Iterator[str]:
+def tenfold(work: str, run: Callable[..., Any], cells: int, total: int) -> Iterator[str]:
     found = []
     with tempfile.TemporaryDirectory() as folder:
         for count in (total // 10, total):
@@ -57,12 +57,12 @@ def _tenfold(work: str, run: Callable[..., Any], cells: int, total: int) -> Iter
 
 
 def large_calibration(options: argparse.Namespace) -> Iterator[str]:
-    yield from _tenfold("10⁷ calibration realizations", partial(raybrake.calibrate, progress=False), 5, 10**7)
+    yield from tenfold("10⁷ calibration realizations", partial(raybrake.calibrate, progress=False), 5, 10**7)
 
 
 def large_sweep(options: argparse.Namespace) -> Iterator[str]:
     spec = {"engine": "quadrature", "catalogue": options.catalogue, "nudot_min": [0, 1e-14], "sigma_pl": [0.25, 0.5]}
-    yield from _tenfold("20,000 quadrature fits", partial(raybrake.study, spec, progress=False), 4, 20_000)
+    yield from tenfold("20,000 quadrature fits", partial(raybrake.study, spec, progress=False), 4, 20_000)
 
 
 def _cpu_seconds(work: Callable[[], Any]) -> np.ndarray:

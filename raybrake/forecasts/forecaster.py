@@ -15,7 +15,7 @@ from raybrake.files.settings import Settings
 from raybrake.files.table import Columns
 from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.population import Prospects, plausible_indices
-from raybrake.forecasts.pulsars import Task, Untimed, candidates, look_ahead, width
+from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead, width
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import SUMMARIES
@@ -123,7 +123,7 @@ class Forecaster:
             medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
             laws[:timed] = learned_priors(origin.model.noise_law(table), medians)[:timed]
         tasks = [
-            Task(
+            Question(
                 pulsar, origin.noise_priors, self._campaigns(pulsar, timed), plausible[m], laws[m], (self.asked.seed, m)
             )
             for m, pulsar in enumerate(pulsars)

@@ -36,7 +36,7 @@ class Untimed(NamedTuple):
     draws: NoiseDraws
 
 
-class Task(NamedTuple):
+class Question(NamedTuple):
     pulsar: Observed | Untimed
     priors: Priors
     campaigns: list[Campaign]
@@ -45,7 +45,7 @@ class Task(NamedTuple):
     seed: tuple[int, int]
 
 
-def look_ahead(task: Task) -> Outlook:
+def look_ahead(task: Question) -> Outlook:
     pulsar = task.pulsar
     if isinstance(pulsar, Untimed):
         twin = Twin.untimed(pulsar.nu, pulsar.nudot, pulsar.error, pulsar.gap, task.priors, pulsar.draws)

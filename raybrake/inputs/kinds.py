@@ -13,12 +13,12 @@ from raybrake.inputs.cgro import is_cgro
 from raybrake.inputs.monthly import is_monthly
 from raybrake.timing.layout import is_timing_input
 
-Kind = Literal["timing", "cgro", "monthly", "series", "quoted", "measured"]
+InputKind = Literal["timing", "cgro", "monthly", "series", "quoted", "measured"]
 _EVERY_COLUMN = (series.EPOCH, *measurements.COLUMNS)
 _OF_THE_SPIN = {"nu_hz", "nudot_hz_s", "period_s", "period_dot"}
 
 
-def _kind_of_table(path: Path) -> Kind:
+def _kind_of_table(path: Path) -> InputKind:
     header, rows = read_cells(path, header_score((*_EVERY_COLUMN, *series.columns_for(()))), MAX_ROWS)
     meanings = (identify(heading, (*_EVERY_COLUMN, *series.columns_for(header))) for heading in header)
     position = {meaning.column.name: column for column, meaning in enumerate(meanings) if meaning}
@@ -32,7 +32,7 @@ def _kind_of_table(path: Path) -> Kind:
     return "quoted" if "n_meas" in position and "s_meas_s" not in position else "measured"
 
 
-def kind_of(path: Path) -> Kind:
+def kind_of(path: Path) -> InputKind:
     """The kind. A par file or a folder of them is `timing`, and a table of no other kind is `measured`."""
     if path.suffix.lower() == ".tim" and path.is_file():
         raise InputError(f"{path}: give the par file, and name this one with --tim if it is called otherwise.")

@@ -222,14 +222,14 @@ def flag_words(text: str) -> set[str]:
     return set(re.findall(r"[^\s,;|+]+", text.lower()))
 
 
-class Rows(NamedTuple):
+class CheckedRows(NamedTuple):
     """Every row of a table, and the fault of each that cannot be fitted."""
 
     table: Measurements
     faults: dict[int, str]
 
 
-def read_rows(path: PathLike) -> Rows:
+def read_rows(path: PathLike) -> CheckedRows:
     """The rows of a measurement table."""
     table = read_table(path, COLUMNS)
     if "n_meas" in table.known and not table.known.keys() & {"t_obs_days", "s_meas_s"}:
@@ -252,18 +252,18 @@ def read_rows(path: PathLike) -> Rows:
     return _without_limits(table)
 
 
-def _without_limits(table: Table) -> Rows:
+def _without_limits(table: Table) -> CheckedRows:
     """The rows whose n is a measurement, and their faults. Only the quoted likelihood can use a limit."""
     whole = Measurements(table.others | table.known)
     if "n_meas" not in table.quoted or not (is_limit := table.quoted["n_meas"][2] != 0).any():
-        return Rows(whole, table.faults)
+        return CheckedRows(whole, table.faults)
     if is_limit.all():
         raise InputError(f"{table.path}: every n is only a limit. Use --likelihood quoted.")
     named = ", ".join(whole["name"][is_limit][:8])
     log.warning("%s: left out, as n is only a limit, which needs --likelihood quoted: %s.", table.path, named)
     kept = np.flatnonzero(~is_limit)
     faults = {row: table.faults[old] for row, old in enumerate(kept.tolist()) if old in table.faults}
-    return Rows(whole.take(kept), faults)
+    return CheckedRows(whole.take(kept), faults)
 
 
 def with_residuals(measurements: Measurements, path: PathLike, *, models: bool = True) -> Measurements:

@@ -7,7 +7,7 @@ import numpy as np
 
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
-from raybrake.inputs.measurements import COLUMNS, Measurements, Rows, refuse_a_count_as_index
+from raybrake.inputs.measurements import COLUMNS, CheckedRows, Measurements, refuse_a_count_as_index
 from raybrake.inputs.names import mark_repeated_pulsars
 from raybrake.inputs.spin import resolve_spin
 
@@ -47,7 +47,7 @@ def _kinds(table: Table) -> dict[str, np.ndarray]:
     return {}
 
 
-def read_quoted(path: PathLike) -> Rows:
+def read_quoted(path: PathLike) -> CheckedRows:
     """Every row, and the fault of each that cannot be fitted. ν and ν̇ are NaN where they are not given."""
     table = read_table(path, _COLUMNS)
     table.require_text("name", unique=True)
@@ -64,4 +64,4 @@ def read_quoted(path: PathLike) -> Rows:
     kinds = _kinds(table)
     columns = {key: values for key, values in (table.others | table.known | kinds).items() if key not in _NOT_QUOTED}
     columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}
-    return Rows(Measurements(columns), table.faults)
+    return CheckedRows(Measurements(columns), table.faults)

@@ -33,7 +33,7 @@ class Proposal(NamedTuple):
         return constant - np.linalg.slogdet(self.root)[1] - (_TAILS + size) / 2 * np.log1p(squares / _TAILS)
 
 
-class Sample(NamedTuple):
+class Weighted(NamedTuple):
     """`z` is shaped (draw, parameter), and the `weights` sum to one."""
 
     z: Floats
@@ -59,7 +59,7 @@ def _log_prior(z: Floats) -> Floats:
     return -((z**2).sum(axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
 
 
-def _refitted(proposal: Proposal, sample: Sample) -> Proposal:
+def _refitted(proposal: Proposal, sample: Weighted) -> Proposal:
     """The proposal, moved to the weighted draws as far as their effective number warrants."""
     trust = sample.effective / (sample.effective + 2 * proposal.centre.size)
     centre = sample.weights @ sample.z
@@ -70,7 +70,7 @@ def _refitted(proposal: Proposal, sample: Sample) -> Proposal:
 
 def sample_posterior(
     log_likelihood: Callable[[Floats], Floats], start: Proposal, *, batch: int, effective: float, most: int
-) -> Sample:
+) -> Weighted:
     """Weighted draws, in rounds of `batch` (a power of two) until they are worth `effective` or number `most`."""
     z = _even_points(start.centre.size, _FROM_THE_PRIOR, 0)[0]
     levels, proposals, proposal = log_likelihood(z), [], start
@@ -83,7 +83,7 @@ def sample_posterior(
         densities = [log_prior + math.log(_FROM_THE_PRIOR), *(q.log_density(z) + math.log(batch) for q in proposals)]
         log_weights = levels + log_prior - np.logaddexp.reduce(densities)
         log_evidence = float(np.logaddexp.reduce(log_weights))
-        sample = Sample(z, np.exp(log_weights - log_evidence), log_evidence)
+        sample = Weighted(z, np.exp(log_weights - log_evidence), log_evidence)
         if not sample.effective < effective or len(z) >= most:
             return sample
         proposal = _refitted(proposal, sample)

@@ -1,8 +1,8 @@
 """What every likelihood hands to the engines.
 
-At fixed noise, each pulsar's likelihood is Gaussian in n. A node is one cell of the noise's parameters:
+At fixed noise, each pulsar's likelihood is Gaussian in n. A node is one small region of the noise's parameters:
 
-    p(data, noise in the cell | n) = exp(log_weight) · N(n; mean, variance).
+    p(data, noise in the region | n) = exp(log_weight) · N(n; mean, variance).
 
 `log_weight` includes the fixed prior on the noise. A learned prior takes its place without computing a node again,
 since each node says which χ and which spectral slope it stands for.

@@ -30,7 +30,7 @@ _CHANCE = 3.0  # standard errors by which the two stages may differ
 _LEAST_LN_BETA = -600.0
 
 
-class Sample(NamedTuple):
+class Tempered(NamedTuple):
     """`z` is shaped (draw, parameter), and the `weights` sum to one. `rank_error` is the error of probabilities."""
 
     z: Floats
@@ -48,11 +48,11 @@ def _log_prior(z: Floats) -> Floats:
     return -((z**2).sum(axis=1) + z.shape[1] * math.log(2 * math.pi)) / 2
 
 
-def _weighted(z: Floats, log_weights: Floats) -> Sample:
+def _weighted(z: Floats, log_weights: Floats) -> Tempered:
     """From weights whose sum estimates the evidence."""
     weights = special.softmax(log_weights)
     worth = effective_count(weights)
-    return Sample(z, weights, float(special.logsumexp(log_weights)), worth**-0.5, 0.5 * worth**-0.5)
+    return Tempered(z, weights, float(special.logsumexp(log_weights)), worth**-0.5, 0.5 * worth**-0.5)
 
 
 class _Pool:
@@ -71,7 +71,7 @@ class _Pool:
         return special.softmax(beta * (self.levels - self.levels.max()) + self.log_prior - self.log_mixed)
 
     @property
-    def sample(self) -> Sample:
+    def sample(self) -> Tempered:
         return _weighted(self.z, self.levels + self.log_prior - self.log_mixed)
 
     def steepest(self, needed: float) -> float:
@@ -85,7 +85,7 @@ class _Pool:
             low, high = (middle, high) if is_enough else (low, middle)
         return math.exp(math.sinh(low))
 
-    def add(self, mixture: Mixture, count: int) -> Sample:
+    def add(self, mixture: Mixture, count: int) -> Tempered:
         """A round of new points. What is returned is from these alone."""
         new = mixture.draw(count, self.rng)
         levels, log_prior = self.log_likelihood(new), _log_prior(new)
@@ -98,7 +98,7 @@ class _Pool:
         return _weighted(new, levels + log_prior - own[-count:])
 
 
-def _with_disagreement(found: Sample, other: Sample) -> Sample:
+def _with_disagreement(found: Tempered, other: Tempered) -> Tempered:
     """The sample, with whatever the other differs by beyond chance added to its errors."""
     middle = other.weights @ other.z
     gap = abs(other.weights @ (other.z < middle) - found.weights @ (found.z < middle)).max()
@@ -107,7 +107,7 @@ def _with_disagreement(found: Sample, other: Sample) -> Sample:
     return found._replace(error=found.error + max(in_evidence, 0), rank_error=found.rank_error + max(in_rank, 0))
 
 
-def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng: np.random.Generator) -> Sample:
+def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng: np.random.Generator) -> Tempered:
     """Draws that are worth about `effective` independent ones. With 0, they are the first stage's, and rough."""
     pool, fits, efficiency = _Pool(log_likelihood, dimensions, rng), list[Mixture](), 1.0
     while pool.levels.size < _MOST_POINTS:

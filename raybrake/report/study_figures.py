@@ -10,19 +10,19 @@ from raybrake.report.style import GREY, SYMBOLS, legend, literal, panels, series
 from raybrake.summary.study import LOG_BINS, PARAMETERS, RANK_BINS, CellSummary, grouped
 from raybrake.summary.uniformity import SIGMA_LEVELS, band, central_intervals, ecdf
 
-Cells = Sequence[CellSummary]
+CellSummaries = Sequence[CellSummary]
 
 
 def _title(axis: Axes, cell: CellSummary) -> None:
     axis.set_title(literal(f"{cell.label} ({cell.tally['done']:,} fits)", 34), fontsize=9)
 
 
-def _drawn(cells: Cells) -> list[str]:
+def _drawn(cells: CellSummaries) -> list[str]:
     """Every parameter that has a truth, in one order for all panels."""
     return list(dict.fromkeys((*PARAMETERS, *(name for cell in cells for name in cell.parameters))))
 
 
-def pp(cells: Cells) -> Figure:
+def pp(cells: CellSummaries) -> Figure:
     figure, axes = panels(len(cells), size=(3.3, 3.4))
     for axis, cell in zip(axes, cells, strict=True):
         levels = np.linspace(0, 1, RANK_BINS.number // 2 + 1)
@@ -43,7 +43,7 @@ def pp(cells: Cells) -> Figure:
     return figure
 
 
-def rank_ecdf(cells: Cells) -> Figure:
+def rank_ecdf(cells: CellSummaries) -> Figure:
     figure, axes = panels(len(cells))
     for axis, cell in zip(axes, cells, strict=True):
         levels = RANK_BINS.edges
@@ -63,7 +63,7 @@ def rank_ecdf(cells: Cells) -> Figure:
     return figure
 
 
-def errors(cells: Cells) -> Figure:
+def errors(cells: CellSummaries) -> Figure:
     figure, axes = panels(2, size=(4.4, 3.6 + 0.1 * len(cells)))
     for axis, name in zip(axes, ("n_pl", "chi"), strict=True):
         for index, cell in enumerate(cells):
@@ -86,7 +86,7 @@ def errors(cells: Cells) -> Figure:
     return figure
 
 
-def precision(cells: Cells) -> Figure:
+def precision(cells: CellSummaries) -> Figure:
     """The width of the 90% intervals against the population's size."""
     lines = grouped(cells, "pulsars")
     figure, axes = panels(2, size=(4.4, 3.6))
@@ -107,7 +107,7 @@ def precision(cells: Cells) -> Figure:
     return figure
 
 
-def likelihoods(cells: Cells) -> Figure:
+def likelihoods(cells: CellSummaries) -> Figure:
     """The likelihoods side by side, on the same simulated data."""
     lines = grouped(cells, "likelihood")
     figure, axes = panels(3, size=(3.3, 3.6))

@@ -17,12 +17,12 @@ from raybrake.report.tables import Table, interval_text
 from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.noise import LIKELY_GLITCH
 from raybrake.summary.stored_fit import StoredFit
-from raybrake.summary.stored_torque import Torque
+from raybrake.summary.stored_torque import StoredTorque
 
 _SHOWN_WIDTH = 3.0  # times the recovery's reach: a pulsar whose interval is wider says nothing of either band
 
 
-def answer(torque: Torque) -> list[str]:
+def answer(torque: StoredTorque) -> list[str]:
     summary = torque.summary
     mu, recovering = summary["mu_pl"], sum(row["p_recovering"] * row["information"] for row in summary["per_pulsar"])
     spread = "is " if summary["sigma_is_limit"] else "= "
@@ -51,7 +51,7 @@ def _indices(fit: StoredFit) -> tuple[Floats, Floats]:
     return between, long_term
 
 
-def figure(fit: StoredFit, torque: Torque) -> Figure:
+def figure(fit: StoredFit, torque: StoredTorque) -> Figure:
     """Both indices against age. The axis is linear near n = 3, and logarithmic away from it."""
     drawing, (axis,) = panels(size=(7.4, 5.2))
     ages, (between, long_term) = Pulsars(fit.columns)["age_years"], _indices(fit)
@@ -82,7 +82,7 @@ def figure(fit: StoredFit, torque: Torque) -> Figure:
     return drawing
 
 
-def _pulsars_table(torque: Torque) -> Table:
+def _pulsars_table(torque: StoredTorque) -> Table:
     rows = (
         {"Pulsar": row["name"], "σ²/(σ²+v)": row["information"], "P(recovering)": row["p_recovering"]}
         | dict(zip(("Torque 5%", "Torque median", "Torque 95%"), row["n_pl"].values(), strict=True))
@@ -91,7 +91,7 @@ def _pulsars_table(torque: Torque) -> Table:
     return Table.of_rows("torque_pulsars", "Each pulsar's own torque, and whether it is recovering.", rows)
 
 
-def headline(torque: Torque) -> Table:
+def headline(torque: StoredTorque) -> Table:
     intervals = parameter_intervals(torque.summary)
     return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
 

@@ -21,7 +21,7 @@ from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import Pulsar, TOAs, make_epochs, simulate_disturbed
 
 
-class Noise(NamedTuple):
+class InjectedNoise(NamedTuple):
     """Any hyperparameters of the noise, each pulsar's χ, and its noise's shape if the recipe is disturbed."""
 
     hyper: dict[str, float]
@@ -47,7 +47,7 @@ class Truths(NamedTuple):
 
     indices: Callable[[Floats, Floats, np.random.Generator], Injected]
     gamma: Floats
-    noise: Callable[[Floats, Floats, np.random.Generator], Noise]
+    noise: Callable[[Floats, Floats, np.random.Generator], InjectedNoise]
 
 
 class Simulated(NamedTuple):

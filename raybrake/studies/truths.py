@@ -19,7 +19,7 @@ from raybrake.probability.densities import draw_truncated, truncated_quantile
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.registry import load_model
 from raybrake.simulation.disturbances import NoiseShape
-from raybrake.simulation.inject import Injected, Noise, Truths
+from raybrake.simulation.inject import Injected, InjectedNoise, Truths
 from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
@@ -101,10 +101,10 @@ def fixed_truths(recipe: Recipe, model: PopulationModel, rng: np.random.Generato
     sigma2 = 10 ** rng.uniform(recipe.log10_sigma2_min, recipe.log10_sigma2_max, count)
     gamma = 10 ** rng.uniform(recipe.log10_gamma_min, recipe.log10_gamma_max, count)
 
-    def noise(nu: Floats, nudot: Floats, own_rng: np.random.Generator) -> Noise:
+    def noise(nu: Floats, nudot: Floats, own_rng: np.random.Generator) -> InjectedNoise:
         slopes = own_rng.uniform(*recipe.slope_range, count).tolist() if recipe.is_disturbed else ()
         shapes = [NoiseShape(slope, recipe.corner, recipe.efac, recipe.equad) for slope in slopes]
-        return Noise({}, np.sqrt(sigma2) / gamma, shapes)
+        return InjectedNoise({}, np.sqrt(sigma2) / gamma, shapes)
 
     return Truths(_indices(model, theta, levels, lambda centre, width: centre + width * normals), gamma, noise)
 
@@ -125,13 +125,13 @@ def _shapes_from_prior(
     return [NoiseShape(*row) for row in np.column_stack([slopes, corners, efacs, equads]).tolist()]
 
 
-def _noise_from_law(recipe: Recipe, priors: Priors) -> Callable[[Floats, Floats, np.random.Generator], Noise]:
-    def noise(nu: Floats, nudot: Floats, rng: np.random.Generator) -> Noise:
+def _noise_from_law(recipe: Recipe, priors: Priors) -> Callable[[Floats, Floats, np.random.Generator], InjectedNoise]:
+    def noise(nu: Floats, nudot: Floats, rng: np.random.Generator) -> InjectedNoise:
         law = NoiseLaw.of(nu, nudot, priors, recipe.noise == "powerlaw")
         eta = rng.normal(law.prior_mean, law.prior_sd)
         ln_chi, slopes = law.draw_noise(eta, rng)
         hyper = {name: float(value) for name, value in law.named(eta).items()}
-        return Noise(hyper, np.exp(ln_chi), _shapes_from_prior(recipe, priors, slopes, rng))
+        return InjectedNoise(hyper, np.exp(ln_chi), _shapes_from_prior(recipe, priors, slopes, rng))
 
     return noise
 
@@ -147,8 +147,8 @@ def truths_from_prior(
     ln_chi = draw_truncated(np.full(count, mean), sd, (math.log(priors.chi_min), math.log(priors.chi_max)), rng)
     gamma = 10 ** rng.uniform(priors.log10_gamma_min, priors.log10_gamma_max, count)
 
-    def fixed_noise(nu: Floats, nudot: Floats, own_rng: np.random.Generator) -> Noise:
-        return Noise({}, np.exp(ln_chi), _shapes_from_prior(recipe, priors, None, own_rng))
+    def fixed_noise(nu: Floats, nudot: Floats, own_rng: np.random.Generator) -> InjectedNoise:
+        return InjectedNoise({}, np.exp(ln_chi), _shapes_from_prior(recipe, priors, None, own_rng))
 
     def index(centre: Floats, width: Floats) -> Floats:
         return truncated_quantile(centre, width, priors.support, within)

@@ -21,7 +21,7 @@ from raybrake.store.format import decode
 from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.noise import RED_DETECTED
 from raybrake.summary.stored_pulsar import StoredPulsars
-from raybrake.summary.stored_torque import Torque
+from raybrake.summary.stored_torque import StoredTorque
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
 _CELLS, _PRIOR_DRAWS = 60, 200_000
@@ -36,7 +36,7 @@ class TrendBand(NamedTuple):
     population: Floats
 
 
-class Curve(NamedTuple):
+class Histogram(NamedTuple):
     """A histogram of a posterior, with the prior's density at the middles of its bins."""
 
     edges: Floats
@@ -95,11 +95,13 @@ class StoredFit(StoredPulsars):
         return parameter_intervals(self.summary)
 
     @functools.cached_property
-    def torque(self) -> Torque | None:
+    def torque(self) -> StoredTorque | None:
         """The torque's model, whether it is this fit's own or was fitted beside it."""
         if self.summary["population"] == "torque":
-            return Torque(self.summary, self.tree["posterior"].to_dataset())
-        return Torque(self.summary["torque"], self.tree["torque"].to_dataset()) if "torque" in self.summary else None
+            return StoredTorque(self.summary, self.tree["posterior"].to_dataset())
+        return (
+            StoredTorque(self.summary["torque"], self.tree["torque"].to_dataset()) if "torque" in self.summary else None
+        )
 
     def draws(self, name: str) -> Floats:
         return self.tree.children["posterior"].dataset[name].values.ravel()
@@ -147,7 +149,7 @@ class StoredFit(StoredPulsars):
             return np.log10(np.maximum(values, 1e-300))
         return values
 
-    def marginal(self, name: str) -> Curve:
+    def marginal(self, name: str) -> Histogram:
         priors, draws = self.priors, self.plotted(name, self.draws(name))
         limits = {"sigma_pl": (-math.inf if self.log_sigma else 0, math.inf), "weight_1": (0, 1)}
         has_range = self.shape is not None and self.summary["population"] != "torque"
@@ -161,7 +163,7 @@ class StoredFit(StoredPulsars):
             prior = np.full(x.size, 1 / (priors.mu_max - priors.mu_min))
         else:
             prior = _density(self.plotted(name, self._prior_draws[name]), edges)
-        return Curve(edges, _density(draws, edges), prior)
+        return Histogram(edges, _density(draws, edges), prior)
 
     @functools.cached_property
     def _prior_draws(self) -> dict[str, Floats]:
@@ -181,7 +183,7 @@ class StoredFit(StoredPulsars):
         at_draws = ndimage.map_coordinates(density, cells, order=1)
         return Joint(mu.middles, sigma.middles, density, np.quantile(at_draws, 1 - np.array(CREDIBLE_LEVELS)))
 
-    def predictive(self) -> tuple[Curve, Floats | None]:
+    def predictive(self) -> tuple[Histogram, Floats | None]:
         """The population's n_pl after and before the data, and the injected density if it is known."""
         draws = self.draws("n_pl_population")
         low, high = np.quantile(draws, (0.03, 0.97))
@@ -192,7 +194,7 @@ class StoredFit(StoredPulsars):
             ends += [mu + sigmas * self.truth["sigma_pl"] for mu in centres for sigmas in (-3, 3)]
         low, high = np.clip((min(ends), max(ends)), *self.priors.support)
         edges = np.linspace(low, high, _CELLS + 1)
-        curve = Curve(edges, _density(draws, edges), _density(self._prior_draws["n_pl_population"], edges))
+        curve = Histogram(edges, _density(draws, edges), _density(self._prior_draws["n_pl_population"], edges))
         if not injected or not self.truth.get("sigma_pl"):
             return curve, None
         truth = {name: np.array(value) for name, value in self.truth.items()}

@@ -18,7 +18,7 @@ class Bands(NamedTuple):
     recovering: Floats
 
 
-class Torque(NamedTuple):
+class StoredTorque(NamedTuple):
     summary: dict[str, Any]
     posterior: xr.Dataset
 

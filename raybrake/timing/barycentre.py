@@ -33,7 +33,7 @@ try:
     import pint.toa
     from loguru import logger
 
-    from raybrake.timing.pint_toas import Row, toas_at_once
+    from raybrake.timing.pint_toas import SiteTOA, toas_at_once
 
     _PACKAGED_KERNEL = resources.files("skyfield_data") / "data" / "de421.bsp"
 except ImportError:
@@ -143,7 +143,7 @@ def _place(arrival: Arrival, sites: Mapping[str, OwnSite]) -> str:
     return site_name(arrival.site) if own is None else _registered(own)
 
 
-def _rows(par: ParFile, arrivals: list[Arrival], sites: Mapping[str, OwnSite]) -> list[Row]:
+def _rows(par: ParFile, arrivals: list[Arrival], sites: Mapping[str, OwnSite]) -> list[SiteTOA]:
     rows = []
     for arrival in arrivals:
         site = _place(arrival, sites)
@@ -153,11 +153,11 @@ def _rows(par: ParFile, arrivals: list[Arrival], sites: Mapping[str, OwnSite]) -
             # Such a TOA is in the par file's time scale, and tempo2 takes it as free of dispersion.
             mjd = TCB_ORIGIN + (mjd - TCB_ORIGIN) / TCB_RATE if par.is_tcb else mjd
             frequency = frequency if par.written_by_pint else 0.0
-        rows.append(Row(mjd, frequency, site))
+        rows.append(SiteTOA(mjd, frequency, site))
     return rows
 
 
-def _load_toas(rows: list[Row], model: Any, ephemeris: str, corrected: bool) -> Any:
+def _load_toas(rows: list[SiteTOA], model: Any, ephemeris: str, corrected: bool) -> Any:
     planets = "PLANET_SHAPIRO" in model.params and bool(model.PLANET_SHAPIRO.value)
     if corrected and not any(row.site.startswith(_SPACECRAFT) for row in rows):
         return toas_at_once(rows, model, ephemeris, planets)

@@ -18,7 +18,7 @@ from pint.solar_system_ephemerides import objPosVel_wrt_SSB
 from raybrake.compiled import Floats
 
 
-class Row(NamedTuple):
+class SiteTOA(NamedTuple):
     """One TOA. `site` is PINT's name for it, and `frequency` is in MHz, or 0 for infinite."""
 
     mjd: Decimal
@@ -26,7 +26,7 @@ class Row(NamedTuple):
     site: str
 
 
-def _times(rows: Sequence[Row], site: Any) -> time.Time:
+def _times(rows: Sequence[SiteTOA], site: Any) -> time.Time:
     days = np.array([float(int(row.mjd)) for row in rows])
     fractions = np.array([float(row.mjd % 1) for row in rows])
     form = "pulsar_mjd" if site.timescale == "utc" else "mjd"
@@ -48,7 +48,7 @@ def _troposphere(model: Any, site: Any, from_the_centre: Any, tdb_mjd: Any) -> F
     return np.asarray(component.delay_model(altitude.to(units.deg), place.lat, place.height, tdb_mjd), float)
 
 
-def _of_one_site(rows: Sequence[Row], model: Any, ephemeris: str, planets: bool) -> dict[str, Any]:
+def _of_one_site(rows: Sequence[SiteTOA], model: Any, ephemeris: str, planets: bool) -> dict[str, Any]:
     site = pint.observatory.get_observatory(rows[0].site)
     times = _times(rows, site)
     tdb = times.tdb
@@ -64,7 +64,7 @@ def _of_one_site(rows: Sequence[Row], model: Any, ephemeris: str, planets: bool)
     return columns
 
 
-def toas_at_once(rows: Sequence[Row], model: Any, ephemeris: str, planets: bool) -> Any:
+def toas_at_once(rows: Sequence[SiteTOA], model: Any, ephemeris: str, planets: bool) -> Any:
     """For TOAs that have their clock corrections, and are not from a spacecraft."""
     sites = np.array([row.site for row in rows])
     groups = [np.flatnonzero(sites == site) for site in np.unique(sites)]

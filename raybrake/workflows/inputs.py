@@ -13,7 +13,7 @@ from raybrake.files.beside import residuals_path
 from raybrake.files.text import PathLike
 from raybrake.inputs.cgro import read_cgro
 from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
-from raybrake.inputs.kinds import Kind, kind_of
+from raybrake.inputs.kinds import InputKind, kind_of
 from raybrake.inputs.measurements import Measurements, read_rows, row_fault, with_residuals
 from raybrake.inputs.monthly import read_monthly
 from raybrake.inputs.names import group_by_pulsar
@@ -21,7 +21,14 @@ from raybrake.inputs.quoted import read_quoted
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
 from raybrake.timing.options import TimingOptions
-from raybrake.workflows.measuring import Solution, join_pulsars, log_failures, log_warnings, measure_pars, table_of
+from raybrake.workflows.measuring import (
+    TimingSolution,
+    join_pulsars,
+    log_failures,
+    log_warnings,
+    measure_pars,
+    table_of,
+)
 from raybrake.workflows.progress import RayRun
 
 _SERIES_READERS = {"series": read_series, "cgro": read_cgro, "monthly": read_monthly}
@@ -39,7 +46,7 @@ class Gathered(NamedTuple):
     failures: dict[str, str]
 
 
-def sort_inputs(paths: Iterable[PathLike]) -> dict[Path, Kind]:
+def sort_inputs(paths: Iterable[PathLike]) -> dict[Path, InputKind]:
     """The kind of each input. One that is given twice counts once."""
     distinct = {Path(path).resolve(): Path(path) for path in paths}
     if not distinct:
@@ -47,7 +54,7 @@ def sort_inputs(paths: Iterable[PathLike]) -> dict[Path, Kind]:
     return {path: kind_of(path) for path in distinct.values()}
 
 
-def _series(path: Path, kind: Kind, failures: dict[str, str]) -> list[Solution]:
+def _series(path: Path, kind: InputKind, failures: dict[str, str]) -> list[TimingSolution]:
     series = _SERIES_READERS[kind](path)
     failures |= series.failures
     solutions = []
@@ -59,11 +66,11 @@ def _series(path: Path, kind: Kind, failures: dict[str, str]) -> list[Solution]:
         except InputError as error:
             failures[pulsar.name] = str(error)
         else:
-            solutions.append(Solution([pulsar.name], str(path), measured))
+            solutions.append(TimingSolution([pulsar.name], str(path), measured))
     return solutions
 
 
-def _sound_rows(path: Path, kind: Kind, needs_residuals: bool, failures: dict[str, str]) -> Measurements:
+def _sound_rows(path: Path, kind: InputKind, needs_residuals: bool, failures: dict[str, str]) -> Measurements:
     """A table's pulsars, with any residuals. A bad row stops no other."""
     if kind == "quoted" and needs_residuals:
         raise InputError(f"{path}: holds only quoted indices, which have no noise to fit. Give it to analyse or fit.")
@@ -94,7 +101,7 @@ def _best_of_each(table: Measurements, other_names: dict[str, list[str]]) -> Mea
 
 
 def gather(
-    inputs: dict[Path, Kind],
+    inputs: dict[Path, InputKind],
     options: TimingOptions,
     glitches: PathLike | None,
     run: RayRun,
@@ -104,7 +111,7 @@ def gather(
     """Read and measure every input. A pulsar or a file that is at fault stops no other."""
     epochs = read_glitch_list(glitches) if glitches else None
     failures: dict[str, str] = {}
-    solutions, tables = list[Solution](), list[Measurements]()
+    solutions, tables = list[TimingSolution](), list[Measurements]()
     for path, kind in inputs.items():
         try:
             if kind in _SERIES_READERS:

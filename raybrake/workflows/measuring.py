@@ -44,7 +44,7 @@ class MeasuredPulsars:
     warnings: dict[str, list[str]]
 
 
-class Solution(NamedTuple):
+class TimingSolution(NamedTuple):
     """What one file says of one pulsar. `names` are all that the file calls it, and `place` is the file."""
 
     names: list[str]
@@ -83,7 +83,7 @@ def _measure_checked(prepared: "Prepared") -> Measured:
 
 def measure_pars(
     paths: Iterable[PathLike], options: TimingOptions, run: RayRun, failures: dict[str, str]
-) -> list[Solution]:
+) -> list[TimingSolution]:
     """A solution for each par file. The reason for each that fails goes into `failures`."""
     pars = find_pars(paths)
     if options.tim is not None and len(pars) > 1:
@@ -103,11 +103,11 @@ def measure_pars(
         if isinstance(result, Failure):
             failures[str(pulsar.par.path)] = result.reason
         else:
-            solutions.append(Solution([pulsar.par.name, *pulsar.par.names], str(pulsar.par.path), result))
+            solutions.append(TimingSolution([pulsar.par.name, *pulsar.par.names], str(pulsar.par.path), result))
     return solutions
 
 
-def _conflict(solution: Solution, earlier: list[Solution]) -> str | None:
+def _conflict(solution: TimingSolution, earlier: list[TimingSolution]) -> str | None:
     """Why a solution cannot be fitted together with earlier ones of its pulsar."""
     also_in = f"{solution.place}: {solution.names[0]} is also in"
     for other in earlier:
@@ -118,9 +118,9 @@ def _conflict(solution: Solution, earlier: list[Solution]) -> str | None:
     return None
 
 
-def _as_one(solutions: list[Solution], failures: dict[str, str]) -> Solution:
+def _as_one(solutions: list[TimingSolution], failures: dict[str, str]) -> TimingSolution:
     """One pulsar's solutions, fitted together under its J name."""
-    kept: list[Solution] = []
+    kept: list[TimingSolution] = []
     for solution in solutions:
         if reason := _conflict(solution, kept):
             failures[solution.place] = reason
@@ -137,10 +137,10 @@ def _as_one(solutions: list[Solution], failures: dict[str, str]) -> Solution:
     except InputError as error:
         raise InputError(f"{places}: fitted together as {names[0]}, {error}") from None
     log.info("%s: its %d solutions are fitted together, each with a free phase.", names[0], len(kept))
-    return Solution(names, places, joined)
+    return TimingSolution(names, places, joined)
 
 
-def join_pulsars(solutions: list[Solution], failures: dict[str, str]) -> list[Solution]:
+def join_pulsars(solutions: list[TimingSolution], failures: dict[str, str]) -> list[TimingSolution]:
     """One solution for each pulsar, as far as a table can hold their TOAs."""
     pulsars, toas = [], 0
     for rows in group_by_pulsar([each.names for each in solutions], [each.measured.row.nu_hz for each in solutions]):
@@ -159,7 +159,7 @@ def join_pulsars(solutions: list[Solution], failures: dict[str, str]) -> list[So
     return pulsars
 
 
-def table_of(pulsars: list[Solution]) -> Measurements:
+def table_of(pulsars: list[TimingSolution]) -> Measurements:
     measured = [pulsar.measured for pulsar in pulsars]
     table = Measurements.from_fits(
         [pulsar.names[0] for pulsar in pulsars],
@@ -170,7 +170,7 @@ def table_of(pulsars: list[Solution]) -> Measurements:
     return dataclasses.replace(table, models=[each.model for each in measured])
 
 
-def log_warnings(pulsars: list[Solution]) -> dict[str, list[str]]:
+def log_warnings(pulsars: list[TimingSolution]) -> dict[str, list[str]]:
     """Each warning, with the pulsars that it concerns. It is logged once."""
     warnings: dict[str, list[str]] = {}
     for pulsar in pulsars:

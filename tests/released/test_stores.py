@@ -8,6 +8,7 @@ import xarray as xr
 import zarr
 
 import raybrake
+from tests.helpers import assert_probabilities
 
 
 @pytest.mark.parametrize("archive", ["format-1.zip", "format-2.zip", "format-3.zip"])
@@ -35,7 +36,9 @@ def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_pa
     monkeypatch.chdir(tmp_path)
     method = {"likelihood": "toa", "engine": "quadrature", "population": "mixture", "draws": 100, "chains": 2}
     stored = raybrake.fit("t.csv", out="fit.zarr", **method).summary
-    assert stored["mu_pl"] == pytest.approx(raybrake.fit("t.csv", **method).summary["mu_pl"], rel=1e-6)
+    again = raybrake.fit("t.csv", **method | {"draws": 5000}).tree["posterior"]["mu_pl"].values
+    # The stored mixture was summed on a grid, and today's is sampled.
+    assert_probabilities([np.mean(again < value) for value in stored["mu_pl"].values()], effective=1000)
 
     study = {"pulsars": 2, "toas": 12, "engine": "quadrature", "truth": "prior", "population": ["gaussian", "mixture"]}
     for run, kind, spec in ((raybrake.study, "study", study), (raybrake.calibrate, "calibration", {"chi2": 1e-38})):
@@ -47,4 +50,9 @@ def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_pa
             for out in (f"{kind}.zarr", f"new-{kind}.zarr")
         )
         assert (old.attrs["raybrake_format"], old["status"].values.any()) == (1, False)
+        if kind == "study":
+            np.testing.assert_allclose(old["mu_pl_rank"], new["mu_pl_rank"], atol=0.06)
+            np.testing.assert_allclose(old["n_meas"], new["n_meas"], rtol=1e-5)
+            xr.testing.assert_allclose(*(each.sel(population="gaussian") for each in (old, new)), rtol=1e-5, atol=1e-7)
+            old, new = (each.isel(realization=[1, *range(4, 40)]) for each in (old, new))  # those that were added
         xr.testing.assert_allclose(old, new, rtol=1e-5, atol=1e-7)

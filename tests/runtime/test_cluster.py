@@ -104,3 +104,32 @@ def test_analyse_takes_local_files_and_its_report_comes_home(cluster, tmp_path, 
     assert len(list(Path("my report/pulsars").iterdir())) == 3
     assert cluster.run("job", json.loads(found.stdout)["job"], "--fetch", "later").returncode == 0
     assert raybrake.status("later/my report/fit.zarr") == raybrake.status("my report/fit.zarr")
+
+
+def test_a_job_with_code_of_ones_own_gives_the_local_store(ray, cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("s.py").write_text((ROOT / "examples" / "understated.py").read_text())
+    Path("p.stan").write_text("#include rest.stan\n")
+    Path("rest.stan").write_text((ROOT / "examples" / "one_gaussian.stan").read_text())
+    words = ["study", "--simulator=s.py:survey", "--stan-program=p.stan", "--set=understated=1,3", "--realizations=4"]
+    code = {"simulator": "s.py:survey", "stan_program": "p.stan"}
+    raybrake.study(**code, understated=[1, 3], realizations=4, out="local.zarr", progress=False)
+    found = cluster.run("submit", "--detach", "--json", "--", *words, "--out=job.zarr")
+    for name in ("p.stan", "rest.stan"):
+        Path(name).unlink()
+    Path("s.py").write_text("open('mark', 'w')")
+    fetched = cluster.run("job", json.loads(found.stdout)["job"], "--follow", "--fetch", ".")
+    assert fetched.returncode == 0, fetched.stderr
+    assert_same_numbers("job.zarr", "local.zarr")
+    assert not Path("mark").exists()
+
+
+def test_a_job_whose_environment_sets_the_keepalive_variables_joins(cluster, tmp_path):
+    settings = json.dumps({"env_vars": {"RAY_grpc_client_keepalive_time_ms": "12000"}})
+    study = ["raybrake", "study", "--pulsars=2", "--engine=quadrature", "--realizations=2", f"--out={tmp_path}/s"]
+    words = ["ray", "job", "submit", "--address", cluster.jobs, "--runtime-env-json", settings, "--", *study]
+    found = subprocess.run(
+        words, env=cluster.env | {"RAY_AUTH_MODE": "token"}, capture_output=True, text=True, timeout=300
+    )
+    assert found.returncode == 0, found.stdout + found.stderr
+    assert raybrake.status(tmp_path / "s")["cells"][0]["done"] == 2

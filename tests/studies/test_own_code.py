@@ -3,6 +3,7 @@
 import functools
 import json
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 import raybrake
 from raybrake.files.own_code import OwnCode
 from raybrake.population.engines.stan.own_program import OwnProgram
-from tests.helpers import ROOT, assert_same_numbers
+from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, wait_until
 
 SWEEP = "study --simulator s.py:survey --stan-program p.stan --set chains=2 --set draws=300 --quiet --json"
 
@@ -136,3 +137,15 @@ def test_declarations_are_read_whatever_their_spelling():
     program = OwnProgram(OwnCode("p.stan", text, text))
     assert program.data == {"M": "int", "a": "real", "b": "vector", "c": "vector"}
     assert program.variables == ["w", "t", "k", "big"]
+
+
+@pytest.mark.slow
+def test_a_sweep_that_is_killed_resumes_to_the_same_store(ray, run, files):
+    words = f"{SWEEP} --set understated=1,3 --realizations 60 --workers 1 --out"
+    driver = subprocess.Popen([*RAYBRAKE, *words.split(), "killed.zarr"])
+    wait_until(lambda: any(Path("killed.zarr").glob("status/c/*/*")))
+    driver.kill()
+    driver.wait()
+    assert sum(cell["done"] for cell in raybrake.status("killed.zarr")["cells"]) < 120
+    assert run(f"{words} killed.zarr")[0] == run(f"{words} whole.zarr")[0] == 0
+    assert_same_numbers("killed.zarr", "whole.zarr")

@@ -4,7 +4,7 @@ from decimal import Decimal
 import numpy as np
 
 from raybrake.timing import barycentre
-from raybrake.timing.pint_toas import Row, toas_at_once
+from raybrake.timing.pint_toas import SiteTOA, toas_at_once
 
 PAR = "PSR J0\nRAJ 10:00:00\nDECJ -5:00:00\nF0 5\nPEPOCH 56000\nDM 100\nCORRECT_TROPOSPHERE Y\nPLANET_SHAPIRO Y\n"
 
@@ -14,7 +14,7 @@ def test_the_table_gives_the_delays_of_pints_own_reader():
     sites = rng.choice(["parkes", "jodrell", "geocenter", "barycenter"], 40)
     days = [*rng.uniform(52000, 58000, 39), 56108.99999]  # the last has a leap second
     rows = [
-        Row(Decimal(f"{day:.15f}"), 700.0 * (k % 3), str(site))
+        SiteTOA(Decimal(f"{day:.15f}"), 700.0 * (k % 3), str(site))
         for k, (day, site) in enumerate(zip(days, sites, strict=True))
     ]
     text = "FORMAT 1\n" + "".join(f"toa {row.frequency} {row.mjd} 1 {row.site} -clkcorr 0\n" for row in rows)

@@ -7,7 +7,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, waves
 from raybrake.physics.spectrum import PIVOT
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part, Sinusoids, cycle_range
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind, Sinusoids, cycle_range
 
 REFERENCE_MHZ = 1400.0
 _SLOPES = (1.0, 5.0)  # Kolmogorov turbulence gives 8/3, and a pulsar's own nebula can give more
@@ -43,4 +43,4 @@ def offer(context: Context) -> Offer:
     return Offer((part,))
 
 
-KIND = Kind("Wandering dispersion", offer)
+KIND = PartKind("Wandering dispersion", offer)

@@ -4,7 +4,7 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, ramp
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _STEPS_IN_N = (0.1, 300.0)  # the range of their rms. Vela's cycles differ by about 20
 _PROBABILITY = 0.5
@@ -26,4 +26,4 @@ def offer(context: Context) -> Offer:
     return Offer((Part(parameters, _PROBABILITY, curves=curves, variances=variances, is_rare=True, is_secular=True),))
 
 
-KIND = Kind("Steps in ν̈ at its glitches", offer)
+KIND = PartKind("Steps in ν̈ at its glitches", offer)

@@ -14,7 +14,7 @@ from scipy import special
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, waves
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part, cycle_range
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind, cycle_range
 
 # Frequencies are in cycles for each span.
 _FEWEST_CYCLES, _MOST_CYCLES = 2.0, 80.0  # slower than two cycles, it cannot be told from red noise
@@ -87,4 +87,4 @@ def offer(context: Context) -> Offer:
     return Offer(lines, float(special.logsumexp(log_bayes, b=prior)))
 
 
-KIND = Kind("Quasi-periodic changes of ν̇", offer, facts=("period_days",))
+KIND = PartKind("Quasi-periodic changes of ν̇", offer, facts=("period_days",))

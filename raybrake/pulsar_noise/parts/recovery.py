@@ -10,7 +10,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, decay
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _SIZES = (1e-11, 1e-6)  # of the Δν/ν that is left at the first TOA
 _DAYS = (20.0, 2000.0)
@@ -44,4 +44,4 @@ def offer(context: Context) -> Offer:
     return Offer((part,))
 
 
-KIND = Kind("A recovery from before the data", offer, facts=("recovery_days",))
+KIND = PartKind("A recovery from before the data", offer, facts=("recovery_days",))

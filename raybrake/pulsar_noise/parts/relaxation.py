@@ -8,7 +8,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, decay
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _SHARES = (1e-4, 3.0)  # Vela's are about 0.01, and the Crab's several times what lasts
 _LN_TIMESCALES = np.log(DAY * np.geomspace(5, 640, 8))
@@ -33,4 +33,4 @@ def offer(context: Context) -> Offer:
     return Offer((Part(parameters, _PROBABILITY, curves=curves, variances=variances, is_rare=True),))
 
 
-KIND = Kind("Recoveries after its glitches", offer)
+KIND = PartKind("Recoveries after its glitches", offer)

@@ -17,7 +17,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.physics.spectrum import PIVOT, power
 from raybrake.probability.priors import STEEP
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 SLOPES = (1.0, 3.0)
 _LN_RATIO = Parameter("ln_chi", low=-9.0, high=9.0, mean=0.0, sd=1.2)
@@ -45,4 +45,4 @@ def offer(context: Context) -> Offer:
     return Offer((part,))
 
 
-KIND = Kind("A shallow power law", offer)
+KIND = PartKind("A shallow power law", offer)

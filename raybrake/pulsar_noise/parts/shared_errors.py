@@ -9,7 +9,7 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, waves
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part, cycle_range
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind, cycle_range
 
 _OVER_STATED = (0.2, 100.0)
 _LENGTHS = (0.4, 5.0)  # in mean gaps between epochs
@@ -38,4 +38,4 @@ def offer(context: Context) -> Offer:
     return Offer((Part(parameters, _PROBABILITY, curves=curves, variances=variances, is_spin=False),))
 
 
-KIND = Kind("Errors shared by neighbouring epochs", offer)
+KIND = PartKind("Errors shared by neighbouring epochs", offer)

@@ -10,7 +10,7 @@ from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.curves import Epochs, decay, ramp
 from raybrake.physics.glitch import typical_nudot_step
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _SHARES = (0.003, 10.0)  # of the step in ν̇ that is typical of a glitch of its size
 _TIMESCALES = YEAR * np.geomspace(0.7, 10, 6)
@@ -48,4 +48,4 @@ def offer(context: Context) -> Offer:
     return Offer((part,))
 
 
-KIND = Kind("Recoveries of ν̇ that take years", offer, facts=("slow_recovery_days",))
+KIND = PartKind("Recoveries of ν̇ that take years", offer, facts=("slow_recovery_days",))

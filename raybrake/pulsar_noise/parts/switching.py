@@ -13,7 +13,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.physics.spectrum import PIVOT, power
-from raybrake.pulsar_noise.spectral.part import Context, Kind, Offer, Parameter, Part
+from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _LN_RATIO = Parameter("ln_amplitude", low=-6.0, high=12.0, mean=2.0, sd=1.5)
 _SHORTEST, _LONGEST = 20 * DAY, 0.08  # τ in seconds, and as a share of the span: two cycles must lie below the bend
@@ -36,4 +36,4 @@ def offer(context: Context) -> Offer:
     return Offer((part,))
 
 
-KIND = Kind("ν̇ that switches at random", offer)
+KIND = PartKind("ν̇ that switches at random", offer)

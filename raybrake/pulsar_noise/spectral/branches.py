@@ -12,7 +12,7 @@ from scipy import special
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
-from raybrake.probability.importance import Proposal, Sample, evenly_among, sample_posterior
+from raybrake.probability.importance import Proposal, Weighted, evenly_among, sample_posterior
 from raybrake.pulsar_noise.spectral.choice import Choice
 from raybrake.pulsar_noise.spectral.main_law import LN_CORNER, SLOPE
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Values
@@ -28,7 +28,7 @@ class Branch(NamedTuple):
     """`ln_e` is the factor on all the noise that each draw of the sample calls for."""
 
     peak: Peak
-    sample: Sample
+    sample: Weighted
     ln_e: Floats
     share: float
 
@@ -84,7 +84,7 @@ def _matters(choice: Choice, name: str) -> bool:
     return choice.log_odds(name) > _IMPROBABLE and not is_unwanted
 
 
-def _sampled(peak: Peak, choice: Choice, names: list[str], share: float) -> tuple[Sample, Floats]:
+def _sampled(peak: Peak, choice: Choice, names: list[str], share: float) -> tuple[Weighted, Floats]:
     """The weighted draws, and the ln e of each."""
     absent = tuple(choice.rivals[name].part for name in names if name not in peak.noise.parts)
     noise = NoiseSum(peak.noise.stage, peak.noise.parts, absent)

@@ -36,7 +36,7 @@ _QR_BLOCK = 16
 _LN_CHI_STEP = 0.5  # only for the record: the draws lie on no lattice
 
 
-class Truths(NamedTuple):
+class TrialTruths(NamedTuple):
     """For each trial, the draw of the noise that is true, and the true ν̈ between glitches and in the long term."""
 
     draw: Ints
@@ -44,7 +44,7 @@ class Truths(NamedTuple):
     long_term: Floats
 
     def take(self, rows: Ints) -> "Truths":
-        return Truths(self.draw[rows], self.between[rows], self.long_term[rows])
+        return TrialTruths(self.draw[rows], self.between[rows], self.long_term[rows])
 
 
 class Outlook(NamedTuple):
@@ -152,7 +152,7 @@ class _Linear:
         each = (nodes._replace(log_weight=own, nuddot=means[:, j]) for j, own in enumerate(log_weights.T))
         return [NodeSet(own, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, bool(twin.steps)) for own in each]
 
-    def trials(self, truths: Truths, rng: np.random.Generator) -> list[NodeSet]:
+    def trials(self, truths: TrialTruths, rng: np.random.Generator) -> list[NodeSet]:
         """The steps of new glitches are those that repay each trial's own climb, to within the cycle's scatter."""
         amplitudes = np.column_stack(
             [self._amplitudes(*own, rng) for own in zip(truths.draw, truths.between, strict=True)]
@@ -196,7 +196,7 @@ def _guided(mean: Floats, variance: Floats, log_weight: Floats, values: Floats) 
     return weights if (weights.sum(axis=0) ** 2).sum() < 1 / _FEWEST_PLAUSIBLE else None
 
 
-def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> Truths:
+def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> TrialTruths:
     """`plausible`, shaped (trial, target, value), are indices that the population allows, or NaN."""
     (mean, variance), (long_term, its_variance), found = now.gaussians(BETWEEN), now.gaussians(LONG_TERM), []
     for values, level in zip(plausible, (rng.permutation(len(plausible)) + 0.5) / len(plausible), strict=True):
@@ -213,7 +213,7 @@ def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.G
             both[LONG_TERM] = own if weights is None else rng.choice(values[LONG_TERM], p=weights[0])
         found.append((k, *both / now.to_index))
     draws, between, in_the_long_term = np.transpose(found)
-    return Truths(draws.astype(int), between, in_the_long_term)
+    return TrialTruths(draws.astype(int), between, in_the_long_term)
 
 
 def _now(twin: Twin, draws: NoiseDraws, campaign: Campaign) -> NodeSet:
@@ -224,7 +224,7 @@ def _now(twin: Twin, draws: NoiseDraws, campaign: Campaign) -> NodeSet:
     return now if twin.timed else now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
 
 
-def _futures(twin: Twin, truths: Truths, years: float, seed: Sequence[int]) -> dict[tuple[Glitch, ...], list[int]]:
+def _futures(twin: Twin, truths: TrialTruths, years: float, seed: Sequence[int]) -> dict[tuple[Glitch, ...], list[int]]:
     """The trials that share each set of new glitches."""
     climbs = truths.between - truths.long_term
     may_glitch = (climbs * twin.pulsar.nu / twin.spin.nudot**2 > _LEAST_CLIMB) | bool(twin.glitches)

@@ -140,7 +140,7 @@ class Offer(NamedTuple):
     log_bayes: float = math.nan
 
 
-class Kind(NamedTuple):
+class PartKind(NamedTuple):
     """`title` names the part on a pulsar's page. `facts` are the columns that it adds to NOISE.csv."""
 
     title: str

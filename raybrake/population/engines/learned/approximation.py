@@ -10,7 +10,7 @@ from scipy import optimize, special
 from raybrake.compiled import Floats
 from raybrake.population.applied import Population
 from raybrake.population.engines.integrals import each_term, pieces
-from raybrake.population.engines.learned.cells import Cells, Reach, without_prior
+from raybrake.population.engines.learned.patches import Patches, Reach, without_prior
 from raybrake.population.model import Hyper
 from raybrake.population.noise_law import LN_10, NoiseLaw
 from raybrake.probability.densities import TINY, log_normal_density
@@ -22,7 +22,7 @@ _LEAST_CURVATURE = 0.3  # of the prior's, where the posterior is flat or skewed 
 _REACH_LEVEL, _REACH_DRAWS = 0.995, 400
 
 
-class Peak(NamedTuple):
+class LawPeak(NamedTuple):
     """A Gaussian in η: `root` times standard normals, about `centre`."""
 
     centre: Floats
@@ -30,31 +30,31 @@ class Peak(NamedTuple):
 
 
 def _levels(
-    cells: Cells, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper
+    patches: Patches, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper
 ) -> Iterator[tuple[slice, slice, Floats]]:
     """Runs of the draws and of the pulsars, with their ln L_m less its log_scale."""
     is_held = hyper["mu_pl"].size < len(eta)
-    rows_each = cells.mean.size / population.count * (len(eta) if is_held else 1)
+    rows_each = patches.mean.size / population.count * (len(eta) if is_held else 1)
     for draws, pulsars, gaussians in pieces(population, hyper, rows_each):
-        start, draws = cells.start[pulsars.start : pulsars.stop + 1], slice(None) if is_held else draws
-        of_index = each_term(cells.terms, start, gaussians, population.priors)
-        in_cells = cells.noise_factors(law, eta[draws], pulsars) * of_index
-        yield draws, pulsars, np.log(np.add.reduceat(in_cells, start[:-1] - start[0]) + TINY)
+        start, draws = patches.start[pulsars.start : pulsars.stop + 1], slice(None) if is_held else draws
+        of_index = each_term(patches.terms, start, gaussians, population.priors)
+        in_patches = patches.noise_factors(law, eta[draws], pulsars) * of_index
+        yield draws, pulsars, np.log(np.add.reduceat(in_patches, start[:-1] - start[0]) + TINY)
 
 
-def log_likelihood(cells: Cells, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper) -> Floats:
+def log_likelihood(patches: Patches, law: NoiseLaw, eta: Floats, population: Population, hyper: Hyper) -> Floats:
     """Σ_m ln L_m for each draw of η. `hyper` has as many draws, or one."""
-    total = np.full(len(eta), cells.log_scale.sum())
-    for draws, _, levels in _levels(cells, law, eta, population, hyper):
+    total = np.full(len(eta), patches.log_scale.sum())
+    for draws, _, levels in _levels(patches, law, eta, population, hyper):
         total[draws] += levels.sum(axis=0)
     return total
 
 
-def each_log_likelihood(cells: Cells, law: NoiseLaw, population: Population, hyper: Hyper) -> Floats:
+def each_log_likelihood(patches: Patches, law: NoiseLaw, population: Population, hyper: Hyper) -> Floats:
     """ln L_m, shaped (pulsar, draw), for draws that hold η too."""
     found = np.empty((population.count, hyper["mu_pl"].size))
-    for draws, pulsars, levels in _levels(cells, law, law.unnamed(hyper), population, hyper):
-        found[pulsars, draws] = levels + cells.log_scale[pulsars, None]
+    for draws, pulsars, levels in _levels(patches, law, law.unnamed(hyper), population, hyper):
+        found[pulsars, draws] = levels + patches.log_scale[pulsars, None]
     return found
 
 
@@ -74,7 +74,7 @@ def reach_of(hyper: Hyper, population: Population) -> Reach:
     return Reach(np.full(count, centre), np.full(count, radius), finest)
 
 
-def _laplace(log_posterior: Callable[[Floats], Floats], law: NoiseLaw) -> Peak:
+def _laplace(log_posterior: Callable[[Floats], Floats], law: NoiseLaw) -> LawPeak:
     """In units of the prior, with derivatives by central differences, all in one call."""
     steps = _DIFFERENCE * np.eye(law.prior_sd.size)
 
@@ -98,20 +98,20 @@ def _laplace(log_posterior: Callable[[Floats], Floats], law: NoiseLaw) -> Peak:
         2 * _DIFFERENCE
     ) ** 2
     values, vectors = np.linalg.eigh(np.asarray(curvature))
-    return Peak(
+    return LawPeak(
         law.prior_mean + law.prior_sd * peak,
         law.prior_sd[:, None] * vectors / np.sqrt(np.maximum(values, _LEAST_CURVATURE)),
     )
 
 
-def find_peak(cells: Cells, law: NoiseLaw, hyper: Hyper, population: Population) -> Peak:
+def find_peak(patches: Patches, law: NoiseLaw, hyper: Hyper, population: Population) -> LawPeak:
     """With the population held at one Gaussian, as wide as the draws `hyper` predict."""
     width = math.hypot(np.quantile(hyper["sigma_pl"], 0.75), np.std(hyper["mu_pl"]))
     held = {"mu_pl": np.array([np.median(hyper["mu_pl"])]), "sigma_pl": np.array([width])}
-    return _laplace(lambda eta: law.log_prior(eta) + log_likelihood(cells, law, eta, population.plain, held), law)
+    return _laplace(lambda eta: law.log_prior(eta) + log_likelihood(patches, law, eta, population.plain, held), law)
 
 
-def predicted_nodes(nodes: Nodes, law: NoiseLaw, peak: Peak, priors: Priors) -> Nodes:
+def predicted_nodes(nodes: Nodes, law: NoiseLaw, peak: LawPeak, priors: Priors) -> Nodes:
     """Under a prior on ln χ that is the law's scatter widened by the law's own uncertainty."""
     eta, owner = peak.centre[None], nodes.owner
     uncertainty = LN_10**2 * ((law.covariates @ peak.root[: law.linear]) ** 2).sum(axis=1)

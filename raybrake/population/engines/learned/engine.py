@@ -18,14 +18,14 @@ from raybrake.population.applied import Population
 from raybrake.population.engines.conditional import PulsarDraws, draw_each, pulsar_draws
 from raybrake.population.engines.integrals import total_log_likelihood
 from raybrake.population.engines.learned.approximation import (
-    Peak,
+    LawPeak,
     each_log_likelihood,
     find_peak,
     log_likelihood,
     predicted_nodes,
     reach_of,
 )
-from raybrake.population.engines.learned.cells import Cells, free_nodes, gather
+from raybrake.population.engines.learned.patches import Patches, free_nodes, gather
 from raybrake.population.engines.sampled import Draws
 from raybrake.population.engines.solution import Solution, solve
 from raybrake.population.model import Hyper
@@ -42,7 +42,7 @@ _SCOUTINGS, _WELL_SCOUTED = 4, 0.3  # q is refitted until this share of the scou
 _MERGING_ERROR = 2e-3  # in ln Z for each pulsar
 
 
-class _Sample(NamedTuple):
+class _Proposed(NamedTuple):
     hyper: Hyper
     eta: Floats
     log_weight: Floats
@@ -56,7 +56,7 @@ class LearnedSolution(NamedTuple):
     """`found` holds weighted draws of both θ and η. `approximate` is the solution under the predicted prior."""
 
     law: NoiseLaw
-    cells: Cells
+    patches: Patches
     approximate: Solution
     found: Draws
     diagnostics: Diagnostics
@@ -66,42 +66,42 @@ class LearnedSolution(NamedTuple):
         return self.approximate.population
 
     def log_likelihoods(self, hyper: Hyper) -> Floats:
-        return each_log_likelihood(self.cells, self.law, self.population, hyper)
+        return each_log_likelihood(self.patches, self.law, self.population, hyper)
 
     def draw_pulsars(self, hyper: Hyper, rng: np.random.Generator) -> Iterator[PulsarDraws]:
-        """A cell and n_pl, and then ln χ from the cell's Gaussian times the law's."""
-        cells, law, eta = self.cells, self.law, self.law.unnamed(hyper)
+        """A patch and n_pl, and then ln χ from the patch's Gaussian times the law's."""
+        patches, law, eta = self.patches, self.law, self.law.unnamed(hyper)
         scatter = law.ln_chi_scatter(eta)
 
         def factors(draws: slice, pulsars: slice) -> Floats:
-            return cells.noise_factors(law, eta[draws], pulsars)
+            return patches.noise_factors(law, eta[draws], pulsars)
 
-        for m, drawn in enumerate(draw_each(cells.terms, cells.start, self.population, hyper, rng, factors)):
-            cell, centre = drawn.term, law.ln_chi_centre(eta, slice(m, m + 1))[0]
-            ln_chi = rng.normal(*product(cells.ln_chi[cell], cells.spread[cell], centre, scatter))
-            if (is_open := cells.is_open[cell]).any():
-                below = -math.inf, float(cells.ln_chi[cell[is_open][0]])
+        for m, drawn in enumerate(draw_each(patches.terms, patches.start, self.population, hyper, rng, factors)):
+            patch, centre = drawn.term, law.ln_chi_centre(eta, slice(m, m + 1))[0]
+            ln_chi = rng.normal(*product(patches.ln_chi[patch], patches.spread[patch], centre, scatter))
+            if (is_open := patches.is_open[patch]).any():
+                below = -math.inf, float(patches.ln_chi[patch[is_open][0]])
                 ln_chi[is_open] = draw_truncated(centre[is_open], scatter[is_open], below, rng)
-            yield pulsar_draws(drawn, ln_chi, cells.variance[cell], self.population)
+            yield pulsar_draws(drawn, ln_chi, patches.variance[patch], self.population)
 
 
-def _cells(nodes: Nodes, law: NoiseLaw, hyper: Hyper, population: Population) -> Cells:
+def _patches(nodes: Nodes, law: NoiseLaw, hyper: Hyper, population: Population) -> Patches:
     return gather(free_nodes(nodes, population.priors), nodes.step, law.knots, reach_of(hyper, population))
 
 
-def approximate(nodes: Nodes, law: NoiseLaw, population: Population) -> tuple[Solution, Peak]:
+def approximate(nodes: Nodes, law: NoiseLaw, population: Population) -> tuple[Solution, LawPeak]:
     """The population under the noise prior that the law's peak predicts."""
     hyper = solve(nodes, population.plain).found.draw(_SCOUTS, np.random.default_rng(0))
-    peak = find_peak(_cells(nodes, law, hyper, population.plain), law, hyper, population)
+    peak = find_peak(_patches(nodes, law, hyper, population.plain), law, hyper, population)
     return solve(predicted_nodes(nodes, law, peak, population.priors), population), peak
 
 
 class _Sampler(NamedTuple):
-    cells: Cells
+    patches: Patches
     law: NoiseLaw
     proposal: Solution
 
-    def sample(self, peak: Peak, count: int, rng: np.random.Generator) -> _Sample:
+    def sample(self, peak: LawPeak, count: int, rng: np.random.Generator) -> _Proposed:
         """η takes evenly spread points, which err far less than random ones."""
         dimensions = peak.centre.size
         levels = stats.qmc.Sobol(dimensions + 1, seed=rng).random(count).clip(1e-12, 1 - 1e-12)
@@ -110,31 +110,31 @@ class _Sampler(NamedTuple):
         eta = peak.centre + z @ peak.root.T
         hyper = self.proposal.found.draw(count, rng)
         proposed = total_log_likelihood(self.proposal.components, self.proposal.population, hyper)
-        exact = log_likelihood(self.cells, self.law, eta, self.proposal.population, hyper) + self.law.log_prior(eta)
-        return _Sample(hyper, eta, exact - proposed - log_q)
+        exact = log_likelihood(self.patches, self.law, eta, self.proposal.population, hyper) + self.law.log_prior(eta)
+        return _Proposed(hyper, eta, exact - proposed - log_q)
 
-    def scout(self, peak: Peak, rng: np.random.Generator) -> Peak:
+    def scout(self, peak: LawPeak, rng: np.random.Generator) -> LawPeak:
         """Move q to the weighted draws, as far as their effective number warrants."""
         for _ in range(_SCOUTINGS):
             scouts = self.sample(peak, _SCOUTS, rng)
             weights = special.softmax(scouts.log_weight)
             trust = scouts.effective / (scouts.effective + 4 * peak.centre.size)
             covariance = trust * np.cov(scouts.eta.T, aweights=weights, ddof=0) + (1 - trust) * peak.root @ peak.root.T
-            peak = Peak(weights @ scouts.eta, np.linalg.cholesky(covariance).astype(float))
+            peak = LawPeak(weights @ scouts.eta, np.linalg.cholesky(covariance).astype(float))
             if scouts.effective > _WELL_SCOUTED * _SCOUTS:
                 break
         return peak
 
-    def enough(self, peak: Peak, rng: np.random.Generator) -> _Sample:
+    def enough(self, peak: LawPeak, rng: np.random.Generator) -> _Proposed:
         sample = self.sample(peak, _BATCH, rng)
         while sample.effective < _EFFECTIVE and sample.log_weight.size < _MOST_DRAWS:
             more = self.sample(peak, sample.log_weight.size, rng)
             hyper = {name: np.append(values, more.hyper[name]) for name, values in sample.hyper.items()}
-            sample = _Sample(hyper, np.vstack([sample.eta, more.eta]), np.append(sample.log_weight, more.log_weight))
+            sample = _Proposed(hyper, np.vstack([sample.eta, more.eta]), np.append(sample.log_weight, more.log_weight))
         return sample
 
 
-def _weighted(sampler: _Sampler, peak: Peak, rng: np.random.Generator) -> Draws:
+def _weighted(sampler: _Sampler, peak: LawPeak, rng: np.random.Generator) -> Draws:
     sample, proposed = sampler.enough(peak, rng), sampler.proposal.found
     error = sample.effective**-0.5
     return Draws(
@@ -148,7 +148,7 @@ def _weighted(sampler: _Sampler, peak: Peak, rng: np.random.Generator) -> Draws:
 
 def solve_learned(nodes: Nodes, law: NoiseLaw, population: Population, rng: np.random.Generator) -> LearnedSolution:
     proposal, peak = approximate(nodes, law, population)
-    sampler = _Sampler(_cells(nodes, law, proposal.found.draw(_BATCH, rng), population), law, proposal)
+    sampler = _Sampler(_patches(nodes, law, proposal.found.draw(_BATCH, rng), population), law, proposal)
     peak = sampler.scout(peak, rng)
     found = _weighted(sampler, peak, rng)
     diagnostics: Diagnostics = {
@@ -156,9 +156,9 @@ def solve_learned(nodes: Nodes, law: NoiseLaw, population: Population, rng: np.r
         "log_evidence_error": found.error + _MERGING_ERROR * nodes.pulsars,
         "rank_error": found.rank_error,
     }
-    if population.is_shared and not population.is_plain:  # otherwise the cells would not serve one Gaussian
+    if population.is_shared and not population.is_plain:  # otherwise the patches would not serve one Gaussian
         of_plain = proposal._replace(population=population.plain, found=proposal.one_gaussian)
         plain = _weighted(sampler._replace(proposal=of_plain), peak, rng)
         diagnostics["log_bayes_factor"] = found.log_evidence - plain.log_evidence
         diagnostics["log_bayes_factor_error"] = math.hypot(found.error, plain.error)
-    return LearnedSolution(law, sampler.cells, proposal, found, diagnostics)
+    return LearnedSolution(law, sampler.patches, proposal, found, diagnostics)

@@ -108,19 +108,19 @@ def _tabulated(solution: Solution, model: Model, pilot: Posterior, starts: Hyper
 
 def _learned(solution: LearnedSolution, model: Model, pilot: Posterior, starts: Hyper) -> Job:
     """η is sampled in coordinates that make the pilot's draws round."""
-    cells = solution.cells
+    patches = solution.patches
     law = solution.law
     eta = solution.law.unnamed(starts)
-    job = _population_job("learned", model, pilot, starts, law.ln_nu.size, cells.mean)
+    job = _population_job("learned", model, pilot, starts, law.ln_nu.size, patches.mean)
     centre, root = eta.mean(axis=0), np.linalg.cholesky(np.cov(eta.T))
     data = {
-        "C": cells.mean.size, "start": cells.start + 1,
-        "centre": cells.mean, "log_weight": cells.log_weight, "variance_n": cells.variance,
-        "ln_chi": cells.ln_chi, "spread": cells.spread, "is_open": cells.is_open.astype(float),
+        "C": patches.mean.size, "start": patches.start + 1,
+        "centre": patches.mean, "log_weight": patches.log_weight, "variance_n": patches.variance,
+        "ln_chi": patches.ln_chi, "spread": patches.spread, "is_open": patches.is_open.astype(float),
         "P": centre.size, "L": law.linear, "ln_nu": law.ln_nu, "covariates": law.covariates,
         "eta_mean": law.prior_mean, "eta_sd": law.prior_sd, "eta_centre": centre, "eta_root": root,
         "B": law.knots.size or 1, "slope_knot": law.knots if law.knots.size else np.zeros(1),
-        "slope_profile": cells.profile if law.knots.size else np.ones((cells.mean.size, 1)),
+        "slope_profile": patches.profile if law.knots.size else np.ones((patches.mean.size, 1)),
     }  # fmt: skip
     inits = [start | {"z_eta": np.linalg.solve(root, eta[k] - centre)} for k, start in enumerate(job.inits)]
     return Job("learned", job.data | data, inits, (*job.wanted, "eta"))
@@ -133,7 +133,7 @@ def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, st
     data = job.data | constants | shape.stan_data(solution.population.pulsars)
     data["owner"] = np.repeat(np.arange(counts.size), counts) + 1
     if model.choices.takes_both:
-        recovery = (solution.cells if isinstance(solution, LearnedSolution) else solution.components).recovery
+        recovery = (solution.patches if isinstance(solution, LearnedSolution) else solution.components).recovery
         rows = recovery if recovery.size else np.tile(BETWEEN_ONLY, (counts.sum(), 1))
         loading, repaid, error2, scatter = rows.T.copy()
         data |= {"loading": loading, "repaid": repaid, "repaid_precision": 1 / error2, "repayment_scatter": scatter}

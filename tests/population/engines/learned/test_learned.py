@@ -4,7 +4,7 @@ from scipy import special, stats
 
 import raybrake
 from raybrake.population.engines.learned.approximation import log_likelihood
-from raybrake.population.engines.learned.cells import Reach, free_nodes, gather, without_prior
+from raybrake.population.engines.learned.patches import Reach, free_nodes, gather, without_prior
 from raybrake.population.infer import tabulate
 from raybrake.population.method import Method, Model
 from raybrake.probability.priors import PRESETS
@@ -16,11 +16,11 @@ def learned(table, **settings):
 
 
 @pytest.mark.parametrize("likelihood", ["calibrated", "spectral"])
-def test_cells_match_a_sum_over_every_node(likelihood):
+def test_patches_match_a_sum_over_every_node(likelihood):
     table, rng = raybrake.simulate(pulsars=6, nudot_min=1e-13, toas=60, toa_err_us=3000), np.random.default_rng(0)
     model = Model(Method(likelihood=likelihood), PRESETS["real"])
     nodes, law = tabulate(table, model), model.noise_law(table)
-    cells = gather(
+    patches = gather(
         free_nodes(nodes, model.priors), nodes.step, law.knots, Reach(*np.outer([4.0, 4.0, 0.2], np.ones(6)))
     )
     errors = []
@@ -36,7 +36,7 @@ def test_cells_match_a_sum_over_every_node(likelihood):
             each += np.log(np.interp(nodes.slope, law.knots, law.slope_density(eta[None])[:, 0]))
         slow = sum(special.logsumexp(each[nodes.owner == m]) for m in range(6))
         hyper = {"mu_pl": np.array([mu]), "sigma_pl": np.array([sigma])}
-        errors.append(abs(log_likelihood(cells, law, eta[None], model.applied_to(table), hyper)[0] - slow))
+        errors.append(abs(log_likelihood(patches, law, eta[None], model.applied_to(table), hyper)[0] - slow))
     # In ln L: about 0.002 for each pulsar, and more for a law that puts one in its far tail.
     assert np.median(errors) < 0.02
     assert max(errors) < 0.2

@@ -1,11 +1,11 @@
-"""Each pulsar's likelihood in (n, ln χ, slope), free of any prior on the noise, as a short sum of cells.
+"""Each pulsar's likelihood in (n, ln χ, slope), free of any prior on the noise, as a short sum of patches.
 
-A cell is Gaussian in n and in ln χ, and has a weight at each knot of the slopes. So against the population and the
+A patch is Gaussian in n and in ln χ, and has a weight at each knot of the slopes. So against the population and the
 noise law it integrates in closed form:
 
     L_m = Σ_c weight_c · ⟨N(n; mean_c, variance_c)⟩ · N(ln χ_c; centre_m, scatter² + spread_c) · Σ_j profile_cj p(β_j).
 
-Below some χ the data cannot tell one amplitude from another. All of that range, down to zero, is one cell, whose
+Below some χ the data cannot tell one amplitude from another. All of that range, down to zero, is one patch, whose
 factor is Φ((edge − centre_m)/scatter). So the learned prior has no floor.
 """
 
@@ -23,7 +23,7 @@ from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
 from raybrake.probability.priors import Priors
 
-_CELL = 1.0  # in ln χ. A scatter of 0.2 dex smooths such cells to 0.3%
+_PATCH = 1.0  # in ln χ. A scatter of 0.2 dex smooths such patches to 0.3%
 _BIN = 0.7  # in ln variance, and in standard deviations of the mean
 _FARTHEST_BIN = 60
 _NEGLIGIBLE = 20.0  # in ln weight
@@ -42,8 +42,8 @@ class Reach(NamedTuple):
         return Reach(*(values[rows] for values in self))
 
 
-class Cells(NamedTuple):
-    """Pulsar m owns cells start[m] to start[m + 1]. For one that `is_open` below, `ln_chi` is its upper edge."""
+class Patches(NamedTuple):
+    """Pulsar m owns patches start[m] to start[m + 1]. For one that `is_open` below, `ln_chi` is its upper edge."""
 
     start: Ints
     log_scale: Floats
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
         return Terms(self.log_weight, self.mean, self.variance, self.recovery)
 
     def noise_factors(self, law: NoiseLaw, eta: Floats, pulsars: slice) -> Floats:
-        """The probability that the law gives each cell of these pulsars, shaped (cell, draw)."""
+        """The probability that the law gives each patch of these pulsars, shaped (patch, draw)."""
         start = self.start[pulsars.start : pulsars.stop + 1]
         rows = slice(start[0], start[-1])
         scatter = law.ln_chi_scatter(eta)
@@ -133,11 +133,11 @@ def free_nodes(nodes: Nodes, priors: Priors) -> _FreeNodes:
 
 
 def _labels(free: _FreeNodes, reach: Reach, is_broad: NDArray[np.bool_]) -> Ints:
-    """The cell of each node. Broad Gaussians share one at each χ, and others only if they are alike."""
+    """The patch of each node. Broad Gaussians share one at each χ, and others only if they are alike."""
     variance_bin = np.floor(np.log(free.variance + reach.finest**2) / _BIN)
     mean_bin = np.rint((free.mean - reach.centre) * np.exp(-variance_bin * _BIN / 2) / _BIN)
     keys = (
-        np.where(free.is_open, -1000, np.floor(free.ln_chi / _CELL)),
+        np.where(free.is_open, -1000, np.floor(free.ln_chi / _PATCH)),
         np.where(is_broad, 1000, variance_bin.clip(-999, 999)),
         np.where(is_broad, 0, mean_bin.clip(-_FARTHEST_BIN, _FARTHEST_BIN)),
     )
@@ -147,7 +147,7 @@ def _labels(free: _FreeNodes, reach: Reach, is_broad: NDArray[np.bool_]) -> Ints
     return np.unique(code, return_inverse=True)[1]
 
 
-def gather(free: _FreeNodes, steps: Floats, knots: Floats, reach: Reach) -> Cells:
+def gather(free: _FreeNodes, steps: Floats, knots: Floats, reach: Reach) -> Patches:
     """Alike nodes merge by their moments. Broad ones keep their value and slope at the population's centre."""
     own = reach.take(free.owner)
     plausible = free.log_weight + log_normal_density(free.mean, own.centre, np.sqrt(free.variance + own.radius**2))
@@ -180,7 +180,7 @@ def gather(free: _FreeNodes, steps: Floats, knots: Floats, reach: Reach) -> Cell
         .T
     )
     start = np.searchsorted(owner, np.arange(steps.size + 1))
-    return Cells(
+    return Patches(
         start=start,
         log_scale=log_scale,
         log_weight=log_weight,

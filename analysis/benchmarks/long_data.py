@@ -1,0 +1,141 @@
+"""Population fits and long series beside the last release, a forecast beside its analysis, and a user's sweep."""
+
+import argparse
+import json
+import multiprocessing
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from first_minutes import ROOT, Copy
+from measuring import duration, in_turns, megabytes, once, peak_bytes, row
+from scale import tenfold
+
+import raybrake
+from raybrake.studies.study import StudyPlan
+from raybrake.summary.calibration import read_constants
+
+sys.path.append(str(ROOT))
+from tests import decades
+
+RELEASE = "d08340a"
+TIMER = """
+import json, sys, time, raybrake
+name, arguments, settings = json.loads(sys.argv[1])
+start = time.process_time()
+getattr(raybrake, name)(*arguments, **settings)
+print(time.process_time() - start, file=open("seconds", "w"))
+"""
+ALONE = {"workers": 1, "progress": False}
+QUICK = {"engine": "quadrature", "priors": "real"}
+OWN_SWEEP = {
+    "simulator": f"{ROOT}/examples/understated.py:survey",
+    "stan_program": f"{ROOT}/examples/one_gaussian.stan",
+    "understated": [1, 3],
+}
+
+
+def _cpu_seconds(copy: Copy, call: tuple, warm_up: tuple) -> float:
+    """Of one call in a process of that copy's, after a smaller one that imports and compiles."""
+    before = "import raybrake\ngetattr(raybrake, {0!r})(*{1!r}, **{2!r})\n".format(*warm_up)
+    copy.python("-c", before + TIMER, json.dumps(call))
+    return float((copy.work / "seconds").read_text())
+
+
+def _long_timing_files(folder: Path) -> None:
+    """2,000 TOAs from Parkes. Their phases are random, which costs `measure` nothing."""
+    folder.mkdir()
+    days = np.sort(np.random.default_rng(0).uniform(49000, 59000, 2000))
+    par = "PSRJ J1000-5000\nRAJ 10:00:00 1\nDECJ -50:00:00 1\nF0 5 1\nF1 -1e-13 1\nPEPOCH 54000\nDM 100\n"
+    (folder / "p.par").write_text(par)
+    (folder / "p.tim").write_text("FORMAT 1\n" + "".join(f"toa 1400 {day:.13f} 100 pks\n" for day in days))
+    (folder / "pks2gps.clk").write_text("".join(f"{day} 1e-6\n" for day in range(48000, 60000)))
+
+
+def _inputs(folder: Path) -> None:
+    for count in (10, 100, 200, 1000):
+        raybrake.simulate(pulsars=count, nudot_min=1e-14, out=folder / f"{count}.csv")
+    rng = np.random.default_rng(0)
+    decades.table([decades.KINDS[kind](rng) for kind in ("loud", "switching", "loud")]).write(folder / "long.csv")
+    raybrake.simulate(pulsars=1, out=folder / "1.csv")
+    _long_timing_files(folder / "timing")
+
+
+def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as name:
+        _inputs(folder := Path(name))
+        now, release = Copy(folder / "now", None), Copy(folder / "release", RELEASE)
+
+        def both(function: str, given: str, small: str, settings: dict) -> list[float]:
+            call, warm_up = ((function, [str(folder / each)], settings) for each in (given, small))
+            return [_cpu_seconds(copy, call, warm_up) for copy in (now, release)]
+
+        def shown(work: str, times: list[float], target: float) -> str:
+            return row(work, duration(times[0]), f"{RELEASE}: {duration(times[1])}", times[0] / times[1], "≤", target)
+
+        fits = [{}, QUICK, QUICK | {"noise_prior": "learned"}, QUICK | {"population": "student"}]
+        for settings in (*fits, {"engine": "quadrature", "population": "mixture"}):
+            yield shown(f"`fit`, 100 pulsars, {settings}", both("fit", "100.csv", "10.csv", settings), 1.25)
+        trend = QUICK | {"trend": "age"}
+        yield shown("`fit`, 1,000 pulsars with a trend", both("fit", "1000.csv", "10.csv", trend), 0.2)
+        calls = [
+            [("fit", [str(folder / f"{count}.csv")], own) for count in (200, 10)]
+            for own in (QUICK | {"population": "torque"}, trend)
+        ]
+        yield shown(
+            "`torque` against a trend, 200 pulsars", [_cpu_seconds(now, *calls[0]), _cpu_seconds(release, *calls[1])], 1
+        )
+        yield shown("`noise`, three long loud pulsars", both("noise", "long.csv", "1.csv", ALONE), 0.2)
+        clock = ALONE | {"clock_dir": str(folder / "timing")}
+        yield shown("`measure`, 2,000 TOAs", both("measure", "timing", "timing", clock), 1 / 3)
+        if options.table:
+            yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1)
+
+
+def _growth(work: str, small: partial, large: partial) -> Iterator[str]:
+    small()
+    for quantity, show, measure in (("time", duration, once), ("memory", megabytes, peak_bytes)):
+        few, many = measure(small), measure(large)
+        yield row(f"{work}: {quantity}", show(many), f"a tenth: {show(few)}", many / few, "≤", 12)
+
+
+def long_growth(options: argparse.Namespace) -> Iterator[str]:
+    tables = (decades.table([decades.KINDS["loud"](np.random.default_rng(0), toas=toas)]) for toas in (500, 5000))
+    yield from _growth("`noise`, 5,000 loud TOAs", *(partial(raybrake.noise, table, **ALONE) for table in tables))
+    tables = (raybrake.simulate(pulsars=count, nudot_min=1e-14) for count in (50, 500))
+    yield from _growth(
+        "`torque`, 500 pulsars", *(partial(raybrake.fit, table, population="torque", **QUICK) for table in tables)
+    )
+
+
+def forecast(options: argparse.Namespace) -> Iterator[str]:
+    if options.table:
+        with tempfile.TemporaryDirectory() as folder:
+            analysis = once(partial(raybrake.analyse, options.table, out=folder, **ALONE))
+            quick = once(partial(raybrake.forecast, f"{folder}/fit.zarr", 5, **ALONE))
+        yield row(
+            "`forecast` of the table", duration(quick), f"`analyse`: {duration(analysis)}", quick / analysis, "≤", 1
+        )
+
+
+def own_sweep(options: argparse.Namespace) -> Iterator[str]:
+    setups, count = list(StudyPlan(OWN_SWEEP, "benchmark", read_constants).setups.values()), 150
+    with multiprocessing.get_context("spawn").Pool(2) as pool, raybrake.ray_session(2):
+
+        def plain() -> None:
+            for setup in setups:
+                pool.map(setup, range(count))
+
+        def stored() -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                raybrake.study(OWN_SWEEP, realizations=count, out=Path(folder, "s"), progress=False)
+
+        ours, theirs = in_turns(stored, plain, repeats=1)
+    yield row("A user's sweep on two workers", duration(ours), f"a pool: {duration(theirs)}", theirs / ours, "≥", 0.85)
+    yield from tenfold("1,000 fits of a user's", partial(raybrake.study, OWN_SWEEP, progress=False), 2, 1000)
+
+
+BENCHMARKS = (beside_the_release, long_growth, forecast, own_sweep)
