@@ -40,7 +40,7 @@ OWN_SWEEP = {
 
 def _cpu_seconds(copy: Copy, call: tuple, warm_up: tuple) -> float:
     """Of one call in a process of that copy's, after a smaller one that imports and compiles."""
-    before = "import raybrake\ngetattr(raybrake, {0!r})(*{1!r}, **{2!r})\n".format(*warm_up)
+    before = "import raybrake\ngetattr(raybrake, {!r})(*{!r}, **{!r})\n".format(*warm_up)
     copy.python("-c", before + TIMER, json.dumps(call))
     return float((copy.work / "seconds").read_text())
 

@@ -43,7 +43,7 @@ class TrialTruths(NamedTuple):
     between: Floats
     long_term: Floats
 
-    def take(self, rows: Ints) -> "Truths":
+    def take(self, rows: Ints) -> "TrialTruths":
         return TrialTruths(self.draw[rows], self.between[rows], self.long_term[rows])
 
 
