@@ -26,7 +26,10 @@ def test_each_draw_has_the_error_of_a_full_covariance_matrix(twin):
     campaign = Campaign(twin.pulsar.span / dense.YEAR)
     found, longer = outlook.outlook(twin, [campaign], UNGUIDED[:2], None, [0]), twin.continued(campaign).pulsar
     assert (longer.span, longer.t.size) == (pytest.approx(2 * twin.pulsar.span), pytest.approx(80, abs=10))
-    draws, sd = outlook._representatives(twin.draws), found.trials[0][0].gaussians(BETWEEN)[1] ** 0.5
+    draws, sd = (
+        outlook._representatives(twin.draws, 0 * twin.draws.weights),
+        found.trials[0][0].gaussians(BETWEEN)[1] ** 0.5,
+    )
     row = {"nu_hz": longer.nu, "nudot_hz_s": twin.spin.nudot, "n_meas": 0.0}
     centred = longer.residuals._replace(t=longer.t - longer.t[[0, -1]].mean())
     for k in (0, 10, 20):
@@ -40,7 +43,7 @@ def test_each_draw_has_the_error_of_a_full_covariance_matrix(twin):
 
 def test_the_trials_hold_their_truths(twin):
     """A forecast's posteriors must be honest themselves, and on average they are today's posterior."""
-    rng, draws = np.random.default_rng(0), outlook._representatives(twin.draws)
+    rng, draws = np.random.default_rng(0), outlook._representatives(twin.draws, 0 * twin.draws.weights)
     now = outlook._now(twin, draws, Campaign(10))
     truths = outlook._truths(now, np.zeros(len(draws.weights)), UNGUIDED, rng)
     ranks, later = [], outlook._Linear(twin.continued(Campaign(20)), draws).trials(truths, rng)
@@ -69,3 +72,13 @@ def test_a_budget_goes_first_where_it_buys_most():
     assert list(propose(gains, costs, 15)) == [0, NOT_TIMED, NOT_TIMED]
     assert list(propose(gains, costs, 50)) == [0, 1, NOT_TIMED]
     assert list(propose(gains, costs, 1000)) == [1, 1, 1]
+
+
+def test_the_draws_serve_both_the_fixed_prior_and_a_louder_learned_one(twin):
+    ln_chi, weights = twin.draws.values["main"][:, 0], twin.draws.weights
+    mean, sd = weights @ ln_chi, np.cov(ln_chi, aweights=weights) ** 0.5
+    is_loud = ln_chi > mean + sd
+    chosen = outlook._representatives(twin.draws, np.where(is_loud, 0.0, -50.0))
+    are_loud = chosen.values["main"][:, 0] > mean + sd
+    assert are_loud.mean() > 0.4
+    assert chosen.weights @ are_loud == pytest.approx(weights @ is_loud, abs=0.08)  # from only 36 draws

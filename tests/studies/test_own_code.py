@@ -47,7 +47,7 @@ def test_a_widened_sweep_keeps_its_cells_and_equals_a_fresh_one(ray, run, files)
 
 
 def test_only_code_that_is_named_is_run(ray, run, files):
-    Path("s.py").write_text(Path("s.py").read_text() + "open('mark', 'w').close()\n")
+    Path("s.py").write_text(Path("s.py").read_text() + f"open('{Path.cwd()}/mark', 'w').close()\n")
     assert run(f"{SWEEP} --realizations 2 --out s.zarr")[0] == 0
     Path("mark").unlink()
     raybrake.files.own_code._from_text.cache_clear()

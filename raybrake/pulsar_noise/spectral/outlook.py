@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 
 from raybrake.compiled import Floats, Ints
 from raybrake.physics.glitch import Glitch
+from raybrake.probability.densities import TINY
 from raybrake.probability.importance import evenly_among
 from raybrake.pulsar_noise.spectral.design import build_design
 from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
@@ -148,7 +149,8 @@ class _Linear:
             cycle_variance=targets.cycle_sd**2 * ones,
             repayment_scatter=targets.repayment_scatter * ones,
         )
-        log_weights = log_weights - nodes.log_posterior(twin.priors)[:, None]  # the draws have that prior in them
+        over_the_prior = np.log(self.draws.weights * len(given)) - nodes.log_posterior(twin.priors)
+        log_weights = log_weights + over_the_prior[:, None]
         each = (nodes._replace(log_weight=own, nuddot=means[:, j]) for j, own in enumerate(log_weights.T))
         return [NodeSet(own, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, bool(twin.steps)) for own in each]
 
@@ -174,14 +176,18 @@ def _tempered(levels: Floats) -> Floats:
     return log_weights[is_enough.argmax(axis=0), :, np.arange(levels.shape[1])].T
 
 
-def _representatives(draws: NoiseDraws) -> NoiseDraws:
-    """Spread evenly over the slope and the corner, which matter most to n."""
+def _representatives(draws: NoiseDraws, log_ratio: Floats) -> NoiseDraws:
+    """Spread evenly over the slope and the corner, which matter most to n.
+
+    Half are placed where the learned prior puts the noise, which may be far louder than the fixed one does.
+    """
+    both = (draws.weights + special.softmax(np.log(draws.weights + TINY) + log_ratio)) / 2
     main = draws.values[MAIN]
     by_slope, below = np.argsort(main[:, SLOPE]), np.empty(len(main))
-    below[by_slope] = draws.weights[by_slope].cumsum()
-    return draws.take(
-        evenly_among(draws.weights, np.lexsort((main[:, LN_CORNER], np.ceil(below * _SLOPE_BANDS))), _DRAWS)
-    )
+    below[by_slope] = both[by_slope].cumsum()
+    rows = evenly_among(both, np.lexsort((main[:, LN_CORNER], np.ceil(below * _SLOPE_BANDS))), _DRAWS)
+    weights = draws.weights[rows] / both[rows] + TINY
+    return draws.take(rows)._replace(weights=weights / weights.sum())
 
 
 def _guided(mean: Floats, variance: Floats, log_weight: Floats, values: Floats) -> Floats | None:
@@ -196,12 +202,12 @@ def _guided(mean: Floats, variance: Floats, log_weight: Floats, values: Floats) 
     return weights if (weights.sum(axis=0) ** 2).sum() < 1 / _FEWEST_PLAUSIBLE else None
 
 
-def _truths(now: NodeSet, log_ratio: Floats, plausible: Floats, rng: np.random.Generator) -> TrialTruths:
+def _truths(now: NodeSet, log_weight: Floats, plausible: Floats, rng: np.random.Generator) -> TrialTruths:
     """`plausible`, shaped (trial, target, value), are indices that the population allows, or NaN."""
     (mean, variance), (long_term, its_variance), found = now.gaussians(BETWEEN), now.gaussians(LONG_TERM), []
     for values, level in zip(plausible, (rng.permutation(len(plausible)) + 0.5) / len(plausible), strict=True):
-        weights = _guided(mean, variance, log_ratio, values[BETWEEN])
-        of_draws = special.softmax(log_ratio) if weights is None else weights.sum(axis=1)
+        weights = _guided(mean, variance, log_weight, values[BETWEEN])
+        of_draws = special.softmax(log_weight) if weights is None else weights.sum(axis=1)
         k = min(int(np.searchsorted(of_draws.cumsum(), level)), of_draws.size - 1)
         if weights is None:
             both = np.full(2, rng.normal(mean[k], variance[k] ** 0.5))
@@ -239,10 +245,13 @@ def outlook(
     twin: Twin, campaigns: Sequence[Campaign], plausible: Floats, law: LearnedPrior | None, seed: Sequence[int]
 ) -> Outlook:
     """There is a trial for each row of `plausible`. All campaigns share its truths, and so can be compared."""
-    draws = _representatives(twin.draws)
-    log_ratio = np.zeros(_DRAWS) if law is None else law.log_ratio(draws.values, twin.priors)
-    now = _now(twin, draws, campaigns[0])
-    truths, trials = _truths(now, log_ratio, plausible, np.random.default_rng(seed)), []
+
+    def learned_over_fixed(draws: NoiseDraws) -> Floats:
+        return np.zeros(draws.weights.size) if law is None else law.log_ratio(draws.values, twin.priors)
+
+    draws = _representatives(twin.draws, learned_over_fixed(twin.draws))
+    log_ratio, now, trials = learned_over_fixed(draws), _now(twin, draws, campaigns[0]), []
+    truths = _truths(now, log_ratio + np.log(draws.weights), plausible, np.random.default_rng(seed))
     for campaign in campaigns:
         sets, rng = dict[int, NodeSet](), np.random.default_rng([*seed, _FUTURES])
         for coming, rows in _futures(twin, truths, campaign.years, seed).items():
