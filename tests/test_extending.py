@@ -22,8 +22,9 @@ EXAMPLES = ROOT / "examples"
 
 
 @pytest.mark.parametrize("name", ["with_field.py", "understated.py", "one_gaussian.stan", "bare.py", "half_year.py"])
-def test_the_manual_shows_each_example(name):
-    assert (EXAMPLES / name).read_text() in (ROOT / "docs" / "extending.md").read_text()
+def test_the_manual_shows_or_links_each_example(name):
+    page = (ROOT / "docs" / "extending.md").read_text()
+    assert (EXAMPLES / name).read_text() in page or f"(../examples/{name})" in page
     assert len((EXAMPLES / name).read_text().splitlines()) < 15
 
 

@@ -10,7 +10,7 @@ from raybrake.errors import InputError
 from raybrake.inputs.catalogue import Catalogue
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
-from raybrake.physics.spindown import is_recycled
+from raybrake.physics.spindown import dipole_field, is_recycled
 from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
 from raybrake.probability.priors import Priors
@@ -23,6 +23,7 @@ from raybrake.studies.stored import Origin, learned_priors
 
 MOST_CANDIDATES = 30
 _DRAWS_OF_THE_LAW = 200
+_MAGNETAR_GAUSS = 1e14  # above this the torque jumps by factors of several, which no noise law foresees
 _ENDS = np.array(QUANTILES[::2])
 
 
@@ -67,7 +68,8 @@ def _not_in(sample: Measurements, catalogue: Catalogue) -> Catalogue:
     for rows in group_by_pulsar(names, [*sample["nu_hz"], *catalogue.nu]):
         if rows[0] < len(sample):
             is_new[[row - len(sample) for row in rows if row >= len(sample)]] = False
-    return catalogue.take(is_new & (catalogue.nudot < 0) & ~is_recycled(catalogue.nu, catalogue.nudot))
+    nu, nudot = catalogue.nu, catalogue.nudot
+    return catalogue.take(is_new & (nudot < 0) & ~is_recycled(nu, nudot) & (dipole_field(nu, nudot) < _MAGNETAR_GAUSS))
 
 
 def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -> tuple[Measurements, list[Untimed]]:

@@ -67,9 +67,14 @@ def two_epoch_index(
     return np.asarray(1 - (nudot_1 * nu_2 - nudot_2 * nu_1) / (nudot_1 * nudot_2 * span))
 
 
+def dipole_field(nu: Floats, nudot: Floats) -> Floats:
+    """B = 3.2·10¹⁹ √(P Ṗ), in gauss."""
+    return 3.2e19 * np.sqrt(abs(nudot) / nu**3)
+
+
 def is_recycled(nu: Floats, nudot: Floats) -> NDArray[np.bool_]:
-    """A period under 0.1 s, and a dipole field 3.2·10¹⁹ √(P Ṗ) under 10¹⁰ G."""
-    return (nu > 10) & (3.2e19 * np.sqrt(abs(nudot) / nu**3) < 1e10)
+    """A period under 0.1 s, and a dipole field under 10¹⁰ G."""
+    return (nu > 10) & (dipole_field(nu, nudot) < 1e10)
 
 
 def characteristic_age(nu: Floats, nudot: Floats) -> Floats:

@@ -9,11 +9,10 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
 from raybrake.files.columns import YEAR
 from raybrake.files.numbers import decimal_marks, parse_number
-from raybrake.physics.spindown import characteristic_age
+from raybrake.physics.spindown import characteristic_age, dipole_field
 
 AGE = "age"
 REFERENCE_AGE_YEARS = 1e5
-_DIPOLE_FIELD = 3.2e19  # gauss, times √(P Ṗ)
 
 
 def _numbers(cells: np.ndarray) -> Floats:
@@ -37,7 +36,7 @@ class Pulsars(Mapping[str, Floats]):
         with np.errstate(all="ignore"):
             implied = {
                 "age_years": characteristic_age(nu, nudot) / YEAR,
-                "b_gauss": _DIPOLE_FIELD * np.sqrt(abs(nudot) / nu**3),
+                "b_gauss": dipole_field(nu, nudot),
             }
         self.count, self.used = nu.size, dict[str, Floats]()
         self.columns = {str(name): values for name, values in columns.items()}

@@ -33,7 +33,7 @@ def folder(tmp_path_factory):
 
 @pytest.mark.xdist_group("forecast")
 def test_from_a_fit_to_a_plan(folder, run):
-    Path("new.csv").write_text("name,nu_hz,nudot_hz_s\nP0,5,-1e-11\nYoung,6,-5e-11\n")
+    Path("new.csv").write_text("name,nu_hz,nudot_hz_s\nP0,5,-1e-11\nYoung,6,-5e-11\nMagnetar,0.13,-1e-11\n")
     words = "--years 8 --observations 60 --candidates new.csv --out plan.csv --report r --workers 1 --json"
     status, out, error = run(f"forecast {folder[0]}/fit.zarr {words}")
     assert status == 0, error
