@@ -8,7 +8,7 @@ import threadpoolctl
 import xarray as xr
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import RUNS_CODE, named_again
+from raybrake.files.own_code import named_again
 from raybrake.files.text import PathLike
 from raybrake.population.checks.advice import convergence_warnings
 from raybrake.population.engines.stan.engine import diagnose
@@ -50,13 +50,25 @@ def _of_a_program(own: OwnRealizer, realization: int, attributes: dict[str, Any]
     return Fit(shown, xr.DataTree.from_dict(groups))
 
 
-def replay(store: PathLike, realization: int, *, cell: int = 0, out: PathLike | None = None, **code: Any) -> Fit:
+def replay(
+    store: PathLike,
+    realization: int,
+    *,
+    cell: int = 0,
+    out: PathLike | None = None,
+    simulator: Any = None,
+    stan_program: Any = None,
+    population: Any = None,
+    injection: Any = None,
+    likelihood: Any = None,
+    part: Any = None,
+) -> Fit:
     """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
 
-    A study with `code` of your own needs it to be named again, under its settings, such as `simulator`.
+    A study with code of your own, such as a `simulator`, needs it to be named again.
     """
-    if unknown := code.keys() - set(RUNS_CODE):
-        raise InputError(f"replay takes no {min(unknown)}, but only the code of: {', '.join(RUNS_CODE)}.")
+    code = {"simulator": simulator, "stan_program": stan_program, "population": population}
+    code |= {"injection": injection, "likelihood": likelihood, "part": part}
     stored = read_header(store, "study")
     given = {name: plain_setting(value) for name, value in code.items()}
     plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])

@@ -16,7 +16,8 @@ def test_the_index_the_glitches_and_the_mean_spin_down_come_back():
     rng = np.random.default_rng(0)
     real = decades.pulsar(rng, kyr=10, index=3, log10_amplitude=-12, recovery=20, wait_years=3, toas=60, years=8)
     twin = Twin.of(observed(decades.table([real]))[0], PRESETS["real"])
-    coming = twin.next_glitches(16, twin.repaid, rng)
+    futures = (twin.next_glitches(16, twin.repaid, rng) for _ in range(20))
+    coming = next(glitches for glitches in futures if glitches)  # two glitches so far allow a long wait
     made = new_data(twin.continued(Campaign(16), coming), 0, Wanted(30.0, BETWEEN, None), rng)
     steps = [glitch.nudot_step for glitch in made.model.glitches]
     assert steps[: len(real.glitches)] == pytest.approx([glitch.nudot_step for glitch in real.glitches], rel=0.02)

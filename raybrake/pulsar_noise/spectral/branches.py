@@ -15,11 +15,13 @@ from raybrake.errors import InputError
 from raybrake.probability.importance import Proposal, Weighted, evenly_among, sample_posterior
 from raybrake.pulsar_noise.spectral.choice import Choice
 from raybrake.pulsar_noise.spectral.main_law import LN_CORNER, SLOPE
-from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Values
+from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Values, part_power
 from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED, Peak
 
 _IMPROBABLE = -4.5  # in ln odds against the chosen parts
 _FEWEST_EFFECTIVE = 20  # fewer leave the ends of an interval in doubt by a fifth of its width
+_SLOW_AND_SEEN = np.array([0.2, 3.0])  # cycles in the span: those that mimic ν̈, and those that the data measure
+_CLOSER = 1.6  # the share beyond the k-th last representative grows as this power of k
 _BATCH, _MOST_DRAWS = 128, 1024
 _EFFECTIVE = 200  # for a branch that has all the probability; evenly spread draws are worth several times as many
 
@@ -50,6 +52,18 @@ class Branch(NamedTuple):
         below[by_slope] = weights[by_slope].cumsum() - weights[by_slope] / 2
         band = np.floor(below * math.ceil(count / 3))
         return evenly_among(weights, np.lexsort((z[:, LN_CORNER], band)), count)
+
+    def weighted_representatives(self, count: int, span: float) -> tuple[Ints, Floats]:
+        """Rows of draws, and the share that each stands for.
+
+        The few draws with most slow power decide the ends of n's interval, so they lie closer together there.
+        """
+        noise, weights = self.peak.noise, self.sample.weights
+        slow, seen = part_power(noise.parts, noise.values(self.sample.z), _SLOW_AND_SEEN / span).T
+        order = np.argsort(slow / seen)
+        edges = 1 - np.linspace(1, 0, count + 1) ** _CLOSER
+        rows = np.searchsorted(weights[order].cumsum(), (edges[1:] + edges[:-1]) / 2)
+        return order[np.minimum(rows, order.size - 1)], np.diff(edges)
 
     def at_draws(self, count: int, noise: NoiseSum | None = None) -> list[Peak]:
         """The peak, moved to each of some representatives. `noise` is the same parts under another design."""

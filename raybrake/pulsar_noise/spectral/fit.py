@@ -89,11 +89,11 @@ def _scenarios(pulsar: Observed, priors: Priors) -> list[Scenario]:
     return found
 
 
-def _nodes(scenarios: list[Scenario], branches: list[Branches], step: float, priors: Priors) -> NoiseNodes:
+def _nodes(scenarios: list[Scenario], branches: list[Branches], span: float, step: float, priors: Priors) -> NoiseNodes:
     """Each scenario weighs odds × B times the one before. Only the last sums over one more glitch."""
     each, log_share = [], 0.0
     for found, own in zip(scenarios, branches, strict=True):
-        nodes = spread_over_chi(own, step, found.trials if found is scenarios[-1] else None, priors)
+        nodes = spread_over_chi(own, span, step, found.trials if found is scenarios[-1] else None, priors)
         targets = found.settled.peak.noise.projection.design.targets
         nodes.cycle_variance[:], nodes.repayment_scatter[:] = targets.cycle_sd**2, targets.repayment_scatter
         nodes.variance[:, LONG_TERM] += nodes.cycle_variance
@@ -153,7 +153,7 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
     settled = scenarios[0].settled
     step = lattice_step(branches[0])
     log_bayes_red = branches[0].log_evidence - _log_evidence_without_red(pulsar, settled)
-    nodes = _nodes(scenarios, branches, step, priors).scaled(log_bayes_red)  # the evidence counts from no red noise
+    nodes = _nodes(scenarios, branches, pulsar.span, step, priors).scaled(log_bayes_red)  # counted from no red noise
     glitches = findings.measured_glitches(pulsar, certain)
     e = math.exp(settled.peak.ln_e)
     white, is_toa = settled.white, pulsar.epochs.order == 0

@@ -176,7 +176,7 @@ class _Lattice:
         return nodes.scaled(-total) if np.isfinite(total) else None
 
 
-def spread_over_chi(branches: Branches, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
+def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
     """The nodes of all branches. Under the fixed prior, those without one more glitch weigh one in all."""
     found = []
     effort = np.sqrt([branch.share for branch in branches.each])
@@ -184,11 +184,11 @@ def spread_over_chi(branches: Branches, step: float, trials: Trials | None, prio
         noise = branch.peak.noise
         count = max(round(_LINES * own_effort), _FEWEST_LINES)
         lattice = _Lattice(branch, step, None if trials is None else trials.seen_by(noise.projection), priors)
-        for row in branch.representatives(count):
+        for row, share in zip(*branch.weighted_representatives(count, span), strict=True):
             values = branch.values(row)
             modes = find_modes(noise, values)
             if modes is not None and (nodes := lattice.nodes(modes, values[MAIN][0, SLOPE])) is not None:
-                found.append(nodes.scaled(math.log(branch.share / count + 1e-300)))
+                found.append(nodes.scaled(math.log(branch.share * share + 1e-300)))
     if not found:
         raise InputError(UNEXPLAINED)
     return NoiseNodes.join(found)

@@ -114,6 +114,14 @@ def _cycles_needed(pulsar: Observed, peak: Peak, white: White) -> float:
     return float(cycles[red > _FAINT * white_power(pulsar, white, frequency)].max(initial=fewest))
 
 
+def _has_faint_fast_noise(pulsar: Observed, white: White) -> bool:
+    """Then it stood in for a part that was not yet chosen, such as dispersion, and sinusoids can take its place."""
+    if white.fast is None:
+        return False
+    at_the_split = np.array([white.fast.split])
+    return bool(white.fast.spectrum(at_the_split) < white_power(pulsar, white, at_the_split))
+
+
 def _weights_have_settled(change: Floats) -> bool:
     return bool(change.std() < _SETTLED_RMS and abs(change.mean()) < _SETTLED_MEAN and np.ptp(change) < _SETTLED_RANGE)
 
@@ -143,10 +151,12 @@ class _Rounds:
         self.columns = {name: columns_of(self.pulsar, part) for name, part in parts.items()}
 
     def reach(self, cycles: float) -> None:
-        """Let the model follow red noise up to so many cycles in the span. Fast noise, once it is needed, stays."""
-        is_beyond = cycles > _HEADROOM * _MOST_CYCLES and self.pulsar.visits > _FEW_VISITS
-        if self.split is None and is_beyond:
+        """Let the model follow red noise up to so many cycles in the span."""
+        if cycles > _HEADROOM * _MOST_CYCLES and self.pulsar.visits > _FEW_VISITS:
             self.split = _SPLIT * _MOST_CYCLES / self.pulsar.span
+        elif _has_faint_fast_noise(self.pulsar, self.white):
+            self.split = None
+            self.white = self.white._replace(fast=None)
         most = cycle_range(self.pulsar)[1]
         self.cycles = most if self.split else min(cycles, most)
         self.sinusoids = Sinusoids.up_to(
