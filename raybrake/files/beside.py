@@ -28,7 +28,7 @@ def as_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:
     return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
 
 
-def named_files(names: Iterable[PathLike | None]) -> list[Path]:
+def named_files(names: Iterable[object]) -> list[Path]:
     """Those of the names that are files, each with any residuals and timing models beside it."""
-    files = [Path(name) for name in names if name and Path(name).is_file()]
+    files = [Path(name) for name in names if isinstance(name, str | os.PathLike) and Path(name).is_file()]
     return [path for file in files for path in table_files(file) if path.is_file()]

@@ -38,7 +38,10 @@ def _keys(array: Metadata) -> Iterator[str]:
     return ("/".join(["c", *map(str, index)]) for index in itertools.product(*map(range, counts)))
 
 
-def _unpacks(data: bytes) -> bool:
+def _is_whole(array: Metadata, data: bytes) -> bool:
+    if [codec["name"] for codec in array["codecs"]] == ["bytes"]:  # format 1 has results that are not compressed
+        chunk = array["chunk_grid"]["configuration"]["chunk_shape"]
+        return len(data) == math.prod(chunk) * np.dtype(array["data_type"]).itemsize
     try:
         return bool(data) and numcodecs.Zstd().decode(data) is not None
     except (RuntimeError, ValueError):
@@ -76,7 +79,7 @@ class Inspection:
             return b""
 
     def _whole_array(self, name: str, sizes: dict[str, int]) -> Iterator[str]:
-        """The damaged files of a compressed array."""
+        """The damaged files of an array without shards."""
         array = self.arrays[name]
         dimensions = array.get("dimension_names") or ()
         is_needed = self.has_every_chunk or _NEVER_EMPTY.fullmatch(name) is not None
@@ -85,7 +88,7 @@ class Inspection:
         else:
             names = [f"{name}/{key}" for key in _keys(array)]
         for file in names:
-            if (is_needed or file in sizes) and not file.endswith(".partial") and not _unpacks(self._read(file)):
+            if (is_needed or file in sizes) and not file.endswith(".partial") and not _is_whole(array, self._read(file)):
                 yield file
 
     def damaged(self) -> Iterator[tuple[str, str | None]]:

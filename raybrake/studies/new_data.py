@@ -1,5 +1,6 @@
 """A whole new series of data for a twin, with a given braking index."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from raybrake.physics.curves import Epochs, beyond_cubic, decay, lasting_steps, 
 from raybrake.physics.glitch import Glitch
 from raybrake.pulsar_noise.spectral.design import SLOW
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN
+from raybrake.pulsar_noise.spectral.observed import Observed
+from raybrake.pulsar_noise.spectral.part import Part, Sinusoids
 from raybrake.pulsar_noise.spectral.targets import LONG_TERM, MEAN_NUDOT, Sums, build_targets
 from raybrake.pulsar_noise.spectral.twin import Twin
 from raybrake.timing.fit import Measurement, Residuals
@@ -44,18 +47,38 @@ def _repaying(twin: Twin, recovery: float, rng: np.random.Generator) -> list[Gli
     return [Glitch(each.epoch, nu_step=each.nu_step, nudot_step=-climb * waits[each.epoch]) for each in twin.glitches]
 
 
+def draw_parts(
+    pulsar: Observed,
+    parts: Mapping[str, Part],
+    sinusoids: Sinusoids,
+    variances: Floats,
+    sums: Sums,
+    rng: np.random.Generator,
+    *,
+    with_secular: bool = True,
+) -> tuple[Floats, Floats]:
+    """The parts' sum in y, and what the secular ones add to the targets, for one draw of `part_variances`."""
+    amplitudes = np.sqrt(variances) * rng.standard_normal(variances.size)
+    waves = sinusoids.curves(pulsar.epochs)
+    y, added, used = amplitudes[: len(waves)] @ waves, np.zeros(len(sums.weights)), len(waves)
+    for part in parts.values():
+        if part.curves is None:
+            continue
+        curves = part.curves(pulsar.epochs)
+        its = amplitudes[used : used + len(curves)]
+        used += len(curves)
+        if with_secular or not part.is_secular:
+            y += its @ curves
+        if with_secular and part.is_secular:
+            added += sums.of(part.curves) @ its
+    return y, added
+
+
 def _noise(twin: Twin, draw: int, sums: Sums, has_cycles: bool, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The noise in y, and what its secular parts add to the targets. Those are left out unless it `has_cycles`."""
     pulsar, own = twin.pulsar, twin.draws.take(np.array([draw]))
-    amplitudes = list(np.sqrt(twin.variances(own)[0]) * rng.standard_normal(twin.variances(own).size))
-    waves = twin.sinusoids.curves(pulsar.epochs)
-    y, added, used = amplitudes[: len(waves)] @ waves, np.zeros(len(sums.weights)), len(waves)
-    for part in twin.parts.values():
-        if part.curves is not None:
-            curves = part.curves(pulsar.epochs)
-            its, used = amplitudes[used : used + len(curves)], used + len(curves)
-            y = y + (has_cycles or not part.is_secular) * (its @ curves)
-            added += sums.of(part.curves) @ its if has_cycles and part.is_secular else 0.0
+    variances = twin.variances(own)[0]
+    y, added = draw_parts(pulsar, twin.parts, twin.sinusoids, variances, sums, rng, with_secular=has_cycles)
     return y + np.exp(own.ln_e[0]) * twin.white.whitener(pulsar).draw(rng), added
 
 

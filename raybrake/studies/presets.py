@@ -17,9 +17,8 @@ STUDIES: dict[str, dict[str, Any]] = {
     "sbc-random": _FAST | {"epochs": "random", "toa_err_dex": 0.2},
     "sbc-spectral": _REAL_NOISE | {"noise_prior": "fixed"},
     "sbc-parts": _REAL_NOISE
-    | {"pulsars": 2, "realizations": 300, "subbands": 2, "jitter_us": 150, "backend_efac": 2, "dm_noise_us": 300}
-    | {"shallow_ratio": 0.3, "nudot_modulation": 3e-4, "early_recovery": 1e-9, "glitch_recovery": 0.3}
-    | {"glitch_rate": 0.1, "glitches_listed": 0.5, "anti_glitch_share": 0.05},
+    | {"parts": "prior", "pulsars": 2, "realizations": 500, "nudot_min": 1e-12, "subbands": 2, "jitter_us": 150}
+    | {"backend_efac": 2, "glitch_rate": 0.1, "glitches_listed": 0.5, "anti_glitch_share": 0.05},
     "sbc-learned": _FAST | {"noise_prior": "learned", "pulsars": 30, "nudot_min": 1e-14},
     "sbc-spectral-learned": _REAL_NOISE | {"noise_prior": "learned"},
     "sbc-student": _FAST

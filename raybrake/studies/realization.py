@@ -19,6 +19,7 @@ from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.studies.like import Likeness
 from raybrake.studies.own_simulator import OwnMethod, OwnSimulator
+from raybrake.studies.parts_from_prior import with_parts
 from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream
 from raybrake.studies.truths import fixed_truths, truths_from_prior
@@ -41,6 +42,7 @@ class StudyCell(OwnMethod, Recipe):
     """A recipe, a method, and whether the truth is fixed or drawn from the prior."""
 
     truth: Literal["fixed", "prior"] = "fixed"
+    parts: Literal["recipe", "prior"] = "recipe"
     keep: Literal["pulsars", "population"] = "pulsars"
     like: str | None = None
     years: float = Field(0.0, ge=0, le=MOST_YEARS)
@@ -68,6 +70,7 @@ class Realizer:
     from_prior: bool
     seed: int
     keeps_pulsars: bool = True
+    draws_parts: bool = False
 
     def simulate(self, index: int) -> Simulated:
         rng, model = random_stream(self.seed, index, 0), self.model
@@ -77,7 +80,10 @@ class Realizer:
         if not self.from_prior:
             return self.survey.observe(fixed_truths(self.survey.recipe, self.injected, rng), rng)
         truths = truths_from_prior(self.survey.recipe, self.injected, model.priors, model.learns_noise, rng)
-        return self.survey.observe(truths, rng)
+        simulated = self.survey.observe(truths, rng)
+        if not self.draws_parts:
+            return simulated
+        return simulated._replace(measurements=with_parts(simulated.measurements, model.priors, rng), arrivals=[])
 
     def fit_stream(self, index: int) -> np.random.Generator:
         return random_stream(self.seed, index, 1)

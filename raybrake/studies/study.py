@@ -107,6 +107,8 @@ def _runners(sweep: Sweep[StudyCell], stored: Sequence[str]) -> dict[str, tuple[
 def _check_cell(settings: StudyCell, source: str) -> None:
     if settings.engine == "stan" and settings.pulsars * settings.chains * settings.draws > MAX_DRAWS:
         raise InputError(f"{source}: pulsars × chains × draws is past a study's limit of 10⁹. Use quadrature.")
+    if settings.parts == "prior" and (settings.truth, settings.noise) != ("prior", "powerlaw"):
+        raise InputError(f"{source}: parts = 'prior' needs truth = 'prior' and noise = 'powerlaw'.")
     if not settings.like and (settings.years or settings.cadence_days):
         raise InputError(f"{source}: years and cadence_days add to the data of a fit, and so need like.")
     if not settings.like and settings.trend not in (NO_TREND, AGE, "nu_hz"):
@@ -197,7 +199,7 @@ class StudyPlan:
         if key not in self.surveys:
             self.surveys[key] = Survey.plan(settings, self.catalogues[settings.catalogue])
         if from_prior := settings.truth == "prior":
-            priors = self.cut_priors(priors, settings, settings.noise_prior == "learned")
+            priors = self.cut_priors(priors, settings, settings.noise_prior == "learned", settings.parts == "prior")
         model, injected = Model.of(settings, priors, constants), own_model(settings.injected_shape)
         stars, likeness = self.surveys[key].candidates, self.likeness
         columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
@@ -214,6 +216,7 @@ class StudyPlan:
             from_prior=from_prior,
             seed=self.sweep.seed,
             keeps_pulsars=settings.keep == "pulsars",
+            draws_parts=settings.parts == "prior",
         )
 
     def _of_the_simulator(self, settings: Any, priors: Priors, constants: Constants | None, source: str) -> Realizer:

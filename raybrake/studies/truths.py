@@ -29,7 +29,7 @@ _NARROW_TREND = 0.3  # steeper trends give some pulsar an index at which it woul
 _BELOW_THE_RECIPE = 1.5  # dex, from the middle of the recipe's χ to the law's χ/ν, so that the loudest can be timed
 
 
-def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool) -> Priors:
+def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts: bool) -> Priors:
     """Cut the priors on the noise to what the recipe spans. Their far tails describe no possible pulsar."""
     if not priors.truncate and priors.ln_sigma_mean + 4 * priors.ln_sigma_sd > math.log(_LARGEST_SIGMA):
         raise InputError("truth = 'prior' would draw σ_pl above 1000, which cannot be simulated. Narrow the priors.")
@@ -45,7 +45,8 @@ def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool) -> Priors:
         "p_switching": 0.0,
         "p_recovery": recipe.early_recovery or recipe.glitch_recovery,
     }
-    changes |= {probability: 0.0 for probability, size in injected.items() if not size}
+    if not draws_parts:
+        changes |= {probability: 0.0 for probability, size in injected.items() if not size}
     if learned:
         changes |= {key: min(value, getattr(priors, key)) for key, value in _NARROW_LAW.items()}
         changes["noise_level_mean"] = float(np.log10(recipe.chi_range).mean()) - _BELOW_THE_RECIPE

@@ -81,7 +81,7 @@ def analyse(
     listed = given if isinstance(given, list) else []
     code = [settings[key] for key in RUNS_CODE if settings.get(key)]
     files = [file_of(each) for each in code if isinstance(each, str)]
-    named = named_files([*listed, glitches, *files, None if _is_in_memory(priors) else str(priors)])
+    named = named_files([*listed, glitches, *files, priors])
     contents = _contents(listed, named, options)
     # What is in memory, and a calibration, are known only by the fit's own record.
     is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")

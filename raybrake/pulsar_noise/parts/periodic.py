@@ -61,11 +61,23 @@ def _line(context: Context, centre: float, faintest: float, log_range: float) ->
     )
 
 
+def _anywhere(context: Context, most: float) -> Offer:
+    """A line whose frequency is drawn from its prior."""
+    if context.rng is None:
+        return Offer()
+    log_range, pulsar = math.log(most / _FEWEST_CYCLES), context.pulsar
+    centre = _FEWEST_CYCLES * math.exp(context.rng.uniform(0, log_range))
+    faintest = context.faintest(waves(pulsar.epochs, np.array([centre / pulsar.span])))
+    return Offer((_line(context, centre, faintest, log_range),))
+
+
 def offer(context: Context) -> Offer:
     pulsar = context.pulsar
     most = min(cycle_range(pulsar)[1], pulsar.visits / 3, _MOST_CYCLES)
     if not context.priors.p_periodic or most < 2 * _FEWEST_CYCLES:
         return Offer()
+    if context.probe is None:
+        return _anywhere(context, most)
     cycles = np.arange(_FEWEST_CYCLES, most, _SCAN_STEP)
     curves = waves(pulsar.epochs, cycles / pulsar.span)
     pull, information = (values.reshape(2, -1) for values in context.probe(curves))

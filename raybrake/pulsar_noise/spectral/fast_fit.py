@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from raybrake.compiled import Floats
 from raybrake.pulsar_noise.spectral.design import Design
 from raybrake.pulsar_noise.spectral.fast_noise import FastNoise, slow_share
+from raybrake.pulsar_noise.spectral.noise_sum import Ties
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.white import White
 
@@ -26,6 +27,8 @@ _DIFFERENCE = 1e-4
 _MOST_STEPS, _ENOUGH = 20, 0.2  # the fit ends when a step gains less than this in ln L
 _AS_FLAT = 100.0  # times the data: the prior that stands for a flat one on a term of the design
 _PROBES = 16  # draws that stand for the posterior of the slow parts
+_TIED_AT = np.array([2.0, 6.0])  # times the split: where the fast noise has most of the power, and well beyond
+_BEND = 0.5  # the rms change in a spectrum's slope, from below the split to above it
 _FREQUENCIES, _QR_BLOCK = 64, 32
 
 
@@ -34,6 +37,16 @@ def white_power(pulsar: Observed, white: White, frequency: Floats) -> Floats:
     of_means = 1 / (1 / np.bincount(pulsar.observation, 1 / white.variance) + white.jitter)
     weights = np.bincount(pulsar.observation_epochs.order, of_means, minlength=3)
     return 2 * pulsar.span / np.polyval(weights[::-1], (2 * math.pi * frequency) ** 2)
+
+
+def ties_to(pulsar: Observed, white: White) -> Ties:
+    """What the fast noise says of the parts' spectra: they may bend on the way to it, but not by much."""
+    if white.fast is None:
+        return Ties()
+    above_split = _TIED_AT[_TIED_AT * white.fast.split * pulsar.span < pulsar.visits / 2]
+    frequency = above_split * white.fast.split
+    power = white.fast.spectrum(frequency) / (1 - slow_share(frequency, white.fast.split))
+    return Ties(frequency, power, white_power(pulsar, white, frequency), _BEND * np.log(above_split))
 
 
 class Held(NamedTuple):

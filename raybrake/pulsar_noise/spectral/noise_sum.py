@@ -52,6 +52,18 @@ def part_variances(parts: Mapping[str, Part], values: Values, sinusoids: Sinusoi
     return np.hstack([sinusoids.variances(part_power(parts, values, sinusoids.frequency)), *own])
 
 
+class Ties(NamedTuple):
+    """Frequencies (Hz) beyond the sinusoids, the red and the white `power` there for e = 1, and the leeway in ln P.
+
+    The parts' spectra must come near these, which is all that they are asked of the fast noise.
+    """
+
+    frequency: Floats = np.empty(0)
+    power: Floats = np.empty(0)
+    white: Floats = np.empty(0)
+    leeway: Floats = np.empty(0)
+
+
 class Stage(NamedTuple):
     """What is held while the parts vary. Their amplitudes are divided by the `ln_e` that was last found."""
 
@@ -59,6 +71,7 @@ class Stage(NamedTuple):
     sinusoids: Sinusoids
     factor: WhiteFactor
     ln_e: float
+    ties: Ties = Ties()
 
 
 class NoiseSum:
@@ -125,6 +138,12 @@ class NoiseSum:
                 total[:, self.columns[name]] = variances(*own.T[:, :, None])
         return total * math.exp(-2 * self.stage.ln_e)
 
+    def strains(self, values: Values) -> Floats:
+        """How far the parts' spectra miss each tie, in units of its leeway and shaped (draw, tie)."""
+        ties = self.stage.ties
+        red = part_power(self.parts, values, ties.frequency) * math.exp(-2 * self.stage.ln_e)
+        return np.log((red + ties.white) / (ties.power + ties.white)) / ties.leeway
+
     def covariance(self, variances: Floats) -> Floats:
         """The lower triangle of B Φ Bᵀ, for one draw."""
         return blas.dsyrk(1.0, self.loadings * np.sqrt(variances), lower=1)
@@ -149,6 +168,8 @@ class NoiseSum:
                 misfit[draw] = self.white_misfit + whitened @ whitened
                 diagonals[draw] = root.diagonal()
         level, ln_e = sum_white_factors(misfit, self.stage.factor)
+        if self.stage.ties.frequency.size:
+            level = level - (self.strains(values) ** 2).sum(axis=1) / 2
         return level - np.log(diagonals).sum(axis=1), ln_e
 
     def log_weight(self, z: Floats) -> Floats:

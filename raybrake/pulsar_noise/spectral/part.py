@@ -115,13 +115,17 @@ class Probe(NamedTuple):
 
 
 class Context(NamedTuple):
-    """What a part may build on. `glitches` are the epoch and the fitted Δν/ν of each within the span."""
+    """What a part may build on. `glitches` are the epoch and the fitted Δν/ν of each within the span.
+
+    Where there are no data to `probe`, a part that they would place takes a place from its prior, drawn with `rng`.
+    """
 
     pulsar: Observed
     priors: Priors
     glitches: list[tuple[float, float]]
     main_slope: float
-    probe: Callable[[Floats], Probe]
+    probe: Callable[[Floats], Probe] | None
+    rng: np.random.Generator | None = None
 
     @property
     def largest_glitches(self) -> list[tuple[float, float]]:

@@ -4,7 +4,7 @@ With a = Bᵀ C⁻¹ d, S = Bᵀ C⁻¹ B and J = ∂Φ/∂z, the log posterior 
 
     g = ½ J (a²/e² − diag S) − z,        H = ½ J S² Jᵀ + 1,
 
-where S² is squared entry by entry.
+where S² is squared entry by entry. Any ties to the fast noise add their terms as in least squares.
 """
 
 import math
@@ -98,7 +98,8 @@ class _Slope(NamedTuple):
 
 
 def _slope_at(noise: NoiseSum, z: Floats) -> _Slope:
-    at_z, *moved = noise.variances(noise.values(z + _DIFFERENCE * np.eye(z.size + 1, z.size, -1)))
+    values = noise.values(z + _DIFFERENCE * np.eye(z.size + 1, z.size, -1))
+    at_z, *moved = noise.variances(values)
     if (root := noise.root(at_z)) is None:
         raise InputError(UNEXPLAINED)
     jacobian = (np.array(moved) - at_z) / _DIFFERENCE
@@ -113,7 +114,13 @@ def _slope_at(noise: NoiseSum, z: Floats) -> _Slope:
     # e takes up whatever scales all the noise alike.
     scaling = jacobian @ overlap.diagonal()
     information = jacobian @ overlap**2 @ jacobian.T - np.outer(scaling, scaling) / (factor.dof + 1)
-    return _Slope(gradient, information / 2 + np.eye(z.size), root, float(ln_e[0]))
+    curvature = information / 2 + np.eye(z.size)
+    if noise.stage.ties.frequency.size:
+        strains = noise.strains(values)
+        rates = (strains[1:] - strains[0]) / _DIFFERENCE
+        gradient -= rates @ strains[0]
+        curvature += rates @ rates.T
+    return _Slope(gradient, curvature, root, float(ln_e[0]))
 
 
 def find_peak(noise: NoiseSum, known: Values) -> Peak:

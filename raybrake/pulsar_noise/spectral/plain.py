@@ -75,6 +75,8 @@ class NoiseModel:
         stacked = np.block([[columns, self._y[:, None] / e], [np.eye(count, count + 1)]])
         root = linalg.qr(stacked, mode="r")[0][: count + 1]
         log_likelihood = -self._y.size * math.log(e) - np.log(abs(root.diagonal()[:-1])).sum() - root[-1, -1] ** 2 / 2
+        at_held_e = self._noise.absolute(self._values(parameters), 2 * self._noise.stage.ln_e - parameters[LN_EFAC])
+        log_likelihood -= (self._noise.strains(at_held_e) ** 2).sum() / 2
         effects = linalg.solve_triangular(root[:-1, :-1], self._effects * prior_sd, trans="T")
         nuddot = self._noise.projection.design.offsets[BETWEEN] + effects @ root[:-1, -1]
         return GivenNoise(float(log_likelihood), nuddot * self._to_index, math.hypot(*effects) * self._to_index)

@@ -10,7 +10,7 @@ from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.choice import Choice, columns_of, sum_of, weigh_parts
 from raybrake.pulsar_noise.spectral.design import Design, Spin, Step, build_design
-from raybrake.pulsar_noise.spectral.fast_fit import Held, fit_fast_noise, white_power
+from raybrake.pulsar_noise.spectral.fast_fit import Held, fit_fast_noise, ties_to, white_power
 from raybrake.pulsar_noise.spectral.main_law import MAIN, main_law
 from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, NoiseSum, Stage, Values, part_power, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
@@ -32,8 +32,8 @@ from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 _FAINT = 0.05  # the basis reaches the frequency at which the red power is this share of the white
 _HEADROOM = 1.25  # on the cycles that seem to be needed
 # A basis has fewer directions than the data have visits. Where those are many, it ends at _MOST_CYCLES in a span, and
-# the fast noise takes over from the share _SPLIT of that. Its shape is free, so the slope
-# of the slow noise is never extrapolated from faster modes. A higher split would be slower, and a little less wary.
+# the fast noise takes over from the share _SPLIT of that. Its shape is free, and only loosely tied to the slow noise's
+# slope. A higher split would be slower, and a little less wary.
 _FEW_VISITS, _MOST_CYCLES, _SPLIT = 150, 36.0, 0.6
 _SETTLED_GAIN = 2.0  # in ln L, from fitting the fast noise again
 _ROUNDS, _MOST_CHOICES = 10, 6
@@ -171,7 +171,8 @@ class _Rounds:
         if self.is_first:  # the stated errors may be far too small
             self.ln_e = max(math.log((projection.data.outside**2).sum() / projection.dof + 1e-300) / 2, 0.0)
         factor = WhiteFactor(projection.dof, _OPEN_WHITE_SD if self.is_first else self.priors.ln_white_sd)
-        return sum_of(Stage(projection, self.sinusoids, factor, self.ln_e), self.parts, self.columns)
+        stage = Stage(projection, self.sinusoids, factor, self.ln_e, ties_to(self.pulsar, self.white))
+        return sum_of(stage, self.parts, self.columns)
 
     def fit_fast_noise(self, split: float) -> float:
         """Given the latest parts. It returns the gain in ln L."""
@@ -193,11 +194,11 @@ class _Rounds:
 
         It returns the last fit of the parts, the white noise that it used, its predictions, and whether they settled.
         """
-        pulsar, priors, has_settled = self.pulsar, self.priors, False
+        pulsar, priors, has_settled, used = self.pulsar, self.priors, False, None
         for _ in range(_ROUNDS):
             gain = self.fit_fast_noise(self.split) if self.split else 0.0
             peak = find_peak(self._noise(), self.values)
-            used = self.white
+            used_before, used = used, self.white
             was_first = self.is_first
             left_out = leave_one_out(peak)
             self.white, self.ln_e = update_white(pulsar, used, left_out, peak.ln_e, self.errors, priors)
@@ -211,9 +212,13 @@ class _Rounds:
                 self.reach(_HEADROOM * needed)
                 continue
             predicted = left_out.data.variance * math.exp(-2 * peak.ln_e) if self.split else np.zeros(1)
-            is_steady = not was_first and _weights_have_settled(change_in_weights(pulsar, used, self.white, predicted))
+            # The fits of the fast and the white noise may undo each other's small changes for ever.
+            others = [self.white, used_before] if self.split and used_before else [self.white]
+            changes = (change_in_weights(pulsar, used, other, predicted) for other in others)
+            is_steady = not was_first and any(map(_weights_have_settled, changes))
             if has_settled := is_steady and gain < _SETTLED_GAIN and _phase_has_settled(peak, self.design):
                 break
+        assert used is not None
         return peak, used._replace(p_outlier=self.white.p_outlier), left_out, has_settled
 
 

@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.design import Spin, Step
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE, main_law
 from raybrake.pulsar_noise.spectral.noise_sum import Values, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.part import Context, Part, Probe, Sinusoids
+from raybrake.pulsar_noise.spectral.part import Context, Part, Sinusoids
 from raybrake.pulsar_noise.spectral.settle import estimate_steps, whole_steps
 from raybrake.pulsar_noise.spectral.unlisted import find_glitches
 from raybrake.pulsar_noise.spectral.white import White
@@ -189,12 +189,8 @@ class Twin(NamedTuple):
 
     def _parts_for(self, longer: Observed, glitches: list[Glitch]) -> dict[str, Part]:
         """Each part as the longer data would be offered it. One that the data have placed, such as a line, stays."""
-
-        def no_hint(curves: Floats) -> Probe:
-            return Probe(*np.zeros((2, len(curves))))
-
         sizes = [(glitch.epoch, glitch.nu_step / longer.nu) for glitch in glitches]
-        context, parts = Context(longer, self.priors, sizes, self.priors.slope_max, no_hint), dict(self.parts)
+        context, parts = Context(longer, self.priors, sizes, self.priors.slope_max, probe=None), dict(self.parts)
         for name, offer in offers(longer).items():
             if name in parts and not parts[name].is_placed:
                 (parts[name],) = offer(context).parts

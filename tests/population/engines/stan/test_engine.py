@@ -84,7 +84,8 @@ def test_engines_agree_on_real_pulsars(likelihood, priors):
 @pytest.mark.slow
 def test_every_model_runs_on_each_runner(likelihood, population, runner):
     table = raybrake.simulate(pulsars=12, nudot_min=1e-12, injection=population, sigma_pl=0.3)
-    compare(table, runner=runner, likelihood=likelihood, population=population)
+    # A mixture has several peaks here, so its chains sometimes need the longer run that `analyse` gives them.
+    compare(table, runner=runner, likelihood=likelihood, population=population, extensions=2)
 
 
 @pytest.mark.parametrize("runner", ["stanli", CMDSTAN])
