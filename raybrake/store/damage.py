@@ -88,7 +88,8 @@ class Inspection:
         else:
             names = [f"{name}/{key}" for key in _keys(array)]
         for file in names:
-            if (is_needed or file in sizes) and not file.endswith(".partial") and not _is_whole(array, self._read(file)):
+            is_expected = (is_needed or file in sizes) and not file.endswith(".partial")
+            if is_expected and not _is_whole(array, self._read(file)):
                 yield file
 
     def damaged(self) -> Iterator[tuple[str, str | None]]:

@@ -21,6 +21,7 @@ from raybrake.population.checks.advice import some_names
 from raybrake.store.format import decode, open_store, read_header
 from raybrake.store.record import Record
 from raybrake.store.sample import MODELS
+from raybrake.store.storage import locate
 from raybrake.studies.stored import Origin
 from raybrake.studies.sweep import plain_setting
 from raybrake.summary.reduce import plain
@@ -115,6 +116,8 @@ def forecast(
     place = "the fit" if isinstance(fit, Fit) else fit
     if not isinstance(fit, Fit):
         read_header(fit, "fit")
+        if report is not None and locate(fit) == f"{locate(report)}/fit.zarr":
+            raise InputError(f"{report}: holds this fit's own report, which would be replaced. Choose another folder.")
         if out:
             check_folder(Path(out).parent, ())
     tree = fit.tree if isinstance(fit, Fit) else open_store(fit)

@@ -62,6 +62,8 @@ def test_a_store_without_them_is_refused_with_the_remedy(folder):
         raybrake.forecast(raybrake.Fit({}, tree), 5)
     with pytest.raises(raybrake.InputError, match="years = 1000"):
         raybrake.forecast(folder[0] / "fit.zarr", 1000)
+    with pytest.raises(raybrake.InputError, match="holds this fit's own report"):
+        raybrake.forecast(folder[0] / "fit.zarr", 5, report=folder[0])
 
 
 @pytest.mark.slow
