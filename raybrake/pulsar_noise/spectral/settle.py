@@ -36,7 +36,7 @@ _HEADROOM = 1.25  # on the cycles that seem to be needed
 # slope. A higher split would be slower, and a little less wary.
 _FEW_VISITS, _MOST_CYCLES, _SPLIT = 150, 36.0, 0.6
 _SETTLED_GAIN = 2.0  # in ln L, from fitting the fast noise again
-_ROUNDS, _MOST_CHOICES = 10, 6
+_ROUNDS, _ROUGH_ROUNDS, _MOST_CHOICES = 12, 7, 6  # most fits settle in three rounds, and one or two choices
 _SETTLED_RMS, _SETTLED_MEAN, _SETTLED_RANGE = 0.05, 0.3, 1.5  # changes in ln variance at which the rounds end
 _SETTLED_PHASE = 0.3  # standard deviations by which the power law's higher terms may still move
 _OPEN_WHITE_SD = 3.0  # of ln e, until the added variance is known
@@ -195,13 +195,15 @@ class _Rounds:
         It returns the last fit of the parts, the white noise that it used, its predictions, and whether they settled.
         """
         pulsar, priors, has_settled, used = self.pulsar, self.priors, False, None
-        for _ in range(_ROUNDS):
+        for number in range(_ROUNDS):
             gain = self.fit_fast_noise(self.split) if self.split else 0.0
             peak = find_peak(self._noise(), self.values)
             used_before, used = used, self.white
             was_first = self.is_first
             left_out = leave_one_out(peak)
-            self.white, self.ln_e = update_white(pulsar, used, left_out, peak.ln_e, self.errors, priors)
+            self.white, self.ln_e = update_white(
+                pulsar, used, left_out, peak.ln_e, self.errors, priors, is_rough=number < _ROUGH_ROUNDS
+            )
             self.spin = _next_spin(pulsar, self.steps, peak, priors)
             self.design = build_design(pulsar, self.steps, self.spin)
             self.values = peak.absolute

@@ -166,9 +166,15 @@ class _Backend(NamedTuple):
 
 
 def _fit_backend(
-    prediction: Prediction, in_use: Floats, before: Floats, errors: Floats, prior_sd: float, priors: Priors
+    prediction: Prediction,
+    in_use: Floats,
+    before: Floats,
+    errors: Floats,
+    prior_sd: float,
+    priors: Priors,
+    is_rough: bool,
 ) -> _Backend:
-    if priors.outlier_share:
+    if priors.outlier_share and is_rough:
         factor = _misjudgement(prediction, in_use)
         prediction = prediction._replace(variance=min(factor, 1.0) * prediction.variance)
         in_use = factor * in_use
@@ -189,10 +195,11 @@ def _fit_backend(
 
 
 def _fit_jitter(
-    prediction: Prediction, own: Floats, in_use: Floats, before: Floats, priors: Priors
+    prediction: Prediction, own: Floats, in_use: Floats, before: Floats, priors: Priors, is_rough: bool
 ) -> tuple[float, Floats]:
     """One backend's e² j², and each observation's probability of being an outlier. `own` is their means' variance."""
-    in_use = in_use * _misjudgement(prediction, in_use)
+    if is_rough:
+        in_use = in_use * _misjudgement(prediction, in_use)
     p_outlier = _outlier_probability(prediction, in_use, before, priors.outlier_share)
     ratios, log_prior = _none_or_log_normal(_LN_JITTERS, _LN_JITTER_SD)
     typical = float(np.median(own))
@@ -207,9 +214,12 @@ def _with_outliers(usual: Floats, prediction: Prediction, p_outlier: Floats) -> 
 
 
 def update_white(
-    pulsar: Observed, white: White, left_out: LeftOut, ln_e: float, errors: Floats, priors: Priors
+    pulsar: Observed, white: White, left_out: LeftOut, ln_e: float, errors: Floats, priors: Priors, *, is_rough: bool
 ) -> tuple[White, float]:
-    """The white noise that the predictions call for, and the ln e that goes with it."""
+    """The white noise that the predictions call for, and the ln e that goes with it.
+
+    While it `is_rough`, the median miss first corrects a level that is far off. That could swing to and fro for ever.
+    """
     e2 = math.exp(2 * ln_e)
     backends = pulsar.backend.max() + 1
     observation = pulsar.observation
@@ -219,7 +229,7 @@ def update_white(
         rows = np.flatnonzero(pulsar.backend == backend)
         in_use = e2 * white.usual_variance[rows]
         before = white.p_outlier[rows]
-        fitted = _fit_backend(left_out.data.take(rows), in_use, before, errors[rows], prior_sd, priors)
+        fitted = _fit_backend(left_out.data.take(rows), in_use, before, errors[rows], prior_sd, priors, is_rough)
         scale[rows], added[rows], p_outlier[rows] = fitted
     usual = scale * errors**2 + added
     variance = _with_outliers(usual, left_out.data, p_outlier)
@@ -233,7 +243,7 @@ def update_white(
         prediction = left_out.observations.take(rows[is_shared[rows]])
         in_use = own[shared] + e2 * white.usual_jitter[shared]
         before = white.p_bad_observation[shared]
-        usual_jitter[shared], p_bad[shared] = _fit_jitter(prediction, own[shared], in_use, before, priors)
+        usual_jitter[shared], p_bad[shared] = _fit_jitter(prediction, own[shared], in_use, before, priors, is_rough)
         whole = _with_outliers(own[shared] + usual_jitter[shared], prediction, p_bad[shared])
         jitter[shared] = np.maximum(whole - own[shared], 0.0)
         if 2 * shared.size > rows.size:  # otherwise the added variance has taken up the lone TOAs' jitter
