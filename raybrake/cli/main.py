@@ -156,7 +156,7 @@ def forecast(**given: Any) -> Outcome:
 @commands.command()
 @options.out("CAL.zarr")
 @click.option("--table", metavar="TABLE.csv", help="Take ν, ν̇, epochs and errors from a pulsar of this table.")
-@click.option("--pulsar", type=options.Choices(several=True), metavar="NAME,...", help="Which pulsar of it.")
+@click.option("--pulsar", type=options.Words(several=True), metavar="NAME,...", help="Which pulsar of it.")
 @click.option("--degree", type=click.IntRange(2, 8), help="Degree of the fitted polynomial [3].")
 @options.sweep
 def calibrate(**given: Any) -> Outcome:
@@ -170,11 +170,11 @@ def calibrate(**given: Any) -> Outcome:
 @click.option("--like", metavar="FIT.zarr", help="Test that fit, on simulated samples like its own.")
 @options.campaign(several=True)
 @click.option("--simulator", metavar="FILE.py:NAME", help="Your own function, in place of the recipe.")
-@click.option("--stan-program", type=options.Choices(several=True), metavar="FILE.stan", help="Your own, as the fit.")
-@click.option("--truth", type=options.Choices("fixed", "prior", several=True), help="[fixed]")
+@click.option("--stan-program", type=options.Words(several=True), metavar="FILE.stan", help="Your own, as the fit.")
+@click.option("--truth", type=options.Words("fixed", "prior", several=True), help="[fixed]")
 @click.option("--timeout", type=click.FloatRange(0, 1e6, min_open=True), metavar="S", help="For one fit [3600].")
 @click.option("--retry-failed", is_flag=True, help="Run the store's failed fits again.")
-@click.option("--keep", type=options.Choices("pulsars", "population"), help="What the store holds [pulsars].")
+@click.option("--keep", type=options.Words("pulsars", "population"), help="What the store holds [pulsars].")
 @click.option("--writers", type=click.Choice(["auto", "driver", "workers"]), help="Who writes the store [auto].")
 @options.sweep
 def study(**given: Any) -> Outcome:

@@ -13,7 +13,7 @@ _OWN = "FILE.py:NAME"
 Decorator = Callable[[Any], Any]
 
 
-class Choices(click.ParamType):
+class Words(click.ParamType):
     """One value, or several with commas between them where a command can sweep."""
 
     def __init__(self, *choices: str, several: bool = False) -> None:
@@ -48,7 +48,7 @@ def out(metavar: str, *, required: bool = True) -> Decorator:
 
 def cuts(*, several: bool) -> Decorator:
     meanings = {"nu-min": "Least ν", "nu-max": "Greatest ν", "nudot-min": "Least |ν̇|", "nudot-max": "Greatest |ν̇|"}
-    kind = Choices(several=several)
+    kind = Words(several=several)
     return together(
         *(
             click.option(f"--{name}", type=kind, metavar="HZ/S" if "dot" in name else "HZ", help=f"{meaning}.")
@@ -58,7 +58,7 @@ def cuts(*, several: bool) -> Decorator:
 
 
 def recipe(*, several: bool) -> Decorator:
-    kind = Choices(several=several)
+    kind = Words(several=several)
     return together(
         click.option("--pulsars", type=kind, metavar="M,..." if several else "M", help="Population size [100]."),
         click.option(
@@ -69,15 +69,15 @@ def recipe(*, several: bool) -> Decorator:
 
 
 def population(*, several: bool, help_text: str) -> Decorator:
-    return click.option("--population", type=Choices(*MODELS, _OWN, several=several), help=help_text)
+    return click.option("--population", type=Words(*MODELS, _OWN, several=several), help=help_text)
 
 
 def part(*, several: bool) -> Decorator:
-    return click.option("--part", type=Choices(several=several), metavar=_OWN, help="A part of the noise of your own.")
+    return click.option("--part", type=Words(several=several), metavar=_OWN, help="A part of the noise of your own.")
 
 
 def campaign(*, several: bool) -> Decorator:
-    kind, beside = Choices(several=several), ", with --like" if several else ""
+    kind, beside = Words(several=several), ", with --like" if several else ""
     return together(
         click.option("--years", type=kind, required=not several, metavar="Y", help=f"More years of timing{beside}."),
         click.option("--cadence-days", type=kind, metavar="D", help="Between their visits [each pulsar's own]."),
@@ -89,7 +89,7 @@ def own_code(*settings: str) -> Decorator:
     text = "Your own code, if the store was made with it."
     return together(
         *(
-            click.option(f"--{name.replace('_', '-')}", type=Choices(several=True), metavar="FILE", help=text)
+            click.option(f"--{name.replace('_', '-')}", type=Words(several=True), metavar="FILE", help=text)
             for name in settings
         )
     )
@@ -98,31 +98,34 @@ def own_code(*settings: str) -> Decorator:
 def method(*, several: bool, expert: bool = False) -> Decorator:
     likelihood, priors, noise_prior = ("spectral", "real", "learned") if expert else ("calibrated", "standard", "fixed")
     return together(
-        click.option("--likelihood", type=Choices(*LIKELIHOODS, _OWN, several=several), help=f"[{likelihood}]"),
+        click.option("--likelihood", type=Words(*LIKELIHOODS, _OWN, several=several), help=f"[{likelihood}]"),
         part(several=several),
         click.option(
             "--engine",
-            type=Choices("stan", "quadrature", several=several),
+            type=Words("stan", "quadrature", several=several),
             help="[stan, or quadrature for torque and your own models]",
         ),
         click.option(
-            "--priors", type=Choices(several=several), metavar="standard|wide|widest|real|FILE.toml", help=f"[{priors}]"
+            "--priors",
+            type=Words(several=several),
+            metavar="standard|wide|widest|real|FILE.toml",
+            help=f"[{priors}]",
         ),
         population(several=several, help_text="The model of the distribution of n [gaussian]."),
-        click.option("--noise-prior", type=Choices("fixed", "learned", several=several), help=f"[{noise_prior}]"),
+        click.option("--noise-prior", type=Words("fixed", "learned", several=several), help=f"[{noise_prior}]"),
         click.option(
             "--index",
-            type=Choices("between", "long_term", several=several),
+            type=Words("between", "long_term", several=several),
             help="Between glitches, or with their steps in ν̇ [between].",
         ),
         click.option(
             "--trend",
-            type=Choices(several=several),
+            type=Words(several=several),
             metavar="age|COLUMN",
             help="The centre and the spread of n − 3 are powers of this [none].",
         ),
         click.option("--calibration", metavar="CAL.zarr", help="Take the likelihood's constants from this store."),
-        click.option("--runner", type=Choices("auto", "cmdstan", "stanli"), help="Which Stan runs [auto]."),
+        click.option("--runner", type=Words("auto", "cmdstan", "stanli"), help="Which Stan runs [auto]."),
     )
 
 
@@ -170,5 +173,5 @@ def given(options: dict[str, Any], *, several: bool = False) -> dict[str, Any]:
             raise InputError(f"--set {assignment}: write it as KEY=VALUE.")
         if key in ("out", "spec", "workers", "address", "progress", "dry_run", "timeout", "retry_failed", "toas_dir"):
             raise InputError(f"--set {assignment}: {key} is an option of the command, not a setting.")
-        settings[key] = Choices(several=several).convert(value.strip("[]"), None, None)
+        settings[key] = Words(several=several).convert(value.strip("[]"), None, None)
     return settings | {key: value for key, value in options.items() if value is not None}

@@ -34,7 +34,7 @@ def names_code(setting: Any) -> bool:
 def file_of(setting: str) -> str:
     """The file of FILE.py:NAME or FILE.stan, or else nothing."""
     file = setting.rpartition(":")[0]
-    return file if file.endswith(".py") else setting if setting.endswith(".stan") else ""
+    return file if file.lower().endswith(".py") else setting if setting.endswith(".stan") else ""
 
 
 def name_of(value: Any) -> str:

@@ -35,8 +35,8 @@ from raybrake.studies.stored import Origin, learned_priors
 # the one in which all pulsars share it alike.
 FULL, SPARSE, THIRD, TWO_THIRDS, ALIKE = range(5)
 SHARES_OF_THE_YEARS = {THIRD: 1 / 3, TWO_THIRDS: 2 / 3, FULL: 1.0}
-SPARSER = 4
-_TRIALS, _TRIALS_OF_A_POPULATION, _TRIALS_ON_THE_WAY = 32, 24, 8
+SPARSER = 4  # so few visits cost little under red noise, and double the width under white
+_TRIALS, _TRIALS_OF_A_POPULATION, _TRIALS_ON_THE_WAY = 32, 24, 8  # a range from so many is good to about a fifth
 _FEW_VISITS_DO = 1.15  # a width that grows by less than this with SPARSER times fewer visits is set by red noise
 _CYCLE_DECIDES = 2.0  # the long-term width over that between glitches
 _OWN_SCATTER = 0.15  # in ln width, from what the trials hold fixed: the parts, the white noise and the fit's own draws

@@ -21,8 +21,8 @@ from raybrake.pulsar_noise.spectral.outlook import Outlook, outlook
 from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
 from raybrake.studies.stored import Origin, learned_priors
 
-MOST_CANDIDATES = 30
-_DRAWS_OF_THE_LAW = 200
+MOST_CANDIDATES = 30  # each costs as much as a timed pulsar, and few of them gain anything
+_DRAWS_OF_THE_LAW = 200  # several times the draws that a forecast keeps
 _MAGNETAR_GAUSS = 1e14  # above this the torque jumps by factors of several, which no noise law foresees
 _ENDS = np.array(QUANTILES[::2])
 

@@ -31,7 +31,7 @@ def _errors(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _kind(cell: str) -> str | None:
     """Which index a cell names. It is empty for an empty cell, and None for other text."""
-    word = re.sub("[^a-z]", "", cell.lower())
+    word = re.sub(r"[\W\d_]", "", cell.lower())
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, word)), None)
 
 

@@ -20,11 +20,11 @@ REFERENCE_NU, REFERENCE_NUDOT = 2.0, 1e-14  # ν₀ (Hz) and ν̇₀ (Hz/s), of 
 AMPLITUDE_PARAMETERS = ("noise_level", "nu_exponent", "nudot_exponent", "scatter_dex")
 SLOPE_PARAMETERS = ("slope_centre", "slope_spread")
 PARAMETERS = (*AMPLITUDE_PARAMETERS, "recycled_offset", *SLOPE_PARAMETERS)
-SLOPE_KNOTS = 9
+SLOPE_KNOTS = 9  # one for each unit of slope, in the usual range
 LN_10 = math.log(10)
 _POSITIVE = ("scatter_dex", "slope_spread")  # their logarithms have the Gaussian priors
 _RECYCLED_SD = 2.0  # dex
-_SLOPE_CENTRE_SD, _SLOPE_SPREAD, _LN_SLOPE_SPREAD_SD = 1.5, 2.0, 0.4
+_SLOPE_CENTRE_SD, _SLOPE_SPREAD, _LN_SLOPE_SPREAD_SD = 1.5, 2.0, 0.4  # together about the fixed prior on slopes
 
 
 def slope_knots(priors: Priors) -> Floats:

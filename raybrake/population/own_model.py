@@ -14,8 +14,8 @@ from raybrake.files.own_code import OwnCode, blaming
 from raybrake.population.applied import from_normal
 from raybrake.population.model import Gaussian, Hyper, PopulationModel
 
-MOST_PARAMETERS = 20
-_TRIAL_DRAWS, _TRIAL_PULSARS = 16, 5
+MOST_PARAMETERS = 20  # importance sampling loses its efficiency beyond about fifteen
+_TRIAL_DRAWS, _TRIAL_PULSARS = 16, 5  # unequal, so that a row in the place of a column is caught
 # A result has these already.
 _TAKEN = (
     "n_pl chi kind likelihood likelihoods engine population index stan pulsars pulsar informative trend truth torque "

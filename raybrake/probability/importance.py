@@ -16,7 +16,7 @@ from scipy import special
 from raybrake.compiled import Floats
 
 _TAILS = 6  # degrees of freedom
-_FROM_THE_PRIOR = 32
+_FROM_THE_PRIOR = 32  # draws: few, as they only bound the weights
 _WIDER = 1.15  # a proposal that is a little too wide costs less than one that is too narrow
 
 

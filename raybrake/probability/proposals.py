@@ -9,12 +9,12 @@ from scipy import special
 from raybrake.compiled import Floats
 
 _TAILS = 5  # degrees of freedom
-_MOST_PARTS, _STEPS = 12, 10
+_MOST_PARTS, _STEPS = 12, 10  # a proposal need only be rough, as the weights correct it
 _DRAWS_FOR_A_PART = 10  # effective ones, for each dimension
-_MOST_POINTS = 4000
+_MOST_POINTS = 4000  # more would not improve it
 
 
-class Mixture(NamedTuple):
+class StudentMixture(NamedTuple):
     """Part k is `roots[k]` times a Student's t, about `centres[k]`."""
 
     shares: Floats
@@ -22,7 +22,7 @@ class Mixture(NamedTuple):
     roots: Floats
 
     @classmethod
-    def blend(cls, mixtures: list["Mixture"]) -> "Mixture":
+    def blend(cls, mixtures: list["StudentMixture"]) -> "StudentMixture":
         """All of them together, each with twice the share of the one before."""
         shares = np.concatenate([2**k * each.shares for k, each in enumerate(mixtures)])
         _, centres, roots = map(np.concatenate, zip(*mixtures, strict=True))
@@ -50,7 +50,7 @@ class Mixture(NamedTuple):
         return self.centres[part] + np.einsum("pij,pj->pi", self.roots[part], t)
 
 
-def _parts(z: Floats, weights: Floats, effective: float, whole: Floats) -> Mixture:
+def _parts(z: Floats, weights: Floats, effective: float, whole: Floats) -> StudentMixture:
     """From weights shaped (part, point). A part that has few draws leans on the `whole` covariance."""
     shares = weights.sum(axis=1) + 1e-12
     centres = weights @ z / shares[:, None]
@@ -61,10 +61,10 @@ def _parts(z: Floats, weights: Floats, effective: float, whole: Floats) -> Mixtu
     stretch = np.sqrt(own.diagonal(axis1=1, axis2=2) / whole.diagonal())
     shaped = whole * stretch[:, :, None] * stretch[:, None, :]
     covariance = (count * own + z.shape[1] * shaped + 0.1 * whole) / (count + z.shape[1] + 0.1)
-    return Mixture(shares / shares.sum(), centres, np.linalg.cholesky(covariance).astype(float))
+    return StudentMixture(shares / shares.sum(), centres, np.linalg.cholesky(covariance).astype(float))
 
 
-def fit_mixture(z: Floats, weights: Floats, rng: np.random.Generator) -> Mixture:
+def fit_mixture(z: Floats, weights: Floats, rng: np.random.Generator) -> StudentMixture:
     """By expectation–maximisation from random points, with as many parts as the draws can fix."""
     weights = weights / weights.sum()
     if weights.size > _MOST_POINTS:
@@ -75,7 +75,7 @@ def fit_mixture(z: Floats, weights: Floats, rng: np.random.Generator) -> Mixture
     whole += np.diag(1e-9 * whole.diagonal() + 1e-24)
     count = int(np.clip(effective / (_DRAWS_FOR_A_PART * size), 1, _MOST_PARTS))
     starts = z[rng.choice(weights.size, count, replace=False, p=weights)]
-    mixture = Mixture(np.full(count, 1 / count), starts, np.tile(np.linalg.cholesky(whole), (count, 1, 1)))
+    mixture = StudentMixture(np.full(count, 1 / count), starts, np.tile(np.linalg.cholesky(whole), (count, 1, 1)))
     for _ in range(_STEPS if count > 1 else 1):
         mixture = _parts(z, weights * special.softmax(mixture.log_parts(z), axis=0), effective, whole)
     return mixture

@@ -17,17 +17,17 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.probability.proposals import Mixture, fit_mixture
+from raybrake.probability.proposals import StudentMixture, fit_mixture
 
 LogLikelihood = Callable[[Floats], Floats]
 _ROUND = 600  # points, at least
 _FOR_A_FIT = 80  # effective points, to which a mixture is fitted
 _SCOUTED = 0.4  # of the effective draws that are wanted: what the first stage must reach
 _PATIENCE = 12  # rounds, after which the posterior is a hard one, and the rounds grow
-_GROWTH, _LARGEST_ROUND, _MOST_POINTS = 1.25, 8000, 150_000
+_GROWTH, _LARGEST_ROUND, _MOST_POINTS = 1.25, 8000, 150_000  # these bound the work on a hard posterior
 _BLENDED = 4  # the last mixtures, from which the answer's points are drawn
 _CHANCE = 3.0  # standard errors by which the two stages may differ
-_LEAST_LN_BETA = -600.0
+_LEAST_LN_BETA = -600.0  # exp underflows at −745
 
 
 class Tempered(NamedTuple):
@@ -65,7 +65,7 @@ class _Pool:
         if not np.isfinite(self.levels).any():
             raise FloatingPointError("the likelihood is zero or undefined for every draw from the prior")
         self.log_mixed = self.log_prior + math.log(_ROUND)
-        self.rounds: list[tuple[Mixture, int]] = []
+        self.rounds: list[tuple[StudentMixture, int]] = []
 
     def weights(self, beta: float) -> Floats:
         return special.softmax(beta * (self.levels - self.levels.max()) + self.log_prior - self.log_mixed)
@@ -85,7 +85,7 @@ class _Pool:
             low, high = (middle, high) if is_enough else (low, middle)
         return math.exp(math.sinh(low))
 
-    def add(self, mixture: Mixture, count: int) -> Tempered:
+    def add(self, mixture: StudentMixture, count: int) -> Tempered:
         """A round of new points. What is returned is from these alone."""
         new = mixture.draw(count, self.rng)
         levels, log_prior = self.log_likelihood(new), _log_prior(new)
@@ -109,7 +109,7 @@ def _with_disagreement(found: Tempered, other: Tempered) -> Tempered:
 
 def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng: np.random.Generator) -> Tempered:
     """Draws that are worth about `effective` independent ones. With 0, they are the first stage's, and rough."""
-    pool, fits, efficiency = _Pool(log_likelihood, dimensions, rng), list[Mixture](), 1.0
+    pool, fits, efficiency = _Pool(log_likelihood, dimensions, rng), list[StudentMixture](), 1.0
     while pool.levels.size < _MOST_POINTS:
         effort = min(_GROWTH ** max(len(fits) - _PATIENCE, 0), _LARGEST_ROUND / _ROUND)
         weights = pool.weights(beta := pool.steepest(_FOR_A_FIT))
@@ -122,7 +122,7 @@ def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng
             continue
         before = pool.sample
         count = int(np.clip(1.1 * effective / efficiency, effective, 2 * _LARGEST_ROUND))
-        found = _with_disagreement(pool.add(Mixture.blend(fits[-_BLENDED:]), count), before)
+        found = _with_disagreement(pool.add(StudentMixture.blend(fits[-_BLENDED:]), count), before)
         if found.rank_error < 0.5 / math.sqrt(effective * 0.7):
             return found
         efficiency = effective_count(found.weights) / count

@@ -13,7 +13,7 @@ from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import load_likelihood
 
-_SLOPES = 9
+_SLOPES = 9  # as many as the learned law has knots
 
 
 def likelihood_of_each(measurements: Measurements, chosen: str) -> NDArray[np.object_]:

@@ -6,7 +6,7 @@ from raybrake.files.settings import toml_text
 from raybrake.report import calibration_figures
 from raybrake.report.common import provenance
 from raybrake.report.page import Plot, Report, Section
-from raybrake.report.tables import Table
+from raybrake.report.tables import ShownTable
 from raybrake.summary.calibration import CalibrationSummary
 
 _CONSTANTS = {
@@ -54,15 +54,15 @@ def calibration_report(summary: CalibrationSummary) -> Report:
         {"Constant": label, "Value": found[key], "Monte Carlo error": found["errors"][key]}
         for key, label in _CONSTANTS.items()
     )
-    report.headline = Table.of_rows("constants", "Pooled over the cells where timing noise dominates.", constants)
+    report.headline = ShownTable.of_rows("constants", "Pooled over the cells where timing noise dominates.", constants)
     cells = (
         cell["settings"] | {"Done": cell["done"]} | {label: cell.get(key) for key, label in _CONSTANTS.items()}
         for cell in found["cells"]
     )
     fits = ({"Distribution": name} | found[name] for name in ("lognormal", "gamma"))
     tables = [
-        Table.of_rows("cells", "Each cell.", cells),
-        Table.of_rows("distributions", "Fits to S/√A, with Kolmogorov–Smirnov tests.", fits),
+        ShownTable.of_rows("cells", "Each cell.", cells),
+        ShownTable.of_rows("distributions", "Fits to S/√A, with Kolmogorov–Smirnov tests.", fits),
     ]
     report.sections = [Section("Figures", plots=calibration_plots(summary)), Section("Tables", tables=tables)]
     return report

@@ -11,7 +11,7 @@ from raybrake.population.trend import Trended
 from raybrake.registry import MODELS, load_model
 from raybrake.report import pulsar_figures
 from raybrake.report.page import Plot
-from raybrake.report.tables import Table, as_text, interval_text
+from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.summary.pulsars import period_and_derivative
 from raybrake.summary.stored_pulsar import StoredPulsars
 
@@ -49,15 +49,15 @@ def pulsar_plots(pulsars: xr.Dataset, whose: str = "") -> list[Plot]:
     return [*plots, Plot("intervals", caption, partial(pulsar_figures.intervals, pulsars))]
 
 
-def left_out_table(reasons: Mapping[str, str]) -> Table:
+def left_out_table(reasons: Mapping[str, str]) -> ShownTable:
     rows = (
         {"Pulsar": name.rpartition("/")[2], "Reason": reason.removeprefix(f"{name}: ")}
         for name, reason in reasons.items()
     )
-    return Table.of_rows("left_out", "Pulsars left out.", rows)
+    return ShownTable.of_rows("left_out", "Pulsars left out.", rows)
 
 
-def glitch_table(stored: StoredPulsars) -> Table | None:
+def glitch_table(stored: StoredPulsars) -> ShownTable | None:
     """A row for each pulsar that has a glitch, if any has."""
     rows = []
     for pulsar in map(stored.pulsar, np.flatnonzero(stored.has_noise).tolist()):
@@ -70,7 +70,7 @@ def glitch_table(stored: StoredPulsars) -> Table | None:
         best = {"ln B": "log_bayes_glitch", "MJD": "glitch_mjd", "Δν/ν": "glitch_size"}
         rows.append(row | {key: pulsar.row[name] if row["Unlisted"] else None for key, name in best.items()})
     caption = "Pulsars with a glitch, each on its own. The last columns are for the best unlisted one."
-    return Table.of_rows("glitches", caption, rows) if rows else None
+    return ShownTable.of_rows("glitches", caption, rows) if rows else None
 
 
 def measured_indices(pulsars: xr.Dataset) -> list[Any]:
@@ -80,7 +80,7 @@ def measured_indices(pulsars: xr.Dataset) -> list[Any]:
     return [f"{'<' if limit > 0 else '>'} {n:g}" if limit else n for n, limit in zip(values, limits, strict=True)]
 
 
-def measurements_table(pulsars: xr.Dataset) -> Table:
+def measurements_table(pulsars: xr.Dataset) -> ShownTable:
     headings = {
         "pulsar": "Pulsar",
         "n_meas": "n_meas",
@@ -90,10 +90,10 @@ def measurements_table(pulsars: xr.Dataset) -> Table:
     }
     columns = {heading: pulsars[key].values[:5].tolist() for key, heading in headings.items() if key in pulsars}
     columns["n_meas"] = measured_indices(pulsars)[:5]
-    return Table("example_measurements", "The measurements of the first five pulsars.", columns)
+    return ShownTable("example_measurements", "The measurements of the first five pulsars.", columns)
 
 
-def extreme_errors_table(cases: Mapping[str, xr.Dataset]) -> Table:
+def extreme_errors_table(cases: Mapping[str, xr.Dataset]) -> ShownTable:
     rows = (
         {"Case": case}
         | {
@@ -103,7 +103,7 @@ def extreme_errors_table(cases: Mapping[str, xr.Dataset]) -> Table:
         }
         for case, pulsars in cases.items()
     )
-    return Table.of_rows(
+    return ShownTable.of_rows(
         "extreme_errors", "The least and greatest fractional errors among one realization's pulsars.", rows
     )
 
@@ -114,7 +114,7 @@ def spread_text(result: Mapping[str, Any], is_limit: bool) -> str:
     return f"below {as_text(sigma['q95'])}" if is_limit else interval_text(sigma.values())
 
 
-def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], sigma_is_limit: bool = False) -> Table:
+def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], sigma_is_limit: bool = False) -> ShownTable:
     if sigma_is_limit:
         intervals = {**intervals, "sigma_pl": {"q05": None, "median": None, "q95": intervals["sigma_pl"]["q95"]}}
         caption += " σ_pl has only an upper limit."
@@ -122,10 +122,10 @@ def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], sigma
         {"Parameter": label(key), "5%": row["q05"], "Median": row["median"], "95%": row["q95"]}
         for key, row in intervals.items()
     )
-    return Table.of_rows(name, caption, rows)
+    return ShownTable.of_rows(name, caption, rows)
 
 
-def leaning_table(name: str, summary: Mapping[str, Any]) -> Table:
+def leaning_table(name: str, summary: Mapping[str, Any]) -> ShownTable:
     variants = {"This fit": summary}
     variants |= {f"With {each['prior']}": each for each in summary["other_priors"]}
     variants |= {f"Without {each['name']}": each for each in summary["leave_one_out"] if each["name"]}
@@ -137,4 +137,4 @@ def leaning_table(name: str, summary: Mapping[str, Any]) -> Table:
         }
         for text, each in variants.items()
     )
-    return Table.of_rows(name, "The result under other priors, and without each informative pulsar in turn.", rows)
+    return ShownTable.of_rows(name, "The result under other priors, and without each informative pulsar in turn.", rows)

@@ -24,7 +24,7 @@ from raybrake.report.common import (
 )
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.pulsar_pages import page_links, pulsar_pages
-from raybrake.report.tables import Table, as_text
+from raybrake.report.tables import ShownTable, as_text
 from raybrake.summary.intervals import all_warnings
 from raybrake.summary.reduce import describe
 from raybrake.summary.stored_fit import StoredFit
@@ -32,7 +32,7 @@ from raybrake.summary.stored_fit import StoredFit
 _DRAWN_ALREADY = ("mu_pl", "sigma_pl", "n_pl_population")
 
 
-def _pulsars_table(fit: StoredFit) -> Table:
+def _pulsars_table(fit: StoredFit) -> ShownTable:
     order = np.argsort(-fit.pulsars["information"].values, kind="stable")
     ranked = fit.pulsars.isel(pulsar=order)
     headings = {"pulsar": "Pulsar", "information": "σ²/(σ²+v)", "n_meas": "n_meas", "n_meas_sd": "√v"}
@@ -59,7 +59,7 @@ def _pulsars_table(fit: StoredFit) -> Table:
         "Every pulsar, the most informative first. v is the variance of its measured n. Click a name for its "
         "page, or a heading to sort."
     )
-    return Table("pulsars", caption, columns, page_links(fit, order))
+    return ShownTable("pulsars", caption, columns, page_links(fit, order))
 
 
 def population_plots(fit: StoredFit) -> list[Plot]:

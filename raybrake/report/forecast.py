@@ -11,7 +11,7 @@ from raybrake.compiled import Floats
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.style import BLUE, SYMBOLS, legend, literal, panels, series
-from raybrake.report.tables import Table, as_text, interval_text
+from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.store.record import versions
 from raybrake.summary.forecast import forecast_lines, models_of
 
@@ -79,7 +79,7 @@ def forecast_report(summary: Mapping[str, Any], curves: Mapping[str, Floats], co
             partial(_pulsars_figure, summary, curves),
         ),
     ]
-    plan = Table.of_rows("plan", caption, map(_plan_row, summary["per_pulsar"]))
+    plan = ShownTable.of_rows("plan", caption, map(_plan_row, summary["per_pulsar"]))
     return Report(
         title=f"What {as_text(summary['years'])} more years would give",
         answer=forecast_lines(summary),

@@ -11,7 +11,7 @@ from raybrake.report.common import glitch_table, left_out_table
 from raybrake.report.fit_text import TWO_INDICES
 from raybrake.report.page import Report, Section
 from raybrake.report.pulsar_pages import page_links, parts_found, pulsar_pages
-from raybrake.report.tables import Table, interval_text
+from raybrake.report.tables import ShownTable, interval_text
 from raybrake.store.record import versions
 from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 
@@ -38,8 +38,8 @@ def noise_report(stored: StoredPulsars, summary: Mapping[str, Any], command: str
     pulsars = [stored.pulsar(row) for row in range(len(stored.names))]
     order = np.argsort([np.ptp(pulsar.alone) for pulsar in pulsars], kind="stable")
     caption = "Every pulsar, the most precise first. Click a name for its page, or a heading to sort."
-    columns = Table.of_rows("", "", (_row(pulsars[row]) for row in order)).columns
-    tables = [Table("pulsars", caption, columns, page_links(stored, order))]
+    columns = ShownTable.of_rows("", "", (_row(pulsars[row]) for row in order)).columns
+    tables = [ShownTable("pulsars", caption, columns, page_links(stored, order))]
     if summary["failures"]:
         tables.append(left_out_table(summary["failures"]))
     sections = [Section("The pulsars", tables=tables)]

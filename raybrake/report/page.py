@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from raybrake.files.writing import write_text
 from raybrake.report.drawing import saving
 from raybrake.report.pulsar_pages import PulsarPage
-from raybrake.report.tables import Table, as_text
+from raybrake.report.tables import ShownTable, as_text
 from raybrake.report.typeset import powers_of_ten, typeset
 from raybrake.store.storage import storage_errors
 
@@ -31,7 +31,7 @@ class Section:
     title: str
     paragraphs: list[str] = field(default_factory=list)
     plots: list[Plot] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ShownTable] = field(default_factory=list)
     topics: dict[str, str] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
@@ -47,7 +47,7 @@ class Report:
     warnings: list[str]
     command: str
     provenance: dict[str, Any]
-    headline: Table | None = None
+    headline: ShownTable | None = None
     trust: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
@@ -58,7 +58,7 @@ class Report:
         return [plot for section in self.sections for plot in section.plots]
 
     @property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ShownTable]:
         in_sections = [table for section in self.sections for table in section.tables]
         return in_sections if self.headline is None else [self.headline, *in_sections]
 

@@ -10,7 +10,7 @@ from raybrake.files.columns import DAY, YEAR
 from raybrake.registry import NOISE_PARTS, load_part
 from raybrake.report import pulsar_panels
 from raybrake.report.pulsar_panels import Captioned, time_axis
-from raybrake.report.tables import Table, as_text, interval_text
+from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.summary.noise import LIKELY_GLITCH, PART_FOUND, RED_DETECTED
 from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 from raybrake.timing.export import file_stems
@@ -24,7 +24,7 @@ class PulsarPage(NamedTuple):
     name: str
     facts: Facts
     panels: list[Captioned]
-    tables: list[Table]
+    tables: list[ShownTable]
 
 
 def parts_found(pulsar: StoredPulsar) -> list[str]:
@@ -116,7 +116,7 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
     return panels
 
 
-def _glitch_table(pulsar: StoredPulsar) -> list[Table]:
+def _glitch_table(pulsar: StoredPulsar) -> list[ShownTable]:
     if not (sizes := pulsar.glitch_sizes):
         return []
     when, label = time_axis(pulsar, sizes["days"] * DAY)
@@ -131,10 +131,10 @@ def _glitch_table(pulsar: StoredPulsar) -> list[Table]:
     if np.isfinite(sizes.get("slow_dnudot_over_nudot", np.nan)).any():
         headings |= {"slow_dnudot_over_nudot": "of which comes back", "slow_recovery_days": "over (days)"}
     columns |= {heading: sizes[key].tolist() for key, heading in headings.items()}
-    return [Table("glitches", "The glitches' steps, less recoveries of under a year, with 1σ errors.", columns)]
+    return [ShownTable("glitches", "The glitches' steps, less recoveries of under a year, with 1σ errors.", columns)]
 
 
-def _stretch_table(pulsar: StoredPulsar) -> list[Table]:
+def _stretch_table(pulsar: StoredPulsar) -> list[ShownTable]:
     if (stretches := pulsar.stretches).get("n_median", np.empty(0)).size < 2:
         return []
     (start, label), (end, _) = (time_axis(pulsar, stretches[key] * DAY) for key in ("start_days", "end_days"))
@@ -144,7 +144,7 @@ def _stretch_table(pulsar: StoredPulsar) -> list[Table]:
         "To": [f"{each:.1f}" for each in end],
         "n": [interval_text(each) for each in indices],
     }
-    return [Table("stretches", "n in each stretch between glitches, with its 90% interval.", columns)]
+    return [ShownTable("stretches", "n in each stretch between glitches, with its 90% interval.", columns)]
 
 
 def page_files(pulsars: StoredPulsars) -> dict[int, str]:

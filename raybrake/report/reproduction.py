@@ -11,7 +11,7 @@ from raybrake.report.common import extreme_errors_table, measurements_table, pro
 from raybrake.report.fit import detail_plots, population_plots
 from raybrake.report.page import Plot, Report, Section
 from raybrake.report.study import categories_table, coverage_table, study_plots
-from raybrake.report.tables import Table, as_text
+from raybrake.report.tables import ShownTable, as_text
 from raybrake.store.format import open_store
 from raybrake.summary.calibration import estimates, summarise_calibration
 from raybrake.summary.paper import INFERRED, Comparison, compare_calibration, compare_study
@@ -53,8 +53,8 @@ def _inferred_columns(row: Comparison | None) -> dict[str, Any]:
     return ranges | {"Inferred: paper inside": "yes" if row.agrees else "no"}
 
 
-def _table(name: str, caption: str, rows: list[Comparison], inferred: dict[tuple[str, str], Comparison]) -> Table:
-    return Table.of_rows(
+def _table(name: str, caption: str, rows: list[Comparison], inferred: dict[tuple[str, str], Comparison]) -> ShownTable:
+    return ShownTable.of_rows(
         name,
         caption,
         (

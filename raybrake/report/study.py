@@ -10,7 +10,7 @@ from raybrake.files.settings import toml_text
 from raybrake.report import study_figures
 from raybrake.report.common import extreme_errors_table, label, measurements_table, provenance, pulsar_plots
 from raybrake.report.page import Plot, Report, Section
-from raybrake.report.tables import Table
+from raybrake.report.tables import ShownTable
 from raybrake.summary.pulsars import first_realization
 from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped, is_own
 
@@ -23,7 +23,7 @@ def _own_coverage(cell: CellSummary) -> dict[str, Any]:
     return row | {f"90% width of {label(key)}": cell.width(key) for key in cell.parameters}
 
 
-def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
+def coverage_table(cells: list[CellSummary], name: str = "coverage") -> ShownTable:
     rows = (
         _own_coverage(cell)
         if is_own(cell.settings)
@@ -36,16 +36,16 @@ def coverage_table(cells: list[CellSummary], name: str = "coverage") -> Table:
         | ({"Mixture favoured (%)": 100 * cell.mean("favoured")} if "favoured" in cell.tally else {})
         for cell in cells
     )
-    return Table.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
+    return ShownTable.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
 
 
-def categories_table(cells: list[CellSummary]) -> Table:
+def categories_table(cells: list[CellSummary]) -> ShownTable:
     rows = (
         {"Case": cell.label, "Category I": cell.mean("category_I"), "Category II": cell.mean("category_II")}
         for cell in cells
     )
     caption = "Pulsars in each realization whose χ misses its 90% interval. In category I, n_meas is over χs from n_pl."
-    return Table.of_rows("categories", caption, rows)
+    return ShownTable.of_rows("categories", caption, rows)
 
 
 def study_plots(cells: list[CellSummary]) -> list[Plot]:
@@ -94,7 +94,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     report.headline = coverage_table(summary.cells)
     figures, tables = report.sections = [Section("Figures"), Section("Tables")]
     if failures := summary.failures():
-        tables.tables.append(Table.of_rows("failures", "The first failed fits.", failures))
+        tables.tables.append(ShownTable.of_rows("failures", "The first failed fits.", failures))
     if not cells:
         return report
     spans = []
@@ -125,7 +125,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     )
     caption = "p-values of the test that the ranks are uniform. They are never below 1e-4."
     figures.plots = study_plots(cells)
-    tables.tables += [Table.of_rows("uniformity", caption, p_values), *([] if own else [categories_table(cells)])]
+    tables.tables += [ShownTable.of_rows("uniformity", caption, p_values), *([] if own else [categories_table(cells)])]
     if "n_meas" in store:  # the pulsars were kept
         examples = {cell.label: first_realization(store, cell) for cell in cells[:_PANELS]}
         figures.plots += pulsar_plots(examples[cells[0].label], " of the first realization")

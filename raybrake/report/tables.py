@@ -46,7 +46,7 @@ def _latex_cell(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class ShownTable:
     """With `links`, one for each row's first cell or None, the page lets it be sorted and filtered."""
 
     name: str
@@ -60,7 +60,7 @@ class Table:
         return [heading in ("Parameter", "Quantity", "Constant") for heading in self.columns]
 
     @classmethod
-    def of_rows(cls, name: str, caption: str, rows: Iterable[Mapping[str, Any]]) -> "Table":
+    def of_rows(cls, name: str, caption: str, rows: Iterable[Mapping[str, Any]]) -> "ShownTable":
         listed = list(rows)
         headings = dict.fromkeys(key for row in listed for key in row)
         return cls(name, caption, {heading: [row.get(heading) for row in listed] for heading in headings})

@@ -13,7 +13,7 @@ from raybrake.report.common import intervals_table, leaning_table, spread_text
 from raybrake.report.fit_figures import plain_symlog_ticks
 from raybrake.report.page import Plot, Section
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, RED, legend, panels
-from raybrake.report.tables import Table, interval_text
+from raybrake.report.tables import ShownTable, interval_text
 from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.noise import LIKELY_GLITCH
 from raybrake.summary.stored_fit import StoredFit
@@ -82,16 +82,16 @@ def figure(fit: StoredFit, torque: StoredTorque) -> Figure:
     return drawing
 
 
-def _pulsars_table(torque: StoredTorque) -> Table:
+def _pulsars_table(torque: StoredTorque) -> ShownTable:
     rows = (
         {"Pulsar": row["name"], "σ²/(σ²+v)": row["information"], "P(recovering)": row["p_recovering"]}
         | dict(zip(("Torque 5%", "Torque median", "Torque 95%"), row["n_pl"].values(), strict=True))
         for row in sorted(torque.summary["per_pulsar"], key=lambda row: -row["information"])
     )
-    return Table.of_rows("torque_pulsars", "Each pulsar's own torque, and whether it is recovering.", rows)
+    return ShownTable.of_rows("torque_pulsars", "Each pulsar's own torque, and whether it is recovering.", rows)
 
 
-def headline(torque: StoredTorque) -> Table:
+def headline(torque: StoredTorque) -> ShownTable:
     intervals = parameter_intervals(torque.summary)
     return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
 

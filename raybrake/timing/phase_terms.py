@@ -12,7 +12,7 @@ from raybrake.files.numbers import read_decimal
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.timing.arrival import Arrival
 from raybrake.timing.par import ParFile
-from raybrake.timing.selectors import Selected
+from raybrake.timing.selectors import Picked
 
 _DISPERSION = 1 / 2.41e-4  # s MHz² for each pc cm⁻³
 _EVENT_FREQUENCY = 1400.0  # MHz
@@ -61,7 +61,7 @@ def listed_glitches(par: ParFile) -> list[Glitch]:
     return glitches
 
 
-def jump_shape(par: ParFile, jump: Selected, frame: Frame) -> Floats:
+def jump_shape(par: ParFile, jump: Picked, frame: Frame) -> Floats:
     """The seconds that one unit of a jump adds to each residual."""
     if not jump.key.startswith("FD"):
         return jump.mask.astype(float)

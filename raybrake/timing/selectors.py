@@ -20,7 +20,7 @@ CUT_MARGIN = Decimal("1e-11")  # days by which a TOA may lie outside START and F
 _RANGES = ("MJD", "FREQ")
 
 
-class Selected(NamedTuple):
+class Picked(NamedTuple):
     """A line's key, its selector as written, the TOAs that it picks, and the words that follow."""
 
     place: str
@@ -79,7 +79,7 @@ class Selector:
             return self._with_flag(*words[:2])
         raise InputError(f"{place}: {key} must pick its TOAs by MJD, FREQ, NAME, TEL or a -flag, not by '{words[0]}'.")
 
-    def lines(self, pattern: str) -> Iterator[Selected]:
+    def lines(self, pattern: str) -> Iterator[Picked]:
         for place, (key, *words) in self.par.repeated:
             if re.fullmatch(pattern, key):
                 length = 3 if words[0].upper() in _RANGES else 2
@@ -89,15 +89,15 @@ class Selector:
                 mask = self._mask(key, words, place)
                 if not mask.any():
                     self.par.warnings.append(f"{label} matches no TOA")
-                yield Selected(place, key, label, mask, words[length:])
+                yield Picked(place, key, label, mask, words[length:])
 
-    def jumps(self) -> list[Selected]:
+    def jumps(self) -> list[Picked]:
         """The par file's jumps, one for each value of an FJUMP flag, and the tim file's pairs."""
         jumps = list(self.lines(r"(SAT)?JUMP|FDJUMP(\d+|DM)|FD\d+JUMP"))
         for place, (key, flag, *_) in self.par.repeated:
             if key == "FJUMP":
                 values = [value for name, value in self.flagged if name == flag]
-                jumps += [Selected(place, "JUMP", f"JUMP {flag} {v}", self._with_flag(flag, v), []) for v in values[1:]]
+                jumps += [Picked(place, "JUMP", f"JUMP {flag} {v}", self._with_flag(flag, v), []) for v in values[1:]]
                 if not values:
                     self.par.warnings.append(f"FJUMP {flag} matches no TOA")
         pairs = np.array([arrival.jump for arrival in self.arrivals])
@@ -106,7 +106,7 @@ class Selector:
             number = (pair + 1) // 2
             words = stated.pop(number, [])
             words = [*words, "1"] if len(words) == 1 else words  # tempo fits a pair unless its flag is 0
-            jumps.append(Selected(str(self.par.path), "JUMP", f"JUMP pair {number}", pairs == pair, words))
+            jumps.append(Picked(str(self.par.path), "JUMP", f"JUMP pair {number}", pairs == pair, words))
         self.par.warnings += [f"JUMP_{number} has no pair of JUMPs in the tim file" for number in stated]
         return jumps
 

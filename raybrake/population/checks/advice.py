@@ -15,7 +15,7 @@ from raybrake.probability.densities import QUANTILES
 
 INFORMATIVE = 0.1  # a pulsar is named as informative from this σ²/(σ² + v) up
 
-_RANK_ERROR = 0.02
+_RANK_ERROR = 0.02  # a larger error could turn a 90% interval into an 86% one
 _LIKE_MU_PRIOR, _LIKE_SIGMA_PRIOR = 0.8, 0.85  # of the prior's 90% width
 _EDGE, _AT_THE_EDGE = 0.05, 0.15  # the outer share of μ's range, and three times the mass that the prior puts there
 _FAR_IN_PRIOR, _FAR_OUTSIDE = 2.5, 4.5  # standard deviations

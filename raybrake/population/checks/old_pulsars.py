@@ -16,8 +16,8 @@ from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quant
 from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
 
 OLD_WIDTH = 300.0  # a pulsar whose 90% interval on n is wider than this may count as old
-_TORQUE_TIMESCALE, _FAR_WIDER = 1e4 * YEAR, 10.0
-FEWEST_OLD = 10
+_TORQUE_TIMESCALE, _FAR_WIDER = 1e4 * YEAR, 10.0  # a torque that changes so fast moves n by age/timescale
+FEWEST_OLD = 10  # a share of fewer says nothing
 _UNLIKELY = 0.01  # the two-sided p-value from which a share is said to differ from its claim
 _SLIGHT = 0.07  # in a share: hundreds of pulsars detect a miss as small as this
 _MOVED_RANK, _MOVED_LIMIT = 0.15, 1.3  # a change of prior that moves a probability, or σ's 95% point, by this much

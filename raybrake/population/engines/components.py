@@ -110,7 +110,9 @@ def _significant(log_weight: Floats, confined: _Confined, truncated: bool) -> tu
         drop = confined.best - confined.log_weight[k]
         drop = drop if truncated else min(drop, best_free - log_weight[k])
         if drop < (_QUIET_TAIL if first < 0 else _LOUD_TAIL):
-            first, end = k if first < 0 else first, k + 1
+            if first < 0:
+                first = k
+            end = k + 1
     return first, end, confined.best if truncated else best_free
 
 

@@ -20,9 +20,9 @@ from raybrake.probability.nodes import Constants
 
 _MODES, _ALL_MODES = 15, 400  # the first are kept apart, and one more group holds all the higher ones
 _OFFSETS = (0.3, 40.0)  # the range of c, from one mode that holds all the power to many alike
-_LN_T_REACH, _LN_T_STEP = 40.0, 0.25
+_LN_T_REACH, _LN_T_STEP = 40.0, 0.25  # the integrand is smooth in ln t, and nothing beyond this reach
 _NEGLIGIBLE = 25.0  # in ln p
-_NEWTON_STEPS, _LONGEST_STEP = 200, 2.0
+_NEWTON_STEPS, _LONGEST_STEP = 200, 2.0  # in a logarithm, so together they cross the whole range of a double
 _FAINT, _FAR_BELOW_S, _HOPELESS = 1e-3, 1e-4, -1e4  # of the white level; of S²; in ln p
 
 

@@ -19,7 +19,7 @@ from raybrake.pulsar_noise.secular import secular_terms
 _FAR_OUTSIDE = 100.0  # times the χ² that would scatter n_meas back into the prior's range: the nodes reach that far
 _LOWEST_FLOOR = 1e-8  # of S², as a lower white floor would only cost precision
 _CUBIC_ERROR = 120 * math.sqrt(7)  # Δν̈ T³ √N / (ν σ) for many even epochs
-_USUAL_TOAS = 100
+_USUAL_TOAS = 100  # where a table does not say: the fit warns of the guess
 _GUESSED_DOF, _GUESSED_DOF_WITHOUT_COUNT = 20, 4  # so few degrees of freedom leave a guessed floor loose
 
 

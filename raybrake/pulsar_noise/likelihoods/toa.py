@@ -30,7 +30,7 @@ _STENCIL = 6  # points of the interpolation in ln r
 _R_FOR_RESIDUALS, _R_FOR_CUBIC = 700.0, 5.0
 _FAINTEST_R2 = 10.0  # times the variance of the weighted mean: such noise is far below the white floor
 _HEADROOM = 5.0  # in ln r, above the loudest noise that the data call for
-_LEAST_MISFIT = 1e-6
+_LEAST_MISFIT = 1e-6  # data without noise would have no logarithm
 
 
 class _Series(NamedTuple):

@@ -7,7 +7,7 @@ from raybrake.physics.curves import Epochs, ramp
 from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _STEPS_IN_N = (0.1, 300.0)  # the range of their rms. Vela's cycles differ by about 20
-_PROBABILITY = 0.5
+_PROBABILITY = 0.5  # even odds, for a pulsar that glitches
 
 
 def offer(context: Context) -> Offer:

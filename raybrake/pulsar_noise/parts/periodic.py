@@ -18,14 +18,14 @@ from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part,
 
 # Frequencies are in cycles for each span.
 _FEWEST_CYCLES, _MOST_CYCLES = 2.0, 80.0  # slower than two cycles, it cannot be told from red noise
-_SCAN_STEP, _LEEWAY = 0.4, 0.6
+_SCAN_STEP, _LEEWAY = 0.4, 0.6  # a peak is about one cycle wide
 _OFFSETS = np.sinh(np.linspace(-3.2, 3.2, 29)) * 0.4  # from each harmonic: close near it, and out to five cycles
-_WIDTHS = (0.08, 2.0)
+_WIDTHS = (0.08, 2.0)  # from a pure tone to a line that loses its phase twice in the span
 _HARMONICS = np.arange(1, 4)[:, None]
 _RATIOS = (0.01, 1.0)  # in phase; a square wave in ν̇ has a third harmonic of 1/27
-_OVER_WHITE = (1.0, 1e6)
+_OVER_WHITE = (1.0, 1e6)  # from an amplitude that barely shows to the loudest known
 _A_HINT, _A_PEAK = 11.0, 15.0  # in χ² of two degrees of freedom. At a clear peak, half its frequency is tried too
-_SUSPICIOUSLY_STEEP = 7.0
+_SUSPICIOUSLY_STEEP = 7.0  # a main law so steep may be standing in for a line
 
 
 def _line(context: Context, centre: float, faintest: float, log_range: float) -> Part:

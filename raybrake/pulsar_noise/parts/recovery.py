@@ -13,9 +13,9 @@ from raybrake.physics.curves import Epochs, decay
 from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
 _SIZES = (1e-11, 1e-6)  # of the Δν/ν that is left at the first TOA
-_DAYS = (20.0, 2000.0)
+_DAYS = (20.0, 2000.0)  # a faster recovery touches only a TOA or two
 _LONGEST = 0.3  # of the span: a slower recovery cannot be told from ν̈, and is part of the index between glitches
-_LN_STEP, _LN_WIDTH = 0.3, 0.15
+_LN_STEP, _LN_WIDTH = 0.3, 0.15  # sums of such exponentials mimic any between them
 
 
 def offer(context: Context) -> Offer:

@@ -12,8 +12,8 @@ from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part,
 
 _SHARES = (1e-4, 3.0)  # Vela's are about 0.01, and the Crab's several times what lasts
 _LN_TIMESCALES = np.log(DAY * np.geomspace(5, 640, 8))
-_LN_WIDTH = 0.5
-_PROBABILITY = 0.5
+_LN_WIDTH = 0.5  # about the spacing of the timescales
+_PROBABILITY = 0.5  # even odds, for a pulsar that glitches
 
 
 def offer(context: Context) -> Offer:

@@ -19,7 +19,7 @@ from raybrake.physics.spectrum import PIVOT, power
 from raybrake.probability.priors import STEEP
 from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind
 
-SLOPES = (1.0, 3.0)
+SLOPES = (1.0, 3.0)  # at least two below the main law, or the two would pass for one
 _LN_RATIO = Parameter("ln_chi", low=-9.0, high=9.0, mean=0.0, sd=1.2)
 _FEWEST_CYCLES = 3.0  # in the span, at the frequency where the two laws are expected to cross
 _SLOPES_APART = 4.0  # typically

@@ -11,10 +11,10 @@ from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, waves
 from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part, PartKind, cycle_range
 
-_OVER_STATED = (0.2, 100.0)
+_OVER_STATED = (0.2, 100.0)  # stated errors can be far too small
 _LENGTHS = (0.4, 5.0)  # in mean gaps between epochs
 _STEP, _MOST_CYCLES = 0.8, 100.0  # cycles for each span. What is faster goes to the white noise
-_PROBABILITY = 0.5
+_PROBABILITY = 0.5  # even odds, as a table seldom says how it was made
 
 
 def offer(context: Context) -> Offer:

@@ -15,7 +15,7 @@ from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part,
 _SHARES = (0.003, 10.0)  # of the step in ν̇ that is typical of a glitch of its size
 _TIMESCALES = YEAR * np.geomspace(0.7, 10, 6)
 _LN_WIDTH = 0.4  # the cycles of one pulsar differ by about this much
-_PROBABILITY = 0.5
+_PROBABILITY = 0.5  # even odds, for a pulsar that glitches
 
 
 def offer(context: Context) -> Offer:

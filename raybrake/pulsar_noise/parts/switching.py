@@ -17,7 +17,7 @@ from raybrake.pulsar_noise.spectral.part import Context, Offer, Parameter, Part,
 
 _LN_RATIO = Parameter("ln_amplitude", low=-6.0, high=12.0, mean=2.0, sd=1.5)
 _SHORTEST, _LONGEST = 20 * DAY, 0.08  # τ in seconds, and as a share of the span: two cycles must lie below the bend
-_LEAST_SLOPE = 4.0
+_LEAST_SLOPE = 4.0  # switching has slopes of 4 to 6, so a shallower fit rules it out
 _CORNER = 0.1  # cycles for each span
 
 

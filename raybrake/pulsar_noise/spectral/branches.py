@@ -22,7 +22,7 @@ _IMPROBABLE = -4.5  # in ln odds against the chosen parts
 _FEWEST_EFFECTIVE = 20  # fewer leave the ends of an interval in doubt by a fifth of its width
 _SLOW_AND_SEEN = np.array([0.2, 3.0])  # cycles in the span: those that mimic ν̈, and those that the data measure
 _CLOSER = 1.6  # the share beyond the k-th last representative grows as this power of k
-_BATCH, _MOST_DRAWS = 128, 1024
+_BATCH, _MOST_DRAWS = 128, 1024  # powers of two, for evenly spread points
 _EFFECTIVE = 200  # for a branch that has all the probability; evenly spread draws are worth several times as many
 
 

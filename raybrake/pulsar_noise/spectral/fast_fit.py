@@ -23,13 +23,13 @@ from raybrake.pulsar_noise.spectral.white import White
 _FIRST_SHAPE = np.log([4.0, 1.0, 10.0])  # about a slope of 5
 _LOWEST = np.array([-np.inf, math.log(0.1), math.log(0.3), math.log(1.3), -np.inf, -np.inf])  # poles stay apart
 _REACH = 2.5  # in each log: the width of a weak prior on a step, which holds still what the data do not measure
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # in each log, for derivatives
 _MOST_STEPS, _ENOUGH = 20, 0.2  # the fit ends when a step gains less than this in ln L
 _AS_FLAT = 100.0  # times the data: the prior that stands for a flat one on a term of the design
 _PROBES = 16  # draws that stand for the posterior of the slow parts
 _TIED_AT = np.array([2.0, 6.0])  # times the split: where the fast noise has most of the power, and well beyond
 _BEND = 0.5  # the rms change in a spectrum's slope, from below the split to above it
-_FREQUENCIES, _QR_BLOCK = 64, 32
+_FREQUENCIES, _QR_BLOCK = 64, 32  # these change only the speed
 
 
 def white_power(pulsar: Observed, white: White, frequency: Floats) -> Floats:

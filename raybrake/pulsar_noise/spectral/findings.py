@@ -23,7 +23,7 @@ from raybrake.pulsar_noise.spectral.unlisted import Scenario
 _FREQUENCIES, _SLOWEST = 16, 0.3  # of a spectrum, from this many cycles in the span to half the visits
 _LOUDEST_AT = 2.0  # cycles in the span: the power law that is loudest here sets the residuals' rms
 _BLUR_CYCLES = 0.5  # in one width of the smoothing, which leaves under 1% of a faster wave
-_CURVE_POINTS, _CURVE_DRAWS = 200, 6
+_CURVE_POINTS, _CURVE_DRAWS = 200, 6  # ν̇(t) depends little on the draw
 _BLUR_VISITS, _BLUR_SPAN = 1.0, 1 / 300  # the smoothing of ν̇(t): so many mean gaps, and at least this share of the span
 
 

@@ -30,7 +30,7 @@ from raybrake.pulsar_noise.spectral.white_factor import sum_white_factors
 
 _NEGLIGIBLE = 30.0  # in ln weight
 _LIKELY = 1.0  # in ln B: from here a glitch gets a scenario
-_MOST_DOUBTFUL = 3
+_MOST_DOUBTFUL = 3  # scenarios, each of which costs a whole fit
 _DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 

@@ -24,7 +24,7 @@ from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor, sum_white_f
 
 SINUSOIDS = "sinusoids"  # the basis that all parts with a spectrum share
 LOUDEST = 1e16  # times the white variance: beyond it a double cannot tell the faint modes from rounding
-_SMALLEST_LEVEL = 1e-9
+_SMALLEST_LEVEL = 1e-9  # keeps z within six standard deviations
 Values = dict[str, Floats]  # each part's parameters, along the last axis
 
 

@@ -25,15 +25,15 @@ from raybrake.pulsar_noise.spectral.main_law import LN_CHI, LN_CORNER, MAIN, SLO
 from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
 from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
 
-_DRAWS, _SLOPE_BANDS = 36, 9
+_DRAWS, _SLOPE_BANDS = 36, 9  # as many as a fit of the noise keeps
 _FUTURES = 3  # sets of new glitches, among which the trials are shared
 _FEWEST_EFFECTIVE = 8  # draws. With fewer, the truth's own would stand out as it never does among all real noises
-_TEMPERINGS = 0.7 ** np.arange(50)
+_TEMPERINGS = 0.7 ** np.arange(50)  # the powers of the weights that are tried, down to a flat one
 _AS_FLAT = 1e6  # times the data: the prior that stands for a flat one on a term of the design
 _NEGLIGIBLE = 0.01  # of the white variance: a curve that is always fainter is left out
-_FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0
+_FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0  # beyond these the population is no guide to a pulsar
 _LEAST_CLIMB = 2.0  # in n: a pulsar with no glitch so far gets none unless it climbs by this much
-_QR_BLOCK = 16
+_QR_BLOCK = 16  # changes only the speed
 _LN_CHI_STEP = 0.5  # only for the record: the draws lie on no lattice
 
 

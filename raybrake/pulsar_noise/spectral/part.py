@@ -25,7 +25,7 @@ _KNEE, _U_STEP = 0.75, 0.8
 _BELOW_CORNER = 4.0  # the lowest frequency is this many times below the lowest corner
 _FEWEST_CYCLES = 12.0  # in a span
 _CYCLES_FOR_A_VISIT = 0.7  # uneven epochs see a little past the half of even ones
-_MOST_WITH_CURVES = 20
+_MOST_WITH_CURVES = 20  # glitches: the work grows as the cube of the curves
 _FARTHEST = 7.5  # standard deviations: a double cannot tell Φ from one much beyond this
 
 

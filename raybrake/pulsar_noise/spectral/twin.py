@@ -34,7 +34,7 @@ _ABSENT = -300.0  # the ln amplitude of a part in a draw that lacks it
 _FEWEST_CYCLES, _MOST_CYCLES = 12.0, 100.0  # in a longer span. Faster slow noise hardly bears on n
 _REGULARITY = 4.0  # the shape of the gamma distribution of waits between glitches: they scatter by half
 _JEFFREYS = 0.5  # glitches, which that prior on a rate adds to those that are seen
-_MOST_NEW_GLITCHES = 30
+_MOST_NEW_GLITCHES = 30  # bounds the work of a long campaign
 
 
 class Campaign(NamedTuple):

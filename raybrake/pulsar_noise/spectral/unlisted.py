@@ -24,10 +24,10 @@ from raybrake.pulsar_noise.spectral.whitener import Whitener
 BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
 _MAY_BE_MASKED = 0.0  # in ln B: from here a glitch is tried together with a second one
 _WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
-_MOST_GLITCHES, _DATA_FOR_A_GLITCH = 30, 10
+_MOST_GLITCHES, _DATA_FOR_A_GLITCH = 30, 10  # the first bounds the work, and each glitch takes three terms
 _SIZE_MARGIN = 3.0  # the prior on a found glitch's Δν̇ is that of one this much larger
 _GAPS_AT_A_KINK = 3  # on each side
-_SLOPES, _LN_R_STEP = 5, 0.5
+_SLOPES, _LN_R_STEP = 5, 0.5  # coarse, as the best epoch depends little on the noise
 _NEGLIGIBLE = 8.0  # in ln L
 _COST_OF_A_PART = 2.0  # in ln L: about what a part pays for being held at its best values rather than summed out
 _SHORTEST_RUN = 2  # of outliers side by side in a spin series, for a glitch to be tried before them
@@ -63,9 +63,11 @@ def _shapes(noise: NoiseSum, values: Values, priors: Priors) -> list[_Shape]:
     """A few slopes of the main law, with the other parts as fitted, less those that may hide a glitch."""
     slopes = np.linspace(priors.slope_min, priors.slope_max, _SLOPES)[1:-1]
     slopes = np.union1d(slopes, values[MAIN][0, SLOPE])
-    sets = [list(values), [name for name in values if name == MAIN or not _mimics_a_glitch(noise, name)]]
+    sets = [list(values)]
+    if (bare := [name for name in values if name == MAIN or not _mimics_a_glitch(noise, name)]) != sets[0]:
+        sets.append(bare)
     shapes = []
-    for names in sets if sets[0] != sets[1] else sets[:1]:
+    for names in sets:
         for slope in slopes:
             own = {name: values[name].copy() for name in names}
             own[MAIN][0, SLOPE] = slope

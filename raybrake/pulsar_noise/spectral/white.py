@@ -24,13 +24,13 @@ from raybrake.pulsar_noise.spectral.whitener import Whitener
 OUTLIER_SCALE = 10.0  # of the Cauchy distribution, in units of the TOA's white noise
 LN_RATIOS = np.arange(-2.5, 12, 0.5)  # of ρ
 _LN_JITTERS = np.arange(-2.5, 14, 0.1)  # over the error of a typical observation's mean
-_LN_JITTER_SD = 3.0
+_LN_JITTER_SD = 3.0  # jitter ranges from nothing to hundreds of errors
 _OUTLIER_PRIOR_TOAS = 50.0  # the prior on the share of outliers weighs as much as this many TOAs
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _MISJUDGED = 2.0  # a median z² this many times off shows that the noise in use is not yet this backend's own
-_FEWEST_FOR_A_MEDIAN = 20
+_FEWEST_FOR_A_MEDIAN = 20  # a median of fewer is often half its mean by chance
 _BACKEND_SPREAD = 2.0  # the prior on one of several backends' factors is this many times wider than that on e
-_SCORING_STEPS = 8
+_SCORING_STEPS = 8  # two or three are usual
 
 
 class White(NamedTuple):

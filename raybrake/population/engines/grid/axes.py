@@ -13,7 +13,7 @@ from scipy import interpolate
 
 from raybrake.compiled import Floats
 
-_UPSAMPLE = 8
+_UPSAMPLE = 8  # spline points for each cell, so that quantiles can be read off straight lines
 
 
 class Axis(NamedTuple):

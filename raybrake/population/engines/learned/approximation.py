@@ -19,7 +19,7 @@ from raybrake.probability.priors import Priors
 
 _DIFFERENCE = 1e-3  # of the prior's standard deviation, for derivatives
 _LEAST_CURVATURE = 0.3  # of the prior's, where the posterior is flat or skewed at its peak
-_REACH_LEVEL, _REACH_DRAWS = 0.995, 400
+_REACH_LEVEL, _REACH_DRAWS = 0.995, 400  # the patches must serve all but the rarest populations
 
 
 class LawPeak(NamedTuple):

@@ -36,7 +36,7 @@ from raybrake.probability.nodes import Nodes
 from raybrake.probability.tempering import effective_count
 
 _TAILS = 8  # degrees of freedom of q
-_SCOUTS, _BATCH, _MOST_DRAWS = 512, 2048, 2**15
+_SCOUTS, _BATCH, _MOST_DRAWS = 512, 2048, 2**15  # draws: to aim the proposal, in a round, and in all
 _EFFECTIVE = 1000  # draws, which put probabilities within about 0.015
 _SCOUTINGS, _WELL_SCOUTED = 4, 0.3  # q is refitted until this share of the scouts is effective
 _MERGING_ERROR = 2e-3  # in ln Z for each pulsar

@@ -25,7 +25,7 @@ from raybrake.probability.priors import Priors
 
 _PATCH = 1.0  # in ln χ. A scatter of 0.2 dex smooths such patches to 0.3%
 _BIN = 0.7  # in ln variance, and in standard deviations of the mean
-_FARTHEST_BIN = 60
+_FARTHEST_BIN = 60  # bounds the patches of a pulsar whose nodes lie far apart
 _NEGLIGIBLE = 20.0  # in ln weight
 _SAME = 0.01  # in ln weight and ln variance, for the amplitudes that the data cannot tell apart
 _BROAD = 3.0  # a Gaussian this many times wider than the population's reach has a parabola for its log across it

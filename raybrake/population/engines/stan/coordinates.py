@@ -17,7 +17,7 @@ from raybrake.population.shape import Shape
 from raybrake.probability.priors import Priors
 
 _KNOTS = np.arange(-3, 3.01, 0.25)
-_SHARPNESS = 6.0
+_SHARPNESS = 6.0  # each bend is rounded over about the spacing of the knots
 _TAILS = np.geomspace(100, 1.5, 50)
 _FARTHEST = 6.0  # the tail is chosen to bring nearly all draws within this, as a logistic variate is
 

@@ -20,7 +20,7 @@ from raybrake.probability.nodes import BETWEEN_ONLY
 from raybrake.probability.printed import ln_chi_from_rms
 
 Output = dict[str, Floats]  # each variable of the program, shaped (chain, draw, ...)
-_PILOT_DRAWS = 4000
+_PILOT_DRAWS = 4000  # the coordinates use their 99.8% point
 
 
 class Program(NamedTuple):
