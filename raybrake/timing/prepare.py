@@ -15,7 +15,7 @@ from raybrake.timing.barycentre import BARYCENTRE, PACKAGED_EPHEMERIS, Site, fin
 from raybrake.timing.clock import Clocks, clock_folders
 from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import read_par
-from raybrake.timing.selectors import Selector, Picked, inside_cuts
+from raybrake.timing.selectors import Picked, Selector, inside_cuts
 from raybrake.timing.sites import HOW_TO_GIVE, OwnSite
 from raybrake.timing.timfile import read_tim
 from raybrake.timing.toas import MIN_TOAS
