@@ -57,6 +57,20 @@ def test_the_trials_hold_their_truths(twin):
     assert of_the_truth > 1.3 / len(draws.weights)  # the new data say which noise is true
 
 
+def test_the_weights_of_the_noise_are_honest_probabilities(twin, monkeypatch):
+    """Then the true draw weighs Σw² on average, and the trials' weights average to today's."""
+    monkeypatch.setattr(outlook, "_FEWEST_EFFECTIVE", 0.5)  # no tempering
+    rng, draws = np.random.default_rng(0), outlook._representatives(twin.draws, 0 * twin.draws.weights)
+    now = outlook._now(twin, draws, Campaign(10))
+    np.testing.assert_allclose(special.softmax(now.nodes.log_posterior(GAUSSIAN)), draws.weights)
+    truths = outlook._truths(now, np.log(draws.weights), np.full((600, 2, 1), np.nan), rng)
+    later = outlook._Linear(twin.continued(Campaign(20)), draws).trials(truths, rng)
+    weights = np.array([special.softmax(own.nodes.log_posterior(GAUSSIAN)) for own in later])
+    gaps = weights[np.arange(600), truths.draw] - (weights**2).sum(axis=1)
+    assert abs(gaps.mean()) < 3.5 * stats.sem(gaps)
+    assert (abs(weights.mean(axis=0) - draws.weights) < 4.5 * stats.sem(weights, axis=0)).all()
+
+
 def test_under_white_noise_the_width_falls_as_the_span_to_the_power_three_and_a_half():
     quiet = GAUSSIAN.model_copy(update={"chi_min": 1e-40, "chi_max": 1e-38})
     made = independent.pulsar(np.random.default_rng(2), 5, toas=200, loudness=0, nudot=-1e-14)

@@ -41,3 +41,8 @@ def test_one_wild_index_does_not_set_students_width():
         for name in ("gaussian", "student")
     )
     assert student < 1 < 5 < gaussian
+
+
+def test_a_model_sees_the_crabs_published_age_and_field():
+    crab = Pulsars({"nu_hz": np.array([29.946923]), "nudot_hz_s": np.array([-3.77535e-10])})
+    assert (crab["age_years"], crab["b_gauss"]) == pytest.approx((1260, 3.79e12), rel=0.005)  # the ATNF catalogue's

@@ -6,7 +6,9 @@ import pytest
 
 import raybrake
 from raybrake.physics.glitch import Glitch
+from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.spectral import settle
+from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.workflows import progress
 from tests import decades, young
 from tests.helpers import DATA, interval, needs_data, wait_until
@@ -43,6 +45,20 @@ def test_slow_recoveries_are_fitted_and_leave_a_sharp_long_term_index():
     assert np.sum((low < 3) & (high > 3)) >= 4
     assert np.median(high - low) < 10
     assert 365 < np.nanmedian(found.glitches["slow_recovery_days"]) < 3 * 365  # as they are drawn
+
+
+def test_the_fast_noise_has_the_true_power_and_steadies_the_slope():
+    misses, slopes = [], []
+    for seed in range(4):
+        own = decades.pulsar(np.random.default_rng(seed), kyr=50, index=3, log10_amplitude=-8.8, toas=700, years=30)
+        peak = settle.settle(observed(decades.table([own]))[0], [], PRESETS["real"]).peak
+        ties = peak.noise.stage.ties
+        true = 100**-8.8 / (12 * np.pi**2) * decades.YEAR**3 * (ties.frequency * decades.YEAR) ** -decades.SLOPE
+        misses += list(np.log(ties.power / true) + 2 * peak.ln_e)
+        slopes.append(peak.values["main"][0, 1])
+    assert len(misses) == 8
+    assert np.mean(misses) == pytest.approx(0, abs=0.35)  # each scatters by 0.3
+    assert slopes == pytest.approx([decades.SLOPE] * 4, abs=0.5)  # by 0.15, where the slow modes alone give 0.5
 
 
 def test_a_climb_with_no_glitch_in_view_gives_no_sharp_long_term_index():
