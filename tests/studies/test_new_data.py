@@ -18,7 +18,7 @@ def test_the_index_the_glitches_and_the_mean_spin_down_come_back():
     twin = Twin.of(observed(decades.table([real]))[0], PRESETS["real"])
     futures = (twin.next_glitches(16, twin.repaid, rng) for _ in range(20))
     coming = next(glitches for glitches in futures if glitches)  # two glitches so far allow a long wait
-    made = new_data(twin.continued(Campaign(16), coming), 0, Wanted(30.0, BETWEEN, None), rng)
+    made = new_data(twin.continued(Campaign(16), coming), twin.draws.weights.argmax(), Wanted(30.0, BETWEEN, None), rng)
     steps = [glitch.nudot_step for glitch in made.model.glitches]
     assert steps[: len(real.glitches)] == pytest.approx([glitch.nudot_step for glitch in real.glitches], rel=0.02)
     assert len(steps) > len(real.glitches)

@@ -25,6 +25,7 @@ from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor, sum_white_f
 SINUSOIDS = "sinusoids"  # the basis that all parts with a spectrum share
 LOUDEST = 1e16  # times the white variance: beyond it a double cannot tell the faint modes from rounding
 _SMALLEST_LEVEL = 1e-9  # keeps z within six standard deviations
+_TAILS = 2  # of Student's t, so that a tie gives way to slow modes that call for a sharp bend, as the Crab's do
 Values = dict[str, Floats]  # each part's parameters, along the last axis
 
 
@@ -139,10 +140,11 @@ class NoiseSum:
         return total * math.exp(-2 * self.stage.ln_e)
 
     def strains(self, values: Values) -> Floats:
-        """How far the parts' spectra miss each tie, in units of its leeway and shaped (draw, tie)."""
+        """How far the parts' spectra miss each tie, shaped (draw, tie). Each costs half its square in ln L."""
         ties = self.stage.ties
         red = part_power(self.parts, values, ties.frequency) * math.exp(-2 * self.stage.ln_e)
-        return np.log((red + ties.white) / (ties.power + ties.white)) / ties.leeway
+        miss = np.log((red + ties.white) / (ties.power + ties.white)) / ties.leeway
+        return np.sign(miss) * np.sqrt((_TAILS + 1) * np.log1p(miss**2 / _TAILS))
 
     def covariance(self, variances: Floats) -> Floats:
         """The lower triangle of B Φ Bᵀ, for one draw."""
