@@ -102,7 +102,8 @@ def _noise(summary: Summary) -> Iterator[str]:
         if (row["log_bayes_glitch"] or 0) <= LIKELY_GLITCH:
             return "none"
         when = f"day {row['glitch_days']:+.0f}" if row["glitch_mjd"] is None else f"MJD {row['glitch_mjd']:.0f}"
-        return f"{when}, Δν/ν {row['glitch_size']:.1e}, ln B {row['log_bayes_glitch']:.0f}"
+        size = "unknown" if row["glitch_size"] is None else f"{row['glitch_size']:.1e}"
+        return f"{when}, Δν/ν {size}, ln B {row['log_bayes_glitch']:.0f}"
 
     best = sorted(summary["per_pulsar"], key=lambda row: row["n_q95"] - row["n_q05"])[:_PULSARS_SHOWN]
     rows = [["pulsar", "n between glitches", "n long-term", "red-noise slope", "outliers", "unlisted glitch"]]

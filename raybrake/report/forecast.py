@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from raybrake.compiled import Floats
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS
 from raybrake.report.page import Plot, Report, Section
-from raybrake.report.style import BLUE, SYMBOLS, legend, literal, panels, series
+from raybrake.report.style import BLUE, SYMBOLS, literal, panels
 from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.store.record import versions
 from raybrake.summary.forecast import forecast_lines, models_of
@@ -37,15 +37,15 @@ def _population_figure(summary: Mapping[str, Any]) -> Figure:
 
 
 def _pulsars_figure(summary: Mapping[str, Any], curves: Mapping[str, Floats]) -> Figure:
-    figure, (axis,) = panels(1, size=(7.0, 4.4))
     best = [row for row in summary["per_pulsar"] if row["name"] in curves][:_PULSARS_DRAWN]
-    for index, row in enumerate(best):
+    figure, axes = panels(len(best), columns=3, size=(3.0, 2.6))
+    years = summary["years"] * _SHARES
+    for axis, row in zip(axes, best, strict=True):
         low, median, high = np.vstack([np.full(3, row["width_now"] or np.nan), curves[row["name"]]]).T
-        style, years = series(index), summary["years"] * _SHARES
-        axis.plot(years, median, label=literal(row["name"]), **style)
-        axis.fill_between(years, low, high, color=style["color"], alpha=0.1, linewidth=0)
-    axis.set(xlabel="More years of timing", ylabel="90% width of $n$", yscale="log")
-    legend(figure, axis, 3)
+        axis.plot(years, median, "o-", color=BLUE)
+        axis.fill_between(years, low, high, color=BLUE, alpha=0.15, linewidth=0)
+        axis.set(xlabel="More years of timing", ylabel="90% width of $n$", ylim=(0, None))
+        axis.set_title(literal(row["name"]), fontsize=10)
     return figure
 
 

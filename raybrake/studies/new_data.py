@@ -70,7 +70,7 @@ def draw_parts(
         if with_secular or not part.is_secular:
             y += its @ curves
         if with_secular and part.is_secular:
-            added += sums.of(part.curves) @ its
+            added += part.effects(sums) @ its
     return y, added
 
 
@@ -87,7 +87,9 @@ def new_data(twin: Twin, draw: int, wanted: Wanted, rng: np.random.Generator) ->
     pulsar, nu, nudot = twin.pulsar, twin.pulsar.nu, twin.spin.nudot
     glitches = twin.glitches if wanted.recovery is None else _repaying(twin, wanted.recovery, rng)
     listed = [glitch for glitch, step in zip(glitches, twin.steps, strict=True) if step.listed]
-    targets = build_targets(pulsar, [each.epoch for each in glitches], twin.spin.nudot_steps, twin.spin.nuddot)
+    targets = build_targets(
+        pulsar, [each.epoch for each in glitches], twin.spin.nudot_steps, twin.spin.nuddot, twin.spin.lasting
+    )
 
     def of_glitches(when: Epochs) -> Floats:
         slow = ((each.epoch, *own) for each in listed for own in each.recoveries if own.timescale > SLOW)

@@ -23,7 +23,7 @@ FLAT = math.inf
 _STEEPEST_TORQUE = 7.0  # the braking index of r-modes
 _SPARE_DATA = 2  # the position is summed out only if that leaves this many degrees of freedom
 _TIMESCALES = 2.0 ** np.array([-1.5, -0.75, 0, 0.75, 1.5])  # sums of these exponentials mimic any between them
-SLOW = YEAR  # a recovery that takes longer is part of the cycle of glitches, and so counts towards both indices
+SLOW = YEAR  # a listed recovery that takes longer is part of the cycle of glitches, and so counts towards both indices
 MOST_GLITCHES = 100  # within the span: the work grows as the cube of their number
 _FADED = 12.0  # timescales after which a recovery is gone
 _RECOVERY_SD = 2.0  # times the listed recovery, for each of those exponentials
@@ -41,13 +41,14 @@ class Step(NamedTuple):
 class Spin(NamedTuple):
     """The latest estimates that the design depends on: the mean ν̇, the mean ν̈, n, and each glitch's Δν̇.
 
-    `n` is drawn towards 3 where it is mostly noise.
+    `n` is drawn towards 3 where it is mostly noise. `lasting` is the share of the steps that does not fade.
     """
 
     nudot: float
     nuddot: float
     n: float
     nudot_steps: Floats
+    lasting: float = 1.0
 
 
 class Term(NamedTuple):
@@ -166,7 +167,7 @@ def build_design(pulsar: Observed, steps: Sequence[Step], spin: Spin) -> Design:
     def known(when: Epochs) -> Floats:
         return secular(when) + taken_off(when) + recoveries(when, slow=False)
 
-    targets = build_targets(pulsar, [step.epoch for step in steps], spin.nudot_steps, spin.nuddot)
+    targets = build_targets(pulsar, [step.epoch for step in steps], spin.nudot_steps, spin.nuddot, spin.lasting)
     effects = np.zeros((3, len(terms) + len(timing)))
     for row, term in enumerate(terms):
         if term.is_secular:

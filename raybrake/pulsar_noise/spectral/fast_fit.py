@@ -39,14 +39,18 @@ def white_power(pulsar: Observed, white: White, frequency: Floats) -> Floats:
     return 2 * pulsar.span / np.polyval(weights[::-1], (2 * math.pi * frequency) ** 2)
 
 
-def ties_to(pulsar: Observed, white: White) -> Ties:
-    """What the fast noise says of the parts' spectra: they may bend on the way to it, but not by much."""
+def ties_to(pulsar: Observed, white: White, glitches: int) -> Ties:
+    """What the fast noise says of the parts' spectra: they may bend on the way to it, but not by much.
+
+    Each glitch adds as much doubt again, as fainter ones and misfitted recoveries make fast noise of their own.
+    """
     if white.fast is None:
         return Ties()
     above_split = _TIED_AT[_TIED_AT * white.fast.split * pulsar.span < pulsar.visits / 2]
     frequency = above_split * white.fast.split
     power = white.fast.spectrum(frequency) / (1 - slow_share(frequency, white.fast.split))
-    return Ties(frequency, power, white_power(pulsar, white, frequency), _BEND * np.log(above_split))
+    leeway = _BEND * math.sqrt(1 + glitches) * np.log(above_split)
+    return Ties(frequency, power, white_power(pulsar, white, frequency), leeway)
 
 
 class Held(NamedTuple):

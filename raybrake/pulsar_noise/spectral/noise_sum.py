@@ -33,9 +33,7 @@ def with_part(projection: Projection, name: str, part: Part, columns: Floats | N
     """The projection with this part's curves, whose `columns` at the data are given if it has any."""
     if part.curves is None or columns is None:
         return projection
-    return projection.extended(
-        name, columns, projection.design.targets.sums.of(part.curves) if part.is_secular else 0.0
-    )
+    return projection.extended(name, columns, part.effects(projection.design.targets.sums) if part.is_secular else 0.0)
 
 
 def part_power(parts: Mapping[str, Part], values: Values, frequency: Floats) -> Floats:

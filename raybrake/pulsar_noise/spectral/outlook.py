@@ -89,9 +89,7 @@ class _Linear:
         for part in twin.parts.values():
             if part.curves is not None:
                 curves.append(part.curves(pulsar.epochs))
-                effects.append(
-                    design.targets.sums.of(part.curves) if part.is_secular else np.zeros((3, len(curves[-1])))
-                )
+                effects.append(part.effects(design.targets.sums) if part.is_secular else np.zeros((3, len(curves[-1]))))
         whitener, terms = twin.white.whitener(pulsar), len(design.columns)
         columns, y = whitener.whiten(np.vstack(curves)), whitener.whiten(design.y[None])[0, : twin.timed]
         norms, noise_sd = np.linalg.norm(columns, axis=1), np.sqrt(twin.variances(draws))

@@ -40,6 +40,7 @@ _ROUNDS, _ROUGH_ROUNDS, _MOST_CHOICES = 12, 7, 6  # most fits settle in three ro
 _SETTLED_RMS, _SETTLED_MEAN, _SETTLED_RANGE = 0.05, 0.3, 1.5  # changes in ln variance at which the rounds end
 _SETTLED_PHASE = 0.3  # standard deviations by which the power law's higher terms may still move
 _OPEN_WHITE_SD = 3.0  # of ln e, until the added variance is known
+_LEAST_LASTING = 0.2  # real recoveries are not exactly sums of exponentials
 _LEAST_ERROR = 1e-6  # of the residuals' rms: a double cannot resolve fainter white noise
 
 
@@ -82,6 +83,15 @@ def _first_spin(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Spin
     return Spin(pulsar.nudot, pulsar.nuddot, index, whole_steps(pulsar, steps, np.zeros((len(steps), 3)))[:, 1])
 
 
+def _lasting_share(pulsar: Observed, steps: Sequence[Step], peak: Peak, nudot_steps: Floats) -> float:
+    """The rms of what lasts of the steps in ν̇, with its errors, over that of the whole steps."""
+    if not any(part.fades for part in peak.noise.parts.values()):
+        return 1.0
+    added = estimate_steps(peak)
+    squares = whole_steps(pulsar, steps, added.mean)[:, 1] ** 2 + added.variance[:, 2] * pulsar.nu**2
+    return float(np.clip(math.sqrt(squares.sum() / (nudot_steps @ nudot_steps + 1e-300)), _LEAST_LASTING, 1.0))
+
+
 def _next_spin(pulsar: Observed, steps: Sequence[Step], peak: Peak, priors: Priors) -> Spin:
     mean, variance = estimate_secular(peak, peak.noise.projection.design.targets.sums)
     nudot = float(mean[MEAN_NUDOT]) or pulsar.nudot
@@ -90,7 +100,7 @@ def _next_spin(pulsar: Observed, steps: Sequence[Step], peak: Peak, priors: Prio
     noise = variance[BETWEEN] * to_index**2
     index = float(np.clip(3 + anomaly * anomaly**2 / (anomaly**2 + noise), priors.mu_min, priors.mu_max))
     nudot_steps = estimate_nudot_steps(pulsar, steps, peak).mean if steps else np.empty(0)
-    return Spin(nudot, float(mean[BETWEEN]), index, nudot_steps)
+    return Spin(nudot, float(mean[BETWEEN]), index, nudot_steps, _lasting_share(pulsar, steps, peak, nudot_steps))
 
 
 def _usable_errors(pulsar: Observed, design: Design) -> Floats:
@@ -171,7 +181,7 @@ class _Rounds:
         if self.is_first:  # the stated errors may be far too small
             self.ln_e = max(math.log((projection.data.outside**2).sum() / projection.dof + 1e-300) / 2, 0.0)
         factor = WhiteFactor(projection.dof, _OPEN_WHITE_SD if self.is_first else self.priors.ln_white_sd)
-        stage = Stage(projection, self.sinusoids, factor, self.ln_e, ties_to(self.pulsar, self.white))
+        stage = Stage(projection, self.sinusoids, factor, self.ln_e, ties_to(self.pulsar, self.white, len(self.steps)))
         return sum_of(stage, self.parts, self.columns)
 
     def fit_fast_noise(self, split: float) -> float:

@@ -103,8 +103,13 @@ def _ends(edges: Floats, is_measured: np.ndarray) -> Floats:
     return np.array([start, end])
 
 
-def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps: Floats, nuddot: float) -> Targets:
-    """The targets, for glitches within the span and the latest estimates of their steps in ν̇ and of ν̈ between them."""
+def build_targets(
+    pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps: Floats, nuddot: float, lasting: float = 1.0
+) -> Targets:
+    """The targets, for glitches within the span and the latest estimates of their steps in ν̇ and of ν̈ between them.
+
+    Only the share of the sawtooth that is `lasting` scatters the long-term line.
+    """
     every_glitch = np.array(glitch_epochs, float)
     edges = stretch_edges(pulsar, every_glitch)
 
@@ -128,7 +133,7 @@ def build_targets(pulsar: Observed, glitch_epochs: Sequence[float], nudot_steps:
     weights = pulsar.nu * linalg.block_diag(*(own.weights.sum(axis=0) for own in each))
     cycles = max(abs(nudot_steps).sum() ** 2 / ((nudot_steps**2).sum() + 1e-300), 1.0)
     scatter = math.hypot(slope_sd * few_cycles * pulsar.span / cycles, _UNREPAID / math.sqrt(cycles))
-    return Targets(Sums(epochs, weights), step * slope_sd * few_cycles, scatter)
+    return Targets(Sums(epochs, weights), lasting * step * slope_sd * few_cycles, scatter)
 
 
 def with_unseen_cycle(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:

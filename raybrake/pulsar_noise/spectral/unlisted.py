@@ -151,7 +151,18 @@ def _steps(pulsar: Observed, glitches: list[Candidate]) -> list[Step]:
     return listed_steps(pulsar) + [Step(glitch.epoch, sd) for glitch, sd in zip(glitches, prior_sds, strict=True)]
 
 
+def _one_in_each_gap(pulsar: Observed, glitches: list[Candidate]) -> list[Candidate]:
+    """No data can part two steps in one gap. The second shows only that the first one's size was put too low."""
+    by_gap: dict[int, Candidate] = {}
+    for glitch in glitches:
+        gap = int(np.searchsorted(pulsar.t, glitch.epoch))
+        first = by_gap.get(gap)
+        by_gap[gap] = glitch if first is None else first._replace(size=first.size + glitch.size)
+    return list(by_gap.values())
+
+
 def scenario(pulsar: Observed, glitches: list[Candidate], priors: Priors) -> Scenario:
+    glitches = _one_in_each_gap(pulsar, glitches)
     settled = settle(pulsar, _steps(pulsar, glitches), priors)
     if not priors.glitch_rate or pulsar.visit_times.size < 2:
         return Scenario(glitches, settled)
@@ -209,6 +220,9 @@ def _with_clear_glitches(pulsar: Observed, found: Scenario, priors: Priors) -> t
         if candidate is None or candidate.log_bayes <= _MAY_BE_MASKED or not has_room(found):
             break
         more = scenario(pulsar, [*found.glitches, candidate], priors)
+        if len(more.glitches) == len(found.glitches):  # it only enlarged one of them
+            found = more
+            continue
         if candidate.log_bayes <= BEYOND_DOUBT:
             if more.candidate is None or not _is_a_pair(candidate, more.candidate) or not has_room(more):
                 return found, more

@@ -117,7 +117,7 @@ def test_the_reference_series():
     assert rows["P1"]["log_bayes_glitch"] < 5
     for name in ("P0", "P3"):
         low, _, high = interval(rows[name], "n_long_term")
-        assert low < 2 < high < low + 20
+        assert low < 2 < high < low + 10
 
 
 def test_a_stretch_of_two_toas_has_no_index_and_stops_nothing():

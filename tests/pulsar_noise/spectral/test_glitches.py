@@ -4,7 +4,9 @@ from scipy import special
 
 import raybrake
 from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.spectral import unlisted
+from raybrake.pulsar_noise.spectral.findings import measured_glitches
 from raybrake.pulsar_noise.spectral.glitch_search import Trials, cell_edges, search
 from raybrake.pulsar_noise.spectral.lines import along, find_modes, targets_along
 from raybrake.pulsar_noise.spectral.observed import observed
@@ -126,6 +128,16 @@ def test_a_doubtful_glitch_gets_its_fitted_size_or_none():
     assert np.isnan(found["glitch_size"][0])
     assert doubtful.any()
     np.testing.assert_allclose(found["glitch_size"][doubtful], sizes[doubtful], rtol=0.6)  # such a glitch is about 5σ
+
+
+def test_a_glitch_that_is_found_twice_in_one_gap_is_one_step_with_a_size():
+    plain = independent.pulsar(np.random.default_rng(5), 4, loudness=1)
+    gap = tuple(plain[1].t[60:62])
+    (pulsar,) = observed(independent.table([with_added(plain, 1e-8 * np.maximum(plain[1].t - np.mean(gap), 0))]))
+    twice = [unlisted.Candidate(20.0, np.average(gap, weights=(1, late)), gap, 1e-8) for late in (1, 2)]
+    (glitch,) = measured_glitches(pulsar, unlisted.scenario(pulsar, twice, PRESETS["real"]))
+    assert glitch.size == pytest.approx(1e-8, abs=4 * glitch.size_error)
+    assert glitch.size_error < 1e-9
 
 
 @pytest.mark.slow
