@@ -6,11 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from raybrake.compiled import Floats
+from raybrake.compiled import Floats, vector_kernel
+from raybrake.probability import simd
 
 Range = tuple[float, float]
 QUANTILES = (0.05, 0.5, 0.95)  # those that results report
 TINY = 1e-300  # keeps a logarithm or a quotient finite
+_HALVINGS = 22  # leave a few millionths of a quantile's distance from the centre
 
 
 def log_normal_density(x: Floats, mean: Floats | float, sd: Floats | float) -> Floats:
@@ -63,6 +65,22 @@ def mixture_cdf(x: Floats | float, weights: Floats, mean: Floats, sd: Floats) ->
     return (special.ndtr((np.asarray(x)[..., None] - mean) / sd) * weights).sum(axis=-1)
 
 
+@vector_kernel
+def _bisect(levels: Floats, weights: Floats, mean: Floats, sd: Floats, ends: Floats) -> Floats:
+    """The u between two `ends` at which the mixture's distribution function of sinh u reaches each level."""
+    found = np.empty(levels.size)
+    for row in range(levels.size):
+        low, high = ends[0], ends[1]
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            x, below = math.sinh(middle), 0.0
+            for k in range(weights.size):
+                below += weights[k] * simd.normal_cdf((x - mean[k]) / sd[k])
+            low, high = (middle, high) if below < levels[row] else (low, middle)
+        found[row] = (low + high) / 2
+    return found
+
+
 def mixture_quantiles(levels: Floats, weights: Floats, mean: Floats, sd: Floats) -> Floats:
     """By bisection in asinh of the distance from the heaviest Gaussian, which copes with tails of any width."""
     kept = weights > 1e-9
@@ -70,16 +88,9 @@ def mixture_quantiles(levels: Floats, weights: Floats, mean: Floats, sd: Floats)
     mean = mean[kept]
     sd = sd[kept]
     centre, scale = mean[weights.argmax()], sd.min()
-    low, high = (
-        np.full(len(levels), np.arcsinh((end - centre) / scale))
-        for end in ((mean - 6 * sd).min(), (mean + 6 * sd).max())
-    )
-    for _ in range(22):
-        middle = (low + high) / 2
-        below = mixture_cdf(centre + scale * np.sinh(middle), weights, mean, sd) < levels
-        low = np.where(below, middle, low)
-        high = np.where(below, high, middle)
-    return centre + scale * np.sinh((low + high) / 2)
+    mean, sd = (mean - centre) / scale, sd / scale
+    ends = np.arcsinh([(mean - 6 * sd).min(), (mean + 6 * sd).max()])
+    return centre + scale * np.sinh(_bisect(levels, weights, mean, sd, ends))
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> Floats:

@@ -44,7 +44,7 @@ def _pulsars_figure(summary: Mapping[str, Any], curves: Mapping[str, Floats]) ->
         low, median, high = np.vstack([np.full(3, row["width_now"] or np.nan), curves[row["name"]]]).T
         axis.plot(years, median, "o-", color=BLUE)
         axis.fill_between(years, low, high, color=BLUE, alpha=0.15, linewidth=0)
-        axis.set(xlabel="More years of timing", ylabel="90% width of $n$", ylim=(0, None))
+        axis.set(xlabel="More years of timing", ylabel="90% width of $n$", yscale="log")
         axis.set_title(literal(row["name"]), fontsize=10)
     return figure
 

@@ -85,8 +85,7 @@ def test_a_forecast_from_half_of_the_data_holds_what_all_of_them_give():
     rng = np.random.default_rng(2)
     table = decades.table(decades.population(rng, "rising", loud=False, count=30, years=20, toas=80))
     half, whole = (raybrake.noise(each, progress=False) for each in (backtest.without_last(table, 10), table))
-    holds, ratio = backtest.compare(
-        raybrake.forecast(raybrake.fit(half, engine="quadrature"), 10, progress=False), whole
-    )
+    as_analysed = raybrake.fit(half, engine="quadrature", noise_prior="learned", population="torque")
+    holds, ratio = backtest.compare(raybrake.forecast(as_analysed, 10, progress=False), whole)
     assert holds.sum() >= 22  # at 88%, fewer has a probability of under 1%
     assert 0.7 < np.median(ratio) < 1.4  # each scatters by 0.55 in its logarithm, and so their median by 0.13

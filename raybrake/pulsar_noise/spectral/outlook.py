@@ -228,10 +228,12 @@ def _now(twin: Twin, draws: NoiseDraws, campaign: Campaign) -> NodeSet:
     return now if twin.timed else now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
 
 
-def _futures(twin: Twin, truths: TrialTruths, years: float, seed: Sequence[int]) -> dict[tuple[Glitch, ...], list[int]]:
-    """The trials that share each set of new glitches."""
-    climbs = truths.between - truths.long_term
-    may_glitch = (climbs * twin.pulsar.nu / twin.spin.nudot**2 > _LEAST_CLIMB) | bool(twin.glitches)
+def _futures(
+    twin: Twin, now: NodeSet, truths: TrialTruths, years: float, seed: Sequence[int]
+) -> dict[tuple[Glitch, ...], list[int]]:
+    """The trials that share each set of new glitches. A climb that noise hides is no sign that a first one is near."""
+    climbs, noise = truths.between - truths.long_term, np.sqrt(now.gaussians(BETWEEN)[1][truths.draw])
+    may_glitch = (climbs * now.to_index > np.maximum(_LEAST_CLIMB, noise)) | bool(twin.glitches)
     futures: dict[tuple[Glitch, ...], list[int]] = {(): np.flatnonzero(~may_glitch).tolist()}
     for future in range(_FUTURES if twin.timed and may_glitch.any() else 0):
         coming = twin.next_glitches(years, np.median(climbs[may_glitch]), np.random.default_rng([*seed, future]))
@@ -252,7 +254,7 @@ def outlook(
     truths = _truths(now, log_ratio + np.log(draws.weights), plausible, np.random.default_rng(seed))
     for campaign in campaigns:
         sets, rng = dict[int, NodeSet](), np.random.default_rng([*seed, _FUTURES])
-        for coming, rows in _futures(twin, truths, campaign.years, seed).items():
+        for coming, rows in _futures(twin, now, truths, campaign.years, seed).items():
             found = _Linear(twin.continued(campaign, coming), draws).trials(truths.take(np.array(rows)), rng)
             sets |= zip(rows, found, strict=True)
         trials.append([sets[row] for row in range(len(plausible))])
