@@ -90,7 +90,7 @@ def mixture_quantiles(levels: Floats, weights: Floats, mean: Floats, sd: Floats)
     centre, scale = mean[weights.argmax()], sd.min()
     mean, sd = (mean - centre) / scale, sd / scale
     ends = np.arcsinh([(mean - 6 * sd).min(), (mean + 6 * sd).max()])
-    return centre + scale * np.sinh(_bisect(levels, weights, mean, sd, ends))
+    return centre + scale * np.sinh(_bisect(np.asarray(levels, float), weights, mean, sd, ends))
 
 
 def weighted_quantiles(values: Floats, weights: Floats, levels: Sequence[float]) -> Floats:
