@@ -12,6 +12,7 @@ from raybrake.pulsar_noise.spectral.peak import Peak
 from raybrake.pulsar_noise.spectral.targets import Sums
 
 _ABSORBED = 1e-12  # of a datum's weight: what is left of it where the linear model fits it exactly
+_PROBED_AT_ONCE = 300_000  # numbers, as each is copied five times
 
 
 class Estimate(NamedTuple):
@@ -65,6 +66,11 @@ def estimate_secular(peak: Peak, sums: Sums) -> Estimate:
 
 
 def probe(peak: Peak, curves: Floats) -> Probe:
+    blocks = np.array_split(curves, math.ceil(curves.size / _PROBED_AT_ONCE))
+    return Probe(*np.hstack([_probe_block(peak, block) for block in blocks if len(block)]))
+
+
+def _probe_block(peak: Peak, curves: Floats) -> Probe:
     projection = peak.noise.projection
     split = projection.split(curves)
     inverse_e2 = math.exp(-2 * peak.ln_e)
