@@ -30,7 +30,8 @@ _GAPS_AT_A_KINK = 3  # on each side
 _SLOPES, _LN_R_STEP = 5, 0.5  # coarse, as the best epoch depends little on the noise
 _NEGLIGIBLE = 8.0  # in ln L
 _COST_OF_A_PART = 2.0  # in ln L: about what a part pays for being held at its best values rather than summed out
-_SHORTEST_RUN = 2  # of outliers side by side in a spin series, for a glitch to be tried before them
+_SHORTEST_RUN = 2  # of outliers side by side, for a glitch to be tried in their place
+_MOST_KINKS = 3  # runs that are tried among TOAs, where each costs a whole search
 _NEIGHBOURS = 3  # of a new glitch, itself included, that are located again
 
 
@@ -175,13 +176,13 @@ def has_room(found: Scenario) -> bool:
 
 
 def _located_again(
-    pulsar: Observed, glitch: Candidate, others: list[Candidate], settled: Settled, priors: Priors
+    pulsar: Observed, epoch: float, others: list[Candidate], settled: Settled, priors: Priors
 ) -> Candidate:
-    """One glitch, given the others and the noise that they all leave."""
+    """One glitch that was put near `epoch`, given the others and the noise that they all leave."""
     white = settled.white
     stage = settled.peak.noise.stage
     steps = _steps(pulsar, others)
-    after = int(np.searchsorted(pulsar.t, glitch.epoch))
+    after = int(np.searchsorted(pulsar.t, epoch))
     # A glitch that is put in the wrong gap makes outliers of the TOAs beside it.
     if white.any_outlier(pulsar)[after - 1 : after + 1].max() > 0.5:
         whitener = Whitener(pulsar, white.usual_variance, white.usual_jitter, white.fast)
@@ -200,7 +201,7 @@ def _revised(pulsar: Observed, found: Scenario, priors: Priors) -> list[Candidat
     kept, newest = list(found.glitches), found.glitches[-1]
     for glitch in sorted(found.glitches, key=lambda other: abs(other.epoch - newest.epoch))[:_NEIGHBOURS][::-1]:
         kept.remove(glitch)
-        again = _located_again(pulsar, glitch, kept, found.settled, priors)
+        again = _located_again(pulsar, glitch.epoch, kept, found.settled, priors)
         if again.log_bayes > BEYOND_DOUBT / 2:
             kept.append(again._replace(log_bayes=max(glitch.log_bayes, again.log_bayes)))
     return kept
@@ -248,8 +249,19 @@ def _outlier_runs(pulsar: Observed, found: Scenario) -> list[Floats]:
     return sorted((visits[run] for run in runs if run.size >= _SHORTEST_RUN and run[0] > 0), key=len, reverse=True)
 
 
+def _trial_for(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -> Candidate | None:
+    """A glitch that might explain a run of outliers: at a kink among TOAs, or else just before a series' run."""
+    if pulsar.has_phase:
+        kink = _located_again(pulsar, float(run[0]), found.glitches, found.settled, priors)
+        is_near = abs(run - kink.epoch).min() < _GAPS_AT_A_KINK * pulsar.span / pulsar.visits
+        return kink if is_near and kink.log_bayes > BEYOND_DOUBT else None
+    before, start = float(pulsar.visit_times[pulsar.visit_times < run[0]][-1]), float(run[0])
+    size = float(abs(found.settled.left_out.data.miss[(pulsar.t == start) & (pulsar.epochs.order == 1)]).max(initial=0))
+    return Candidate(math.nan, (before + start) / 2, (before, start), size) if size else None
+
+
 def _in_place_of(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -> Scenario:
-    """The scenario with a glitch just before a run of outliers, if that explains them. Otherwise it is unchanged.
+    """The scenario with a glitch at a run of outliers, if that explains them. Otherwise it is unchanged.
 
     The two differ in their outliers, so ln B is the gain in how well each datum is predicted by the others.
     """
@@ -261,13 +273,11 @@ def _in_place_of(run: Floats, pulsar: Observed, found: Scenario, priors: Priors)
         white = math.exp(2 * each.settled.peak.ln_e) * each.settled.white.usual_variance
         return log_predictive(each.settled.left_out.data, white, priors.outlier_share)
 
-    before = float(pulsar.visit_times[pulsar.visit_times < run[0]][-1])
-    start = float(run[0])
-    size = float(abs(found.settled.left_out.data.miss[(pulsar.t == start) & (pulsar.epochs.order == 1)]).max(initial=0))
-    trial = Candidate(math.nan, (before + start) / 2, (before, start), size)
-    if not size or not has_room(found):
+    if not has_room(found) or (trial := _trial_for(run, pulsar, found, priors)) is None:
         return found
     more = scenario(pulsar, [*found.glitches, trial], priors)
+    if len(more.glitches) == len(found.glitches):  # its gap has one already
+        return found
     log_bayes = score(more) - score(found)
     if outliers(found) - outliers(more) < _SHORTEST_RUN - 0.5 or log_bayes < BEYOND_DOUBT / 2:
         return found
@@ -277,12 +287,13 @@ def _in_place_of(run: Floats, pulsar: Observed, found: Scenario, priors: Priors)
 def find_glitches(pulsar: Observed, priors: Priors) -> tuple[Scenario, Scenario | None]:
     """The glitches that are beyond doubt and, if it was fitted, the same with their best candidate too.
 
-    In a spin series, a glitch that mostly recovers passes for a few outliers, which the search does not see.
+    A glitch can pass for a few outliers, which the search does not see: in a spin series if it mostly recovers, and
+    among TOAs if loud red noise can follow all but its corner.
     """
     found, with_candidate = _with_clear_glitches(pulsar, scenario(pulsar, [], priors), priors)
-    if pulsar.has_phase or not priors.glitch_rate:
+    if not priors.glitch_rate:
         return found, with_candidate
     more = found
-    for run in _outlier_runs(pulsar, found)[:_MOST_GLITCHES]:
+    for run in _outlier_runs(pulsar, found)[: _MOST_KINKS if pulsar.has_phase else _MOST_GLITCHES]:
         more = _in_place_of(run, pulsar, more, priors)
     return (found, with_candidate) if more is found else _with_clear_glitches(pulsar, more, priors)
