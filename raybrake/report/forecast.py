@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from raybrake.compiled import Floats
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS
@@ -46,6 +47,9 @@ def _pulsars_figure(summary: Mapping[str, Any], curves: Mapping[str, Floats]) ->
         axis.fill_between(years, low, high, color=BLUE, alpha=0.15, linewidth=0)
         axis.set(xlabel="More years of timing", ylabel="90% width of $n$", yscale="log")
         axis.set_title(literal(row["name"]), fontsize=10)
+        axis.yaxis.set_major_locator(LogLocator(subs=(1.0, 2.0, 5.0)))
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.yaxis.set_minor_formatter("")
     return figure
 
 

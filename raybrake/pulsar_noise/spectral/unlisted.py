@@ -253,8 +253,10 @@ def _trial_for(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -
     """A glitch that might explain a run of outliers: at a kink among TOAs, or else just before a series' run."""
     if pulsar.has_phase:
         kink = _located_again(pulsar, float(run[0]), found.glitches, found.settled, priors)
-        is_near = abs(run - kink.epoch).min() < _GAPS_AT_A_KINK * pulsar.span / pulsar.visits
-        return kink if is_near and kink.log_bayes > BEYOND_DOUBT else None
+        near = _GAPS_AT_A_KINK * pulsar.span / pulsar.visits
+        is_a_recovery = any(abs(step.epoch - kink.epoch) < near for step in found.settled.steps)  # as Vela's, of a day
+        is_at_the_run = abs(run - kink.epoch).min() < near
+        return kink if is_at_the_run and not is_a_recovery and kink.log_bayes > BEYOND_DOUBT else None
     before, start = float(pulsar.visit_times[pulsar.visit_times < run[0]][-1]), float(run[0])
     size = float(abs(found.settled.left_out.data.miss[(pulsar.t == start) & (pulsar.epochs.order == 1)]).max(initial=0))
     return Candidate(math.nan, (before + start) / 2, (before, start), size) if size else None

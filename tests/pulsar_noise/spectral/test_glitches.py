@@ -119,6 +119,14 @@ def test_real_glitches_are_found(tmp_path, name, mjd):
     assert found["glitch_mjd"] == pytest.approx(mjd, abs=10)
 
 
+@needs_data
+@pytest.mark.slow
+def test_the_first_day_of_velas_recovery_is_no_second_glitch():
+    par = next((DATA / "utmost" / "pulsars").rglob("J0835-4510*.par"))
+    found = raybrake.noise(par, clock_dir=DATA / "utmost" / "clock", glitches=DATA / "crab" / "glitch.db")
+    assert found.columns["glitches_found"] == 0
+
+
 @pytest.mark.slow
 def test_a_doubtful_glitch_gets_its_fitted_size_or_none():
     plain = independent.pulsar(np.random.default_rng(5), 4, loudness=1)
