@@ -18,16 +18,19 @@ set -euo pipefail
 export RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=http://127.0.0.1:9 RAYBRAKE_REAL_HOME=$HOME
 RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
 export RAY_AUTH_TOKEN
+# Ray runs with another home, and must still find what pip installed with --user.
+PYTHONUSERBASE=$(python -c 'import site; print(site.getuserbase())')
+export PYTHONUSERBASE
 # With these, a host that vanishes is noticed within a minute.
 export RAY_grpc_client_keepalive_time_ms=10000 RAY_grpc_client_keepalive_timeout_ms=10000
 
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-# Slurm knows each node's address, while its name need not be in DNS.
+# Slurm knows each node's address, while its name need not be in DNS. Some sites refuse to show it.
 address_of() {
   local address
-  address=$(scontrol show node "$1" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
-  [[ $address =~ ^[0-9.]+$ ]] || address=$(getent ahostsv4 "$address" | awk 'NR == 1 { print $1 }')
-  echo "${address:?Slurm gives no IPv4 address for the node $1}"
+  address=$(scontrol show node "$1" 2>/dev/null | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p') || true
+  [[ $address =~ ^[0-9.]+$ ]] || address=$(getent ahostsv4 "${address:-$1}" | awk 'NR == 1 { print $1 }')
+  echo "${address:?Neither Slurm nor DNS gives an IPv4 address for the node $1}"
 }
 head_ip=$(address_of "${nodes[0]}")
 # A requeued job keeps its id, and must not meet the port or the sockets of its earlier run.

@@ -1,6 +1,9 @@
+import os
 import re
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import yaml
@@ -37,3 +40,16 @@ def test_each_cluster_notices_a_host_that_vanishes(name):
 def test_shell_scripts():
     found = subprocess.run(["shellcheck", "run", ".ci/run", "cluster/slurm.sbatch"], cwd=ROOT)
     assert found.returncode == 0
+
+
+def test_slurm_falls_back_to_dns_and_keeps_the_users_packages(tmp_path):
+    script = (ROOT / "cluster/slurm.sbatch").read_text().partition("# A requeued job")[0]
+    stand_ins = 'scontrol() { [ "$2" = hostnames ] && echo first; }; getent() { [ "$2" = first ] && echo 10.9.0.1 X; }'
+    asked = 'echo "$head_ip"; HOME=/nowhere python -c "import site; print(site.getuserbase())"'
+    names = {
+        "HOME": str(tmp_path),
+        "SLURM_JOB_NODELIST": "first",
+        "PATH": f"{Path(sys.executable).parent}:{os.defpath}",
+    }
+    ended = subprocess.run(["bash", "-c", f"{stand_ins}\n{script}\n{asked}"], env=names, capture_output=True, text=True)
+    assert ended.stdout.split() == ["10.9.0.1", f"{tmp_path}/.local"], ended.stderr

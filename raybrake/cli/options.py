@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from raybrake.errors import InputError, suggestion
-from raybrake.files.own_code import names_code
+from raybrake.files.code_names import names_code
 from raybrake.registry import LIKELIHOODS, MODELS
 
 _OWN = "FILE.py:NAME"

@@ -1,10 +1,22 @@
 """The files that belong beside a table."""
 
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from raybrake.files.text import PathLike
+
+# How each file that raybrake writes without the user naming it begins, in every release.
+_BEGINNINGS = {
+    ".residuals.csv": rb"name,t_s,residual_s,toa_err_s(,freq_mhz)?(,backend)?\n",
+    ".model.npz": rb"PK\x03\x04.{26}index\.npy",
+    ".glitches.csv": rb"name,mjd,listed,log_bayes,dnu_over_nu,",
+    ".nudot.csv": rb"name,mjd,nudot_hz_s,nudot_err_hz_s,days\b",
+    ".stretches.csv": rb"name,start_mjd,end_mjd,n_q05,n_median,n_q95,",
+    ".par": rb"PSRJ    \S+\n.*\nMODE    1\nTRACK   -2\n",
+    ".tim": rb"FORMAT 1\ntoa \S+ \d+\.\d{18} \S+ bat -pn 0\b",
+}
 
 
 def residuals_path(table: PathLike) -> Path:
@@ -22,6 +34,22 @@ def table_files(table: PathLike) -> tuple[Path, Path, Path]:
 def noise_files(table: Path) -> tuple[Path, ...]:
     """NOISE.csv, NOISE.glitches.csv, NOISE.nudot.csv and NOISE.stretches.csv."""
     return table, *(table.with_suffix(f".{kind}.csv") for kind in ("glitches", "nudot", "stretches"))
+
+
+def is_ours(file: Path) -> bool:
+    """Whether raybrake can tell that it wrote a file. An empty one holds nothing to lose."""
+    if not file.is_file():
+        return False
+    with file.open("rb") as stream:
+        head = stream.read(2000)
+    return not head or any(
+        re.match(start, head, re.DOTALL) for end, start in _BEGINNINGS.items() if file.name.endswith(end)
+    )
+
+
+def ours_or(named: Path) -> Callable[[Path], bool]:
+    """The rule for what may be replaced: the very path that the user named, and raybrake's own files."""
+    return lambda file: file == named or is_ours(file)
 
 
 def as_list(paths: PathLike | Iterable[PathLike]) -> list[PathLike]:

@@ -3,9 +3,11 @@
 import csv
 import io
 import itertools
+import json
 import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import yaml
 
@@ -16,6 +18,7 @@ from raybrake.files.text import MAX_FILE_BYTES, PathLike, read_bytes, split_line
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 Score = Callable[[Sequence[str]], int]
 MAX_COLUMNS, MAX_CELLS = 1000, 20_000_000
+SAVED_TABLE = b"\0raybrake table\0"  # starts the temporary file of a table that was given in memory
 _HEADER_SEARCH_ROWS = 500
 _LINES_FOR_A_ROW = 3  # comments and empty lines
 _COMMENT = re.compile(r"\s*(//|#(?!N/A|NAME\?|[A-Z/0]+!))")  # a spreadsheet's #DIV/0! is a cell
@@ -26,6 +29,8 @@ _HEADER_WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?')
 def read_cells(path: PathLike, score: Score, max_rows: int) -> tuple[list[str], list[Row]]:
     """Return the header, which is the row that scores best, and the rows under it."""
     data = read_bytes(path)
+    if data.startswith(SAVED_TABLE):
+        return _saved(json.loads(data.removeprefix(SAVED_TABLE)), path, score, max_rows)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: an old Excel workbook (.xls). Save it as .xlsx or CSV.")
     if data.startswith(b"PK\3\4"):
@@ -46,6 +51,22 @@ def read_cells(path: PathLike, score: Score, max_rows: int) -> tuple[list[str], 
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error}). Check its quotes.") from None
     return header, kept
+
+
+def _saved(table: dict[str, Any], path: PathLike, score: Score, max_rows: int) -> tuple[list[str], list[Row]]:
+    """No row of it is a remark. A level of its index counts only if it holds what no column does."""
+    header = [max(column["headings"], key=lambda heading: score([heading])) for column in table["columns"]]
+    columns = [column["cells"] for column in table["columns"]]
+    for level in table["index"]:
+        heading = level["headings"][0]
+        if heading not in header and score([*header, heading]) == score(header) + score([heading]):
+            header.append(heading)
+            columns.append(level["cells"])
+    if not score(header):
+        raise _no_header(path)
+    if len(columns[0]) > max_rows:
+        raise _too_long(path, max_rows)
+    return header, [(number, list(row)) for number, row in enumerate(zip(*columns, strict=True), 2) if any(row)]
 
 
 def _check_size(path: PathLike, columns: int, cells: int) -> None:

@@ -24,6 +24,7 @@ HERTZ = dict.fromkeys(("", "hz", "s1", "1s"), 1.0)
 HERTZ_PER_S = dict.fromkeys(("", "hzs", "hzs1", "s2", "1s2", "hz2"), 1.0)
 HERTZ_PER_S2 = dict.fromkeys(("", "hzs2", "s3", "1s3", "hz3"), 1.0)
 DIMENSIONLESS = dict.fromkeys(("", "ss", "ss1", "1", "none"), 1.0)
+_FOR_ASTROPY = {"hz": "Hz", "hzs": "Hz/s", "hzs2": "Hz/s2", "sec": "s", "ss": ""}  # one unit from each table above
 _SHARES = {"%": 0.01, "percent": 0.01, "per cent": 0.01, "pct": 0.01, "rel": 1.0, "relative": 1.0, "frac": 1.0}
 # A sign that is no exponent's, a second factor, or a root.
 _STRAY_SYMBOL = re.compile(r"-(?!\s?\d)|(?<![a-z^({*])-|[%√|]|[×x]\s*[-\d]|(?<!\*)\*\s*[-\d]")
@@ -53,14 +54,14 @@ def error_aliases(*names: str) -> str:
 
 
 def is_preferred(header: str, column: Column) -> bool:
-    return _squeeze(_spell(header)) in column.preferred.split()
+    return _squeeze(spelt_out(header)) in column.preferred.split()
 
 
 def _squeeze(text: str) -> str:
     return re.sub(r"[^a-z0-9]", "", text)
 
 
-def _spell(header: str) -> str:
+def spelt_out(header: str) -> str:
     text = unicodedata.normalize("NFKC", header).lower().replace("\u2212", "-").replace("–", "-")
     for symbol, word in (
         ("\u0307", "dot"),
@@ -85,7 +86,7 @@ class Meaning(NamedTuple):
 
 def is_unit(text: str) -> bool:
     """Whether a cell is a unit, perhaps with a power of ten, rather than a value."""
-    spelt = _spell(text)
+    spelt = spelt_out(text)
     units = Column("", units={**SECONDS, **HERTZ, **HERTZ_PER_S, **HERTZ_PER_S2, **DIMENSIONLESS, "deg": 1.0})
     return text[:1] in ("(", "[") or (spelt not in ("1", "none") and _scale(spelt, units) is not None)
 
@@ -127,9 +128,34 @@ def _in_unit(column: Column, suffix: str, own_name: bool) -> Meaning | None:
     return Meaning(column, None if named_unit and scale != 1 else scale, bool(_squeeze(suffix)))
 
 
+def _by_astropy(header: str, columns: Sequence[Column]) -> Meaning | None:
+    """For a unit that our tables lack, such as mHz or s/yr. Unlike a name, it is read in its own letter case."""
+    parts = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+)[\s_](\S+)", header.strip("# "))
+    named = parts and _by_name(parts[1] or parts[3], columns)
+    if not parts or not named or (named.column.name.rpartition("_")[2] in SECONDS and named.states_unit):
+        return None
+    try:
+        from astropy import units
+
+        unit = units.Unit((parts[2] or parts[4]).replace("\u2212", "-"))
+    except (ImportError, ValueError, TypeError):
+        return None
+    for key, known in _FOR_ASTROPY.items():
+        if key in named.column.units and unit.is_equivalent(known) and unit.bases:
+            sign = -1 if (named.scale or 1) < 0 else 1
+            return Meaning(named.column, sign * unit.to(known) * named.column.units[key], states_unit=True)
+    return None
+
+
 def identify(header: str, columns: Sequence[Column]) -> Meaning | None:
+    """The column that a header names, and the size of its unit."""
+    found = _by_name(header, columns)
+    return found if found and found.scale else _by_astropy(header, columns) or found
+
+
+def _by_name(header: str, columns: Sequence[Column]) -> Meaning | None:
     """The column that a header names, trying its longest leading words as the name and the rest as the unit."""
-    text = re.sub(r"^-\s*\(([^()]*)\)", r"-\1", _spell(header))
+    text = re.sub(r"^-\s*\(([^()]*)\)", r"-\1", spelt_out(header))
     name, _, unit = re.sub(r"[(\[/]", "\0", text, count=1).partition("\0")
     words = re.split(r"[\s_]+", re.sub(r"(?<=\S)([×*%])", r" \1", name, count=1).strip())
     unclear = None

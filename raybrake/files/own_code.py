@@ -4,37 +4,57 @@ import contextlib
 import functools
 import hashlib
 import inspect
+import itertools
 import linecache
 import pickle
 import re
 import sys
-import sysconfig
 import traceback
 import types
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from raybrake.errors import InputError, RaybrakeError, suggestion
+from raybrake.files.behaviour import Behaviour, of_a_noise_part
+from raybrake.files.code_names import IN_MEMORY, RUNS_CODE, file_of, names_code
+from raybrake.files.own_modules import MAX_CODE_BYTES, Beside, modules_beside, offer_modules
+from raybrake.files.own_objects import LIBRARIES, pickled, source_of, state_digest, with_what_it_uses
 from raybrake.files.text import read_text
 
-RUNS_CODE = ("population", "injection", "likelihood", "part", "simulator", "stan_program")  # settings that name it
-_MAX_BYTES = 2**20
-_IN_MEMORY = "python:"
-_INCLUDE, _DEEPEST_INCLUDE = re.compile(r'^[ \t]*#include\s+["<]?([^\s">]+)[">]?', re.MULTILINE), 8
+_NAMESAKE = "~"
+_INCLUDE_OR_REMARK = re.compile(
+    r'//[^\n]*|/\*.*?\*/|"[^"\n]*"|(?:^[ \t]*)?#include\s+["<]?(?P<file>[^\s">}]+)[">]?', re.MULTILINE | re.DOTALL
+)
+_DEEPEST_INCLUDE = 8
+Loaded = TypeVar("Loaded")
 _objects: dict[str, Any] = {}
 
 
-def names_code(setting: Any) -> bool:
-    """Whether a setting names a user's code, rather than something that is built in."""
-    return isinstance(setting, str) and (setting.startswith(_IN_MEMORY) or bool(file_of(setting)))
+@dataclass
+class _Command:
+    """The call of raybrake that is under way, and the names that it has given to objects."""
+
+    depth: int = 0
+    token: str = ""
+    names: set[str] = field(default_factory=set)
 
 
-def file_of(setting: str) -> str:
-    """The file of FILE.py:NAME or FILE.stan, or else nothing."""
-    file = setting.rpartition(":")[0]
-    return file if file.lower().endswith(".py") else setting if setting.endswith(".stan") else ""
+_command = _Command()
+
+
+@contextlib.contextmanager
+def one_command() -> Iterator[None]:
+    """Within it a file is run once, and two objects never share a name. The next command starts afresh."""
+    if not _command.depth:
+        _command.token, _command.names = uuid.uuid4().hex, set()
+    _command.depth += 1
+    try:
+        yield
+    finally:
+        _command.depth -= 1
 
 
 def name_of(value: Any) -> str:
@@ -44,80 +64,40 @@ def name_of(value: Any) -> str:
         getattr(value, "func", value), "__name__", "stan" if isinstance(value, str) else type(value).__name__
     )
     if isinstance(value, str | functools.partial):
-        name += "-" + hashlib.sha256(_source_of(value).encode()).hexdigest()[:8]
+        name += "-" + hashlib.sha256(source_of(value).encode()).hexdigest()[:8]
     elif is_instance and (state := getattr(value, "__dict__", None)):
-        name += "-" + hashlib.sha256(_pickled(state)).hexdigest()[:8]
-    _objects[_IN_MEMORY + name] = value
-    return _IN_MEMORY + name
-
-
-def _pickled(value: Any) -> bytes:
-    """With the code of a module of the user's own, which a worker may not have."""
-    import cloudpickle
-
-    module = inspect.getmodule(value)
-    file = getattr(module, "__file__", None)
-    is_own = file and not file.startswith(sysconfig.get_path("purelib")) and "raybrake" not in str(module).split("'")[1]
-    with contextlib.ExitStack() as stack:
-        if is_own:
-            cloudpickle.register_pickle_by_value(module)
-            stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return bytes(cloudpickle.dumps(value))
-
-
-def _shown(value: Any) -> str:
-    """A plain value as it is, and any other by a digest."""
-    is_plain = isinstance(value, int | float | str | None)
-    return repr(value) if is_plain else hashlib.sha256(_pickled(value)).hexdigest()[:16]
-
-
-def _with_what_it_uses(value: Any, seen: tuple[Any, ...] = ()) -> str:
-    """The text of a function, and of the values and helpers around it that it reads, as a file would hold them."""
-    text, function = _source_of(value), getattr(value, "func", value)
-    if not inspect.isfunction(function) or function in seen:
-        return text
-    around = inspect.getclosurevars(function)
-    for name, used in sorted({**around.globals, **around.nonlocals}.items()):
-        if inspect.isfunction(used) and used.__module__ == function.__module__:
-            text += _with_what_it_uses(used, (*seen, function))
-        elif isinstance(used, int | float | str | tuple | list | dict) or hasattr(used, "__array__"):
-            text += "" if inspect.isclass(used) else f"# {name} = {_shown(used)}\n"
-    return text
-
-
-def _source_of(value: Any) -> str:
-    """The text of an object's definition. Of a class in a notebook, Python keeps only that of the methods."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, functools.partial):
-        return f"{_source_of(value.func)}# with {_shown(value.args)} and {_shown(value.keywords)}\n"
-    definition: Any = value if inspect.isclass(value) or inspect.isroutine(value) else type(value)
-    with contextlib.suppress(OSError, TypeError):
-        return inspect.getsource(definition)
-    if inspect.isclass(definition):
-        return "\n".join(_source_of(each) for each in vars(definition).values() if inspect.isfunction(each))
-    code = getattr(definition, "__code__")  # noqa: B009
-    constants = [each for each in code.co_consts if not inspect.iscode(each)]
-    return f"# {definition.__name__}, whose text is not known: {code.co_code.hex()} {code.co_names} {constants}"
+        name += "-" + state_digest(state)[:8]
+    names = (IN_MEMORY + name + (f"{_NAMESAKE}{number}" if number > 1 else "") for number in itertools.count(1))
+    name = next(each for each in names if each not in _command.names or _objects[each] == value)
+    _objects[name] = value
+    _command.names.add(name)
+    return name
 
 
 @dataclass(frozen=True)
 class OwnCode:
-    """`name` is as the settings have it, `text` is for the record, and `value` is the class, function or object."""
+    """`name` is as the settings have it, and `value` is the class, function or object.
+
+    `text` and `behaviour` are for the record. `beside` are the modules that a file imports, and `token` tells one
+    command's reading of that file from another's.
+    """
 
     name: str
     text: str
     value: Any
+    behaviour: Behaviour = field(default_factory=dict, compare=False)
+    beside: Beside = ()
+    token: str = ""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker needs no file of the user's."""
-        if self.name.startswith(_IN_MEMORY):
-            return _unpickled, (self.name, self.text, _pickled(self.value))
-        return _from_text, (self.name, self.text)
+        if self.name.startswith(IN_MEMORY):
+            return _unpickled, (self.name, self.text, pickled(self.value))
+        return _from_text, (self.name, self.text, self.beside, self.token)
 
     @property
-    def record(self) -> dict[str, str]:
-        return {"name": self.short_name, "text": self.text}
+    def record(self) -> dict[str, Any]:
+        return {"name": self.short_name.partition(_NAMESAKE)[0], "text": self.text, "behaviour": self.behaviour}
 
     @property
     def short_name(self) -> str:
@@ -135,9 +115,7 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
-        package = __file__.rpartition("files")[0]
-        libraries = (package, sysconfig.get_path("purelib"), sysconfig.get_path("stdlib"), "<frozen")
-        own = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(libraries)]
+        own = [each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(LIBRARIES)]
         place = f"{own[-1].filename}, line {own[-1].lineno}" if own else name
         if isinstance(error, SyntaxError):
             raise InputError(f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}.") from error
@@ -145,8 +123,8 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{place}: {kind}{error}") from error
 
 
-@functools.cache
-def _from_text(name: str, text: str) -> OwnCode:
+@functools.lru_cache(64)
+def _from_text(name: str, text: str, beside: Beside, token: str) -> OwnCode:
     if name.endswith(".stan"):
         return OwnCode(name, text, text)
     file, _, attribute = name.rpartition(":")
@@ -154,19 +132,34 @@ def _from_text(name: str, text: str) -> OwnCode:
     module.__file__ = file
     sys.modules[module.__name__] = module  # dataclasses look for it there
     linecache.cache[file] = (len(text), None, text.splitlines(keepends=True), file)
+    offer_modules(Path(file).parent, beside)
     with blaming(name):
         exec(compile(text, file, "exec"), vars(module))
     if not hasattr(module, attribute):
         defined = [key for key in vars(module) if not key.startswith("_")]
         raise InputError(f"{file}: defines no '{attribute}'.{suggestion(attribute, defined)}")
-    return OwnCode(name, text, getattr(module, attribute))
+    return OwnCode(name, text, getattr(module, attribute), beside=beside, token=token)
 
 
-def stan_text(path: Path, depth: int = 0) -> str:
-    """A Stan program with its includes filled in."""
-    if depth > _DEEPEST_INCLUDE:
-        raise InputError(f"{path}: its includes go round in a circle.")
-    return _INCLUDE.sub(lambda match: stan_text(path.parent / match[1], depth + 1), read_text(path, _MAX_BYTES))
+def _with_includes(text: str, folders: tuple[Path, ...]) -> str:
+    """As in stanc, an include is sought from the program's folder. Failing that, it lies beside its includer."""
+
+    def filled(match: re.Match[str]) -> str:
+        if not match["file"]:
+            return match[0]
+        paths = [folder / match["file"] for folder in folders]
+        path = next(filter(Path.is_file, paths), paths[0])
+        if len(folders) > _DEEPEST_INCLUDE:
+            raise InputError(f"{path}: its includes go round in a circle.")
+        included = _with_includes(read_text(path, MAX_CODE_BYTES), (*folders, path.parent))
+        return included + "\n" * ("//" in included.rpartition("\n")[2])  # a comment ends with its file
+
+    return _INCLUDE_OR_REMARK.sub(filled, text)
+
+
+def stan_text(path: Path) -> str:
+    """A Stan program with its includes filled in, for the record and for workers."""
+    return _with_includes(read_text(path, MAX_CODE_BYTES), (path.parent,))
 
 
 def load_code(name: str) -> OwnCode:
@@ -174,12 +167,32 @@ def load_code(name: str) -> OwnCode:
     if not names_code(name):
         raise InputError(f"'{name}' names no code. Write FILE.py:NAME, or FILE.stan for a Stan program.")
     if name.endswith(".stan"):
-        return _from_text(name, stan_text(Path(name)))
-    if not name.startswith(_IN_MEMORY):
-        return _from_text(name, read_text(file_of(name), _MAX_BYTES))
+        return OwnCode(name, text := stan_text(Path(name)), text)
+    if not name.startswith(IN_MEMORY):
+        text = read_text(file_of(name), MAX_CODE_BYTES)
+        return _from_text(name, text, modules_beside(Path(file_of(name)), text), _command.token)
     if name not in _objects:
         raise InputError(f"{name} was an object in Python. Give that object again, or its FILE.py:NAME.")
-    return OwnCode(name, _with_what_it_uses(_objects[name]), _objects[name])
+    if isinstance(value := _objects[name], str):
+        return OwnCode(name, _with_includes(value, (Path(),)), value)
+    return OwnCode(name, with_what_it_uses(value), value)
+
+
+@functools.lru_cache(16)
+def _loaded(load: Callable[[str], Any], name: str, token: str) -> Any:
+    return load(name)
+
+
+def once_per_command(load: Callable[[str], Loaded]) -> Callable[[str], Loaded]:
+    """For code that is tried as it is loaded, and that a sweep asks for in each of its cells."""
+    return lambda name: _loaded(load, name, _command.token) if _command.depth else load(name)
+
+
+@once_per_command
+def load_part(name: str) -> OwnCode:
+    """A noise component."""
+    code = load_code(name)
+    return replace(code, behaviour=of_a_noise_part(code.value))
 
 
 def _listed(value: Any) -> list[Any]:

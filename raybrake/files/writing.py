@@ -4,7 +4,7 @@ import contextlib
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk
@@ -22,43 +22,66 @@ def _writing(path: PathLike) -> Iterator[None]:
         raise InputError(f"{path}: cannot be written ({error.strerror}). Choose another path.") from None
 
 
+def _keep_mode(old: Path, new: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        shutil.copymode(old, new)
+
+
 def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode())
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:
-    """Replace a file whole or not at all."""
-    file = Path(path)
+    """Replace a file whole or not at all. It keeps its mode, and a link to it stays a link."""
+    file = Path(os.path.realpath(path))
     draft = file.with_name(f".{file.name}.{os.getpid()}.partial")
     with _writing(path):
         try:
             draft.write_bytes(data)
+            _keep_mode(file, draft)
             draft.replace(file)
         finally:
             draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
-def replacing_together(files: Sequence[Path]) -> Iterator[Path]:
+def replacing_together(files: Sequence[Path], is_ours: Callable[[Path], bool] = lambda _: True) -> Iterator[Path]:
     """A stand-in for the first of these files of one folder. What is written there and beside it replaces them all.
 
     No old file goes until every new one is whole. The first file, by which readers find the others, goes first and
-    comes last, so a kill leaves it with its own set or not at all.
+    comes last, so a kill leaves it with its own set or not at all. An old file that is not ours is left alone, and is
+    an error if it is in the way.
     """
     first = files[0]
     with _writing(first):
         drafts = Path(tempfile.mkdtemp(prefix=f".{first.name[:40]}.", suffix=".partial", dir=first.parent))
         try:
             yield drafts / first.name
-            for file in files:
+            written = [file for file in files if (drafts / file.name).exists()]
+            refuse_foreign(written, is_ours)
+            stale = [file for file in files if file not in written and file.exists() and is_ours(file)]
+            targets = {drafts / file.name: Path(os.path.realpath(file)) for file in written}
+            for draft, target in targets.items():
+                _keep_mode(target, draft)
+            for file in (*targets.values(), *stale):
                 file.unlink(missing_ok=True)
-            for file in reversed(files):
-                if (drafts / file.name).exists():
-                    (drafts / file.name).replace(file)
+            for draft, target in reversed(targets.items()):
+                if target.parent.stat().st_dev == drafts.stat().st_dev:
+                    draft.replace(target)
+                else:  # a link leads to another disk
+                    shutil.move(draft, target)
         except RaybrakeError as error:
             raise type(error)(str(error).replace(f"{drafts.name}{os.sep}", "")) from None
         finally:
             shutil.rmtree(drafts, ignore_errors=True)
+
+
+def refuse_foreign(files: Iterable[Path], is_ours: Callable[[Path], bool]) -> None:
+    for file in files:
+        if file.is_file() and not is_ours(file):
+            raise InputError(
+                f"{file}: was not written by raybrake, and would be replaced. Move it, or write elsewhere."
+            )
 
 
 def refuse_clashes(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

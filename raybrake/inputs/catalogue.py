@@ -34,7 +34,12 @@ _MAX_LINES = 3_000_000
 _FAULTS_SHOWN = 3
 _STAND_IN_DRAWS = 100_000
 _OBLIQUITY = math.radians(23.4392794)
-_COLUMNS = (*SPIN_COLUMNS, Column("ra", "raj"), Column("dec", "decj"))
+_SEXAGESIMAL_MARK = "[hdms°′″'\"]+"
+_COLUMNS = (
+    *SPIN_COLUMNS,
+    Column("ra", "raj raj2000 rightascension"),
+    Column("dec", "decj decl de declination dej2000 decj2000"),
+)
 _DEGREES = (Column("ra_deg", "rajd"), Column("dec_deg", "decjd"))
 log = logging.getLogger(__name__)
 
@@ -149,10 +154,13 @@ def _position(record: Mapping[str, Any]) -> tuple[float, float]:
 
 
 def _angle(text: str, *, hours: bool) -> float:
-    """Degrees from hh:mm:ss or dd:mm:ss."""
+    """Degrees from hh:mm:ss, dd:mm:ss, 1h2m40.5s or −70°10′30″. A right ascension such as 15d30m is in degrees."""
+    is_declination = not hours
+    hours = hours and not re.search("[d°]", text)
+    text = re.sub(_SEXAGESIMAL_MARK, ":", re.sub(r"[s″\"](?=\.)", "", text.strip())).strip(": ")
     parts = [abs(parse_number(part, {"."})[0]) for part in re.split(r"[:\s]+", text.strip())]
     degrees = sum(part / 60**place for place, part in enumerate(parts)) * (15 if hours else 1)
-    if degrees > (360 if hours else 90) or len(parts) > 3:
+    if degrees > (90 if is_declination else 360) or len(parts) > 3:
         raise ValueError(f"'{text}' is not a position on the sky")
     return -degrees if text.strip().startswith("-") else degrees
 
@@ -166,7 +174,7 @@ def _from_table(path: PathLike) -> Catalogue:
         column = f"{key}_deg" if f"{key}_deg" in table.known else key
         for index, text in enumerate(table.known.get(column, ())):
             try:
-                if column == key and re.search(r"[: ]", text):
+                if column == key and re.search(f"[: ]|{_SEXAGESIMAL_MARK}", text):
                     position[axis, index] = _angle(text, hours=key == "ra")
                 elif text.strip("*"):
                     position[axis, index] = parse_number(text, {"."})[0]

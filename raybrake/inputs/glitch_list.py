@@ -1,5 +1,6 @@
 """Glitches' epochs from the ATNF glitch table or a plain table, for pulsars whose own files do not list them."""
 
+import contextlib
 import logging
 import math
 import re
@@ -9,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR
-from raybrake.files.numbers import parse_number
-from raybrake.files.table import read_table
+from raybrake.files.columns import DAY, YEAR, spelt_out
+from raybrake.files.numbers import decimal_marks, parse_number
+from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike, read_head, read_lines
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
@@ -25,6 +26,9 @@ _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
 _ATNF_REMARK = re.compile(r"\s*(#|Name\b|_{4}|-{4}|$)", re.IGNORECASE)
 _ATNF_NUDOT_UNIT = 1e-3
+_NUDOT_STEP = re.compile(r"d(?:elta)?(f1|fdot|nudot)(?:(?:over)?\1)?(?:x?(?:10|1?e)[+-]?0?(?P<power>\d))?")
+_NU_STEP = re.compile(r"d(?:elta)?(f0?|nu)(?:(?:over)?\1)?")
+_LARGEST_RATIO = 1e-3  # of Δν/ν, while in units of 10⁻⁹ almost every glitch is larger
 _SHORTEST_WATCH = 10 * YEAR  # for which a pulsar in a list of glitches is taken to have been timed
 _EPOCH = replace(EPOCH, aliases=f"{EPOCH.aliases} glep glitchepoch glitchmjd tg tglitch", is_optional=True)
 _DITTO = ("", "-", "--", "–", "—", "*", "...", "…", '"', "〃")
@@ -67,6 +71,30 @@ def _read_atnf(path: PathLike) -> list[ListedEpoch]:
     return epochs
 
 
+def _numbers(table: Table, heading: str) -> np.ndarray:
+    """NaN for a cell such as Jodrell Bank's X."""
+    cells = table.others[heading]
+    values, marks = np.full(cells.size, np.nan), decimal_marks(cells) or {"."}
+    for row, cell in enumerate(cells):
+        with contextlib.suppress(ValueError):
+            values[row] = parse_number(cell, marks)[0]
+    return values
+
+
+def _nudot_steps(table: Table) -> np.ndarray:
+    """Δν̇/ν̇. With no power of ten in its heading it is in the catalogues' 10⁻³, unless Δν/ν is a plain ratio."""
+    plain = {heading: re.sub(r"[^a-z0-9+-]", "", spelt_out(heading)) for heading in table.others}
+    steps = [(heading, found) for heading, word in plain.items() if (found := _NUDOT_STEP.fullmatch(word))]
+    if not steps:
+        return np.full(len(table.rows), np.nan)
+    heading, found = steps[0]
+    if found["power"]:  # "× 10³" and "(10⁻³)" mean the same
+        return _numbers(table, heading) * 10.0 ** -int(found["power"])
+    sizes = [_numbers(table, each) for each, word in plain.items() if _NU_STEP.fullmatch(word)]
+    is_ratio = (np.nan_to_num(abs(sizes[0])) < _LARGEST_RATIO).all() if sizes else "over" in plain[heading]
+    return _numbers(table, heading) * (1.0 if is_ratio else _ATNF_NUDOT_UNIT)
+
+
 def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
     if _ATNF_HEADING.search(read_head(path)):
         return _read_atnf(path)
@@ -81,9 +109,10 @@ def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
         table.fault(row, table.headers["mjd"], "the glitch's epoch is missing")
     table.refuse_faults()
     every_name = zip(names, *(cells for key, cells in table.others.items() if key.startswith("other ")), strict=True)
+    numbers = np.transpose([mjd, table.uncertainties["mjd"], _nudot_steps(table)]).tolist()
     return [
-        ListedEpoch(tuple(name for name in own if name not in _DITTO), day, error)
-        for own, day, error in zip(every_name, mjd.tolist(), table.uncertainties["mjd"].tolist(), strict=True)
+        ListedEpoch(tuple(name for name in own if name not in _DITTO), day, error, step)
+        for own, (day, error, step) in zip(every_name, numbers, strict=True)
         if day > 0
     ]
 

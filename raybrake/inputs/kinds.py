@@ -29,7 +29,7 @@ def _kind_of_table(path: Path) -> InputKind:
     has_an_index = "n_meas" in position or "nuddot_hz_s2" in position
     if "mjd" in position and position.keys() & _OF_THE_SPIN and not (has_an_index and has_one_row_each):
         return "series"
-    return "quoted" if "n_meas" in position and "s_meas_s" not in position else "measured"
+    return "quoted" if has_an_index and "s_meas_s" not in position else "measured"
 
 
 def kind_of(path: Path) -> InputKind:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.beside import models_path, residuals_path, table_files
+from raybrake.files.beside import is_ours, models_path, ours_or, residuals_path, table_files
 from raybrake.files.columns import DAY, DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.table import Columns, Table, broken_rules, read_table, write_csv
@@ -184,7 +184,7 @@ class Measurements:
             return
         self.refuse_lost_models()
         columns[NEEDS] = ["residuals" if self.models is None else "residuals model"] * len(self)
-        with replacing_together(table_files(path)) as draft:
+        with replacing_together(table_files(path), ours_or(Path(path))) as draft:
             write_residuals(draft, self["name"], self.residuals, self.models or ())
             if self.models is not None:
                 write_models(draft, self["name"], self.residuals, self.models)
@@ -272,7 +272,8 @@ def with_residuals(measurements: Measurements, path: PathLike, *, models: bool =
     found = Measurements(measurements.columns, [own.residuals for own in recorded])
     if not models:
         return found
-    stored = read_models(path, found["name"], [own.residuals for own in recorded])
+    is_unrelated = found.needs("residuals") and not found.needs("model") and not is_ours(models_path(path))
+    stored = None if is_unrelated else read_models(path, found["name"], [own.residuals for own in recorded])
     if stored is None:
         found.refuse_lost_models(path)
         if (unknown := found.has_flag("glitch") | found.has_flag("jumps")).any():

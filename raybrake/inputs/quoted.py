@@ -29,6 +29,18 @@ def _errors(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return minus, plus, limit
 
 
+def _index_from_nuddot(table: Table) -> None:
+    """n = ν ν̈/ν̇², as a catalogue's F0, F1 and F2 quote it. The errors of ν and ν̇ are far smaller than that of ν̈."""
+    known = table.known
+    with np.errstate(all="ignore"):
+        scale = known["nu_hz"] / known["nudot_hz_s"] ** 2
+    error = scale * np.fmax(known.get("nuddot_err_hz_s2", np.nan), table.uncertainties["nuddot_hz_s2"])
+    known["n_meas"], table.headers["n_meas"] = scale * known["nuddot_hz_s2"], table.headers["nuddot_hz_s2"]
+    table.quoted["n_meas"] = np.array([error, error, np.zeros(error.size)])
+    for index in np.flatnonzero(~np.isfinite(known["n_meas"])):
+        table.fault(index, table.headers["n_meas"], "a braking index needs ν, ν̇ and ν̈")
+
+
 def _kind(cell: str) -> str | None:
     """Which index a cell names. It is empty for an empty cell, and None for other text."""
     word = re.sub(r"[\W\d_]", "", cell.lower())
@@ -51,7 +63,8 @@ def read_quoted(path: PathLike) -> CheckedRows:
     """Every row, and the fault of each that cannot be fitted. ν and ν̇ are NaN where they are not given."""
     table = read_table(path, _COLUMNS)
     table.require_text("name", unique=True)
-    table.require("n_meas")
+    if "nuddot_hz_s2" not in table.known:
+        table.require("n_meas")
     refuse_a_count_as_index(table)
     unknown = np.full(len(table.rows), np.nan)
     if not table.known.keys() & {"nu_hz", "period_s"}:
@@ -59,6 +72,8 @@ def read_quoted(path: PathLike) -> CheckedRows:
     if not table.known.keys() & {"nudot_hz_s", "period_dot"}:
         table.known["nudot_hz_s"] = unknown
     resolve_spin(table)
+    if "n_meas" not in table.known:
+        _index_from_nuddot(table)
     mark_repeated_pulsars(table)
     minus, plus, limit = _errors(table)
     kinds = _kinds(table)

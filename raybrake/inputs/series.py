@@ -12,6 +12,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.files.cells import read_cells
 from raybrake.files.columns import (
+    DAY,
     DAYS,
     DIMENSIONLESS,
     HERTZ,
@@ -28,7 +29,7 @@ from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
 FIRST_MJD, LAST_MJD = 30_000, 100_000
 EPOCH = Column(
-    "mjd", "epoch pepoch epochmjd mjdepoch t0 time date",
+    "mjd", "epoch pepoch epochmjd mjdepoch t0 time date epochint mjdint mjdi mjdref mjdrefi tref t0geo refepoch",
     {"": 1.0, "mjd": 1.0, "mjdtdb": 1.0, "tdb": 1.0, "mjdtcb": 1.0, "tcb": 1.0, "d": DAYS["d"]},
     at_least=FIRST_MJD, at_most=LAST_MJD,
 )  # fmt: skip
@@ -56,6 +57,18 @@ COLUMNS = (
         for name, value, aliases, units in _ERRORS
     ),
 )
+_FRACTION = Column("epoch_fraction", "epochfrac mjdfrac mjdf mjdreff", EPOCH.units, at_least=-1, at_most=1)
+_VALIDITY = tuple(
+    replace(EPOCH, name=name, aliases=aliases, is_optional=True)
+    for name, aliases in (
+        ("valid_since", "validfrom mjdstart startmjd mjdmin start tstart"),
+        ("valid_until", "validto mjdstop mjdend endmjd mjdmax finish stop tstop"),
+    )
+)
+_RMS = Column("rms_milliperiods", "rms", {"": 1.0, "mp": 1.0, "milliperiods": 1.0}, at_least=0, is_optional=True)
+_LEAST_RMS = 0.1  # milliperiods, the last digit that archives give
+_NU_ERROR, _NUDOT_ERROR = math.sqrt(12), math.sqrt(720)  # times the rms over T and T², as if one TOA were independent
+ENOUGH_FOR_NU = 30  # from so many ephemerides on, their ν say all that their ν̇ do, and without the glitches' transients
 _GBM_ALIASES = {"mjd": "barytime", "nu_hz": "frequency freq", "nu_err_hz": error_aliases("frequency", "freq")}
 
 
@@ -70,6 +83,7 @@ class SpinValues(NamedTuple):
     nudot: Floats
     nudot_error: Floats
     states_scale: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 class SeriesFile(NamedTuple):
@@ -77,6 +91,21 @@ class SeriesFile(NamedTuple):
 
     pulsars: list[SpinValues]
     failures: dict[str, str]
+
+
+def _sharing(first: Floats, last: Floats) -> Floats:
+    """How many ephemerides, on average, were fitted to the days of each. Its variance is multiplied by that."""
+    edges = np.unique([first, last])
+    cover = np.searchsorted(np.sort(first), edges[:-1], "right") - np.searchsorted(np.sort(last), edges[:-1], "right")
+    days = np.append(0, np.cumsum(cover * np.diff(edges)))
+    return (np.interp(last, edges, days) - np.interp(first, edges, days)) / (last - first)
+
+
+def ephemeris_errors(first: Floats, last: Floats, milliperiods: Floats) -> tuple[Floats, Floats]:
+    """The errors of ν and ν̇ in one pulsar's ephemerides, from the MJDs that each covers and its rms residual."""
+    turns = 1e-3 * np.maximum(milliperiods, _LEAST_RMS) * np.sqrt(_sharing(first, last))
+    span = (last - first) * DAY
+    return _NU_ERROR * turns / span, _NUDOT_ERROR * turns / span**2
 
 
 def _with_errors(table: Table, name: str, error_name: str) -> tuple[Floats, Floats]:
@@ -114,8 +143,13 @@ def _is_detected(table: Table) -> np.ndarray:
 
 def read_series(path: PathLike) -> SeriesFile:
     """A table without names holds one pulsar, which is called after the file."""
-    table = read_table(path, columns_for(read_cells(path, header_score(columns_for(())), MAX_ROWS)[0]))
+    header = read_cells(path, header_score(columns_for(())), MAX_ROWS)[0]
+    # A mission's table of ephemerides has no errors, but the dates that each covers and its rms.
+    meanings = [identify(heading, (*_VALIDITY, _RMS)) for heading in header]
+    is_ephemerides = len({each.column.name for each in meanings if each and each.scale}) == len(_VALIDITY) + 1
+    table = read_table(path, (*columns_for(header), _FRACTION, *((*_VALIDITY, _RMS) if is_ephemerides else ())))
     table.require("mjd")
+    table.known["mjd"] = table.known["mjd"] + table.known.get(_FRACTION.name, 0.0)
     is_detected, scales = _is_detected(table), _stated_scales(table)
     table.faults = {row: fault for row, fault in table.faults.items() if is_detected[row]}
     if "name" in table.known:
@@ -134,6 +168,11 @@ def read_series(path: PathLike) -> SeriesFile:
     for row, name in enumerate(names):
         if name and name not in failures and is_detected[row]:
             rows.setdefault(name, []).append(row)
+    since, until, rms = (table.known.get(each.name, np.full(nu.size, np.nan)) for each in (*_VALIDITY, _RMS))
+    for own in rows.values():
+        if np.isnan(nu_error[own]).all() and (until[own] > since[own]).all() and np.isfinite(rms[own]).all():
+            nu_error[own], nudot_error[own] = ephemeris_errors(since[own], until[own], rms[own])
+            nudot[own] = np.nan if len(own) >= ENOUGH_FOR_NU else nudot[own]
     rate = np.where(scales == "TCB", float(TCB_RATE), 1.0)
     mjd = table.known["mjd"] - (table.known["mjd"] - float(TCB_ORIGIN)) * (1 - 1 / rate)
     columns = np.array([mjd, nu * rate, nu_error, nudot * rate**2, nudot_error])

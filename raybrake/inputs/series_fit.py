@@ -113,7 +113,7 @@ def _usable(series: SpinValues, values: Floats, errors: Floats, symbol: str, war
 
 def measure_series(series: SpinValues) -> Measured:
     """The cubic fit to a series, in the form that TOAs give."""
-    warnings = list[str]()
+    warnings = list(series.warnings)
     series = _cleaned(series, warnings)
     has_nu = np.isfinite(series.nu)
     has_nudot = np.isfinite(series.nudot)

@@ -1,5 +1,6 @@
 """What a population model may know of each pulsar: any numeric column of its table, its age and its field."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,18 +14,21 @@ from raybrake.physics.spindown import characteristic_age, dipole_field
 
 AGE = "age"
 REFERENCE_AGE_YEARS = 1e5
+_YES, _NO = ("true", "t", "yes", "y"), ("false", "f", "no", "n")
 
 
-def _numbers(cells: np.ndarray) -> Floats:
-    if cells.dtype.kind in "iuf":
+def as_numbers(cells: np.ndarray) -> Floats:
+    """NaN where a cell holds none. In a column of yes and no, only a yes is 1."""
+    if cells.dtype.kind in "biuf":
         return cells.astype(float)
+    words = [str(cell).strip().lower() for cell in cells]
+    if set(words) & {*_YES, *_NO} and set(words) <= {*_YES, *_NO, "", "0", "1", "nan"}:
+        return np.isin(words, (*_YES, "1")).astype(float)
     values = np.full(cells.size, np.nan)
-    marks = decimal_marks(cells) or {"."}
-    for row, cell in enumerate(cells):
-        try:
-            values[row] = parse_number(cell, marks)[0]
-        except ValueError:
-            continue
+    marks = decimal_marks(words) or {"."}
+    for row, word in enumerate(words):
+        with contextlib.suppress(ValueError):
+            values[row] = parse_number(word, marks)[0]
     return values
 
 
@@ -42,20 +46,21 @@ class Pulsars(Mapping[str, Floats]):
         self.columns = {str(name): values for name, values in columns.items()}
         spelt = {name.casefold(): name for name in self.columns}
         for name, values in implied.items():  # a table's own values come first
-            own = _numbers(np.asarray(self.columns.pop(spelt[name]))) if name in spelt else values
+            own = as_numbers(np.asarray(self.columns.pop(spelt[name]))) if name in spelt else values
             self.columns[name] = np.where(np.isnan(own), values, own)
         for name in ("has_glitch", "catalogued_recovery"):
-            self.columns[name] = np.nan_to_num(_numbers(np.asarray(self.columns.get(name, np.zeros(nu.size)))))
+            self.columns[name] = np.nan_to_num(as_numbers(np.asarray(self.columns.get(name, np.zeros(nu.size)))))
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.used:
             spelt = {key.casefold(): key for key in self.columns}
             if name.casefold() not in spelt:
                 raise InputError(f"the table has no column '{name}'.{suggestion(name, self.columns)}")
-            self.used[name] = _numbers(
-                np.asarray(self.columns[name if name in self.columns else spelt[name.casefold()]])
-            )
-        return self.used[name]
+            cells = np.asarray(self.columns[name if name in self.columns else spelt[name.casefold()]])
+            if np.isnan(values := as_numbers(cells)).all() and cells.dtype.kind in "OU" and any(cells):
+                raise InputError(f"the column '{name}' holds text, and no number.")
+            self.used[name] = values
+        return self.used[name].copy()  # a user's model may change it in place
 
     def __contains__(self, name: object) -> bool:
         return str(name).casefold() in map(str.casefold, self.columns)

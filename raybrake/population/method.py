@@ -8,18 +8,19 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from raybrake.files.own_code import OwnCode, load_code, names_code
+from raybrake.files.code_names import names_code
+from raybrake.files.own_code import OwnCode, load_code, load_part, once_per_command
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import SUMMARIES, Population, from_normal
-from raybrake.population.covariates import AGE, Pulsars
+from raybrake.population.covariates import AGE, Pulsars, as_numbers
 from raybrake.population.model import PopulationModel
 from raybrake.population.noise_law import AMPLITUDE_PARAMETERS, SLOPE_PARAMETERS, NoiseLaw
 from raybrake.population.own_model import OwnModel
 from raybrake.population.shape import Extension
 from raybrake.population.trend import NO_TREND, Trended
 from raybrake.probability.nodes import REPAID_VARIANCE, Choices, Constants, Likelihood, Nodes
-from raybrake.probability.own_likelihood import own_likelihood
+from raybrake.probability.own_likelihood import likelihood_fingerprint, load_own_likelihood, own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import LIKELIHOODS, load_likelihood, load_model
 from raybrake.simulation.recipe import model_name
@@ -107,8 +108,8 @@ class Model:
     @classmethod
     def of(cls, method: Method, priors: Priors, calibration: Constants | None = None) -> "Model":
         """This runs any file of the user's that the method names."""
-        code = {"part": load_code(method.part)} if method.part else {}
-        code |= {"likelihood": load_code(method.likelihood)} if names_code(method.likelihood) else {}
+        code = {"part": load_part(method.part)} if method.part else {}
+        code |= {"likelihood": load_own_likelihood(method.likelihood)} if names_code(method.likelihood) else {}
         return cls(method, priors, calibration, own_model(method.population), code)
 
     def __post_init__(self) -> None:
@@ -143,10 +144,11 @@ class Model:
         has_glitch = has_glitch + (np.nan_to_num(measurements.get("catalogued_glitches", 0.0)) > 0)
         if nodes is not None and nodes.recovery.size:
             has_glitch[nodes.owner[np.isfinite(nodes.recovery[:, REPAID_VARIANCE])]] = 1
-        columns = measurements.columns | {
-            "has_glitch": (has_glitch > 0).astype(float),
-            "nudot_hz_s": measurements.mean_nudot,
-        }
+        columns = measurements.columns | {"nudot_hz_s": measurements.mean_nudot}
+        for name in [name for name in columns if name.casefold() == "has_glitch"]:  # a table's own word comes first
+            stated = as_numbers(columns.pop(name))
+            has_glitch = np.where(np.isnan(stated), has_glitch, stated)
+        columns["has_glitch"] = (has_glitch > 0).astype(float)
         return Population(self.population, Pulsars(columns), self.priors)
 
     @property
@@ -177,9 +179,16 @@ class Model:
     def noise_law(self, measurements: Measurements) -> NoiseLaw:
         return NoiseLaw.of(measurements["nu_hz"], measurements["nudot_hz_s"], self.priors, self.likelihood.has_slope)
 
-    def inputs(self) -> dict[str, Any]:
-        """What the named priors and calibration held, for the record."""
-        return {"priors": self.priors.model_dump(), "calibration": self.constants.model_dump()} | self.code_records
+    def inputs(self, table: Measurements | None = None) -> dict[str, Any]:
+        """What the named priors, calibration and code held, for the record. Code is tried on any `table` too."""
+        records, trials = self.code_records, {}
+        if table is not None and self.own is not None:
+            trials["population"] = self.own.fingerprint_for(self.applied_to(table).pulsars, len(table))
+        if table is not None and "likelihood" in self.code:
+            trials["likelihood"] = likelihood_fingerprint(self.code["likelihood"], table)
+        for setting, found in trials.items():
+            records[setting] = records[setting] | {"behaviour": records[setting]["behaviour"] | {"table": found}}
+        return {"priors": self.priors.model_dump(), "calibration": self.constants.model_dump()} | records
 
     @property
     def code_records(self) -> dict[str, Any]:
@@ -188,15 +197,7 @@ class Model:
         return records if self.own is None else records | {"population": self.own.record}
 
 
-@functools.lru_cache(16)
-def _checked(name: str, text: str, identity: int) -> OwnModel:
-    """Once for a sweep of many cells."""
-    return OwnModel(load_code(name))
-
-
+@once_per_command
 def own_model(name: str) -> OwnModel | None:
     """The user's model, if the name is that of one. This runs their file."""
-    if not names_code(name):
-        return None
-    code = load_code(name)
-    return _checked(name, code.text, id(code.value))
+    return OwnModel(load_code(name)) if names_code(name) else None

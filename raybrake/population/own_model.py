@@ -1,5 +1,6 @@
 """A user's population model: loaded, checked before any work is done, and blamed for its own exceptions."""
 
+import functools
 import inspect
 from collections import defaultdict
 from collections.abc import Mapping
@@ -10,18 +11,29 @@ from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
+from raybrake.files.behaviour import fingerprint, spread
 from raybrake.files.own_code import OwnCode, blaming
 from raybrake.population.applied import from_normal
 from raybrake.population.model import Gaussian, Hyper, PopulationModel
 
 MOST_PARAMETERS = 20  # importance sampling loses its efficiency beyond about fifteen
-_TRIAL_DRAWS, _TRIAL_PULSARS = 16, 5  # unequal, so that a row in the place of a column is caught
+_TRIAL_DRAWS, _TRIAL_PULSARS = 16, 1000  # unequal, so that a row in the place of a column is caught
+_CORNERS, _CORNER_SIGMAS = 64, 3.0  # draws with every parameter far out in its prior, where shares go wrong first
+_MOST_DRAWS, _MOST_NUMBERS = 4096, 10**6  # on which the shares are checked: draws, and draws × pulsars
+_LOG10_RANGES = {"nu_hz": (-1.5, 3), "nudot_hz_s": (-18, -9), "age_years": (2, 10), "b_gauss": (8, 15.5)}
 # A result has these already.
 _TAKEN = (
     "n_pl chi kind likelihood likelihoods engine population index stan pulsars pulsar informative trend truth torque "
     "diagnostics warnings failures report chain draw noise_prior noise_level nu_exponent nudot_exponent scatter_dex "
-    "recycled_offset slope_centre slope_spread n_pl_population per_pulsar left_out log_evidence component"
+    "recycled_offset slope_centre slope_spread n_pl_population per_pulsar left_out log_evidence component "
+    "informative_pulsars noise_population log_evidence_error log_bayes_factor log_bayes_factor_error old_pulsars "
+    "leave_one_out other_priors sigma_is_limit leans_on recovery secular misfit record"
 )
+
+
+def _copied(theta: Mapping[str, Floats]) -> Hyper:
+    """A user's code may change its arguments in place."""
+    return {name: np.array(values) for name, values in theta.items()}
 
 
 def _check_priors(priors: Any) -> None:
@@ -34,6 +46,17 @@ def _check_priors(priors: Any) -> None:
             raise InputError(f"the prior of {name} must be that of one number, with arguments that SciPy allows.")
 
 
+class _MadeUpPulsars(dict[str, Floats]):
+    """Any column that a model asks for, with values all over the range that it is likely to have."""
+
+    def __missing__(self, name: str) -> Floats:
+        if name.lower() in _LOG10_RANGES:
+            sign = -1 if name.lower() == "nudot_hz_s" else 1
+            return sign * 10 ** spread(*_LOG10_RANGES[name.lower()], _TRIAL_PULSARS, name)
+        powers = spread(-5, 5, _TRIAL_PULSARS, name)
+        return np.choose(np.arange(_TRIAL_PULSARS) % 4, [powers > 0, np.rint(powers), 20 * powers, 10**powers])
+
+
 class OwnModel(PopulationModel):
     def __init__(self, code: OwnCode) -> None:
         self.code = code
@@ -43,52 +66,69 @@ class OwnModel(PopulationModel):
                 raise InputError("a population model must be a subclass of raybrake.PopulationModel.")
             self.priors = getattr(self.model, "priors", {})
             _check_priors(self.priors)
-        self._trial = from_normal(self, np.random.default_rng(0).standard_normal((_TRIAL_DRAWS, len(self.priors))))
+        self._normals = np.random.default_rng(0).standard_normal((_MOST_DRAWS, len(self.priors)))
+        corners = slice(_TRIAL_DRAWS, _TRIAL_DRAWS + _CORNERS)
+        self._normals[corners] = _CORNER_SIGMAS * np.sign(self._normals[corners])
+        self._trial = from_normal(self, self._normals[:_TRIAL_DRAWS])
         for name in self._trial:
             if not (isinstance(name, str) and name.isascii() and name.isidentifier()) or name in _TAKEN.split():
                 raise InputError(f"{code.name}: '{name}' cannot name a parameter. Choose another plain name.")
-        found = self._trial_gaussians(defaultdict(lambda: np.arange(1.0, _TRIAL_PULSARS + 1)), _TRIAL_PULSARS)
+        found = self._tried(self._trial, defaultdict(lambda: np.arange(1.0, 6)), 5)
         self.groups = tuple(dict.fromkeys(each.group for each in found if each.group))
+        if "secular" in self.groups:
+            raise InputError(f"{code.name}: 'secular' cannot name a group, as a result has p_secular already.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OwnModel, (self.code,)
 
     def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
         with blaming(self.code.name):
-            return self.model.gaussians(theta, pulsars)
+            return self.model.gaussians(_copied(theta), pulsars)
 
     def derived(self, theta: Mapping[str, Floats]) -> Hyper:
         with blaming(self.code.name):
-            return dict(self.model.derived(theta))
+            shape = np.shape(next(iter(theta.values())))
+            with np.errstate(all="ignore"):
+                found = dict(self.model.derived(_copied(theta)))
+            return {name: np.broadcast_to(values, shape).astype(float) for name, values in found.items()}
 
-    def _trial_gaussians(self, pulsars: Mapping[str, Floats], count: int) -> list[Gaussian]:
+    def _tried(self, theta: Hyper, pulsars: Mapping[str, Floats], count: int) -> list[Gaussian]:
         """For some draws of the prior, with every number shaped (draw, pulsar)."""
         with np.errstate(all="ignore"):
-            found = self.gaussians({name: values[:, None] for name, values in self._trial.items()}, pulsars)
+            found = self.gaussians({name: values[:, None] for name, values in theta.items()}, pulsars)
         with blaming(self.code.name):
             if type(found) not in (list, tuple) or not found or not all(isinstance(each, Gaussian) for each in found):
                 raise InputError("gaussians must return a list of raybrake.Gaussian.")
-            shape = _TRIAL_DRAWS, count
+            shape = next(iter(theta.values())).size, count
             return [Gaussian._make((*(np.broadcast_to(x, shape) for x in each[:-1]), each.group)) for each in found]
 
     def check(self, pulsars: Mapping[str, Floats], count: int) -> None:
         """Refuse a model that is no distribution for these pulsars. A pulsar for which it gives NaN is left out."""
-        found = self._trial_gaussians(pulsars, count)
+        draws = max(_MOST_NUMBERS // count, _TRIAL_DRAWS + _CORNERS)
+        many = self._tried(from_normal(self, self._normals[:draws]), pulsars, count)
+        few = self._tried(self._trial, pulsars, count)
         faults = {
-            "the shares of its Gaussians must sum to 1": abs(sum(each.share for each in found) - 1) > 1e-6,
-            "a share is negative": np.array([each.share < 0 for each in found]),
-            "a width is not above zero; give it a prior such as stats.lognorm(1)": np.array(
-                [(each.width <= 0) | (each.anomaly < 0) | (each.recovery_width < 0) for each in found]
-            ),
+            "the shares of its Gaussians must sum to 1": [abs(sum(each.share for each in many) - 1) > 1e-6],
+            "a share is negative": [each.share < -1e-12 for each in many],
+            "a width is not above zero; give it a prior such as stats.lognorm(1)": [
+                (each.width <= 0) | (each.anomaly < 0) | (each.recovery_width < 0) for each in few
+            ],
         }
-        for fault in (fault for fault, is_met in faults.items() if is_met.any()):
+        for fault in (fault for fault, where in faults.items() if any(map(np.any, where))):
             raise InputError(f"{self.code.name}: for draws from its priors, {fault}.")
 
-    @property
+    def fingerprint_for(self, pulsars: Mapping[str, Floats], count: int) -> list[float]:
+        return fingerprint(lambda: self._tried(self._trial, pulsars, count))
+
+    @functools.cached_property
     def record(self) -> dict[str, Any]:
         """All that a store keeps of it."""
         priors = {}
         for name, prior in self.priors.items():
             arguments = [*map(str, prior.args), *(f"{key}={value}" for key, value in prior.kwds.items())]
             priors[name] = f"{prior.dist.name}({', '.join(arguments)})"
-        return self.code.record | {"priors": list(map(list, priors.items()))}
+        behaviour = {
+            "priors": fingerprint(lambda: from_normal(self, self._normals[: _TRIAL_DRAWS + _CORNERS])),
+            "made-up pulsars": self.fingerprint_for(_MadeUpPulsars(), _TRIAL_PULSARS),
+        }
+        return self.code.record | {"priors": list(map(list, priors.items())), "behaviour": behaviour}

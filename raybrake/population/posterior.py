@@ -55,6 +55,11 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of_weighted(cls, draws: Floats, weights: Floats) -> "Marginal":
+        """Of those draws that are finite, as a user's derived quantity need not be. With none, it is NaN."""
+        if not (is_finite := np.isfinite(draws)).any():
+            return cls(np.full(1, np.nan), np.ones(1))
+        if not is_finite.all():
+            draws, weights = draws[is_finite], weights[is_finite] / weights[is_finite].sum()
         order = np.argsort(draws)
         return cls(draws[order], np.cumsum(weights[order]) - weights[order] / 2)
 

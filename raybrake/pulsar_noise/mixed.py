@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import names_code
+from raybrake.files.code_names import names_code
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Nodes
 from raybrake.probability.own_likelihood import own_likelihood

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -52,7 +53,9 @@ def _pulsars_table(fit: StoredFit) -> ShownTable:
             "outliers": "Outliers",
         }
         columns |= {heading: fit.noise[key].values[order].tolist() for key, heading in of_noise.items()}
-    optional = {str(key): f"P({str(key)[2:]})" for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")}
+    optional = {
+        str(key): f"P({unquote(str(key)[2:])})" for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")
+    }
     optional |= {"p_first": "P(lower component)", "flags": "Flags"}
     columns |= {heading: ranked[key].values.tolist() for key, heading in optional.items() if key in ranked}
     caption = (

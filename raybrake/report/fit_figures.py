@@ -48,8 +48,9 @@ def _draw_marginal(axis: Axes, fit: StoredFit, name: str, *, upright: bool = Tru
 
 def _draw_joint(axis: Axes, fit: StoredFit) -> None:
     mu, sigma, density, levels = fit.joint()
-    axis.contourf(mu, sigma, density, [*levels, density.max() * 1.01], colors=_SHADES)
-    axis.contour(mu, sigma, density, levels, colors=BLUE, linewidths=0.6)
+    if (np.diff(levels) > 0).all():  # a user's model may hold either one fixed
+        axis.contourf(mu, sigma, density, [*levels, density.max() * 1.01], colors=_SHADES)
+        axis.contour(mu, sigma, density, levels, colors=BLUE, linewidths=0.6)
     for name, mark in (("mu_pl", axis.axvline), ("sigma_pl", axis.axhline)):
         if fit.truth.get(name):
             mark(fit.plotted(name, fit.truth[name]), **TRUTH)

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from raybrake.files.own_code import names_code
+from raybrake.files.code_names import names_code
 from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
 from raybrake.inputs.catalogue import STAND_IN

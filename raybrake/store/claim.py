@@ -11,6 +11,7 @@ import socket
 import threading
 import time
 import uuid
+from pathlib import Path
 from typing import Self
 
 import fsspec
@@ -75,7 +76,11 @@ class Claim:
 
     def _create(self) -> bool:
         try:
-            self.files.pipe_file(self.path, self.text, mode="create")
+            if "://" in self.url:
+                self.files.pipe_file(self.path, self.text, mode="create")
+            else:  # fsspec would look first and write afterwards, so that two drivers could both win
+                with Path(self.path).open("xb") as stream:
+                    stream.write(self.text)
         except FileExistsError:
             return False
         return True

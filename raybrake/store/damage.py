@@ -1,35 +1,40 @@
-"""Find the files of a store that are missing, empty or cut short. Zarr would read a missing one as its fill value."""
+"""Find the files of a store that are missing, cut short or changed. Zarr would read a missing one as its fill value."""
 
 import itertools
 import json
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import fsspec
 import numcodecs
 import numpy as np
+from numcodecs.checksum32 import CRC32C
 
 from raybrake.errors import InputError
+from raybrake.store.checksums import Metadata, nodes_of
 
 EVERY_CHUNK = "every_chunk"  # the attribute of a store in which even a chunk of fill values has its file
 # In a store without it, only these arrays are known never to be all fill values.
 _NEVER_EMPTY = re.compile(r"posterior/(?!chain|draw).*|pulsars/\w+_quantiles|noise/n_\w+|residuals/(t|residual)_s")
 INDEX_ENTRY, CHECKSUM = 16, 4  # the bytes at the end of a shard: for each chunk, and once
-Metadata = dict[str, Any]
+_CRC = CRC32C(location="end")
 
 
 class Damaged(InputError):
     def __init__(self, file: str) -> None:
         super().__init__(
-            f"{file}: is missing or cut short, so its store is damaged. Restore it from a copy, or make the store "
-            "again. A study or a calibration mends its results when its command is run again."
+            f"{file}: is missing, cut short or changed, so its store is damaged. Restore it from a copy, or make the "
+            "store again. A study or a calibration mends its results when its command is run again."
         )
         self.file = file
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Damaged, (self.file,)
+
+
+def _is_chunk(file: str) -> bool:
+    return re.search(r"/c(/\d+)*$", file) is not None
 
 
 def _keys(array: Metadata) -> Iterator[str]:
@@ -44,17 +49,27 @@ def _is_whole(array: Metadata, data: bytes) -> bool:
         return len(data) == math.prod(chunk) * np.dtype(array["data_type"]).itemsize
     try:
         return bool(data) and numcodecs.Zstd().decode(data) is not None
-    except (RuntimeError, ValueError):
+    except (RuntimeError, ValueError, MemoryError, OverflowError, SystemError):  # its stated size may be anything
         return False
 
 
-def _chunks_in_shard(array: Metadata, size: int) -> int:
-    """How many chunks a shard of so many bytes holds, or 0 if none could have that size."""
+def _chunks_in_shard(array: Metadata, data: bytes) -> int:
+    """How many chunks a shard holds, or 0 if its index or any of them is damaged."""
     shard = array["chunk_grid"]["configuration"]["chunk_shape"]
-    chunk = array["codecs"][0]["configuration"]["chunk_shape"]
-    index_bytes = INDEX_ENTRY * (math.prod(shard) // math.prod(chunk)) + CHECKSUM
-    count, rest = divmod(size - index_bytes, math.prod(chunk) * np.dtype(array["data_type"]).itemsize)
-    return 0 if rest else max(count, 0)
+    sharding = array["codecs"][0]["configuration"]
+    has_checksums = sharding["codecs"][-1]["name"] == "crc32c"
+    index_bytes = INDEX_ENTRY * (math.prod(shard) // math.prod(sharding["chunk_shape"])) + CHECKSUM
+    chunk_bytes = math.prod(sharding["chunk_shape"]) * np.dtype(array["data_type"]).itemsize + CHECKSUM * has_checksums
+    count, rest = divmod(len(data) - index_bytes, chunk_bytes)
+    if rest or count < 1:
+        return 0
+    try:
+        _CRC.decode(data[-index_bytes:])
+        for start in range(0, count * chunk_bytes, chunk_bytes) if has_checksums else ():
+            _CRC.decode(data[start : start + chunk_bytes])
+    except RuntimeError:
+        return 0
+    return count
 
 
 class Inspection:
@@ -65,7 +80,7 @@ class Inspection:
         self.files, self.root = fsspec.url_to_fs(url, use_listings_cache=False)
         root = json.loads(self.files.cat_file(f"{self.root}/zarr.json"))
         self.has_every_chunk = EVERY_CHUNK in root["attributes"]
-        self.nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        self.nodes = nodes_of(root)
         self.arrays = {name: node for name, node in self.nodes.items() if node["node_type"] == "array"}
 
     def _sizes(self, folder: str) -> dict[str, int]:
@@ -88,24 +103,27 @@ class Inspection:
         else:
             names = [f"{name}/{key}" for key in _keys(array)]
         for file in names:
-            is_expected = (is_needed or file in sizes) and not file.endswith(".partial")
+            is_expected = (is_needed or file in sizes) and _is_chunk(file)
             if is_expected and not _is_whole(array, self._read(file)):
                 yield file
 
     def damaged(self) -> Iterator[tuple[str, str | None]]:
         """Each damaged file, and the shard of `status` that marks its results as done, if there is one."""
-        marks = self._sizes(f"{self.root}/status/c")  # first, as a running driver writes these last
+        # First, as a running driver writes these last.
+        marks = {mark: self._read(mark) for mark in self._sizes(f"{self.root}/status/c") if _is_chunk(mark)}
         sizes = self._sizes(self.root)
         for name, array in self.arrays.items():
             if array["codecs"][0]["name"] != "sharding_indexed":
-                yield from ((file, None) for file in self._whole_array(name, sizes))
+                has_results = "realization" in (array.get("dimension_names") or ())
+                for file in self._whole_array(name, sizes):
+                    mark = "status" + file.removeprefix(name)
+                    yield file, mark if has_results and mark in marks else None
                 continue
             inner = "/0" * (len(array["shape"]) - len(self.arrays["status"]["shape"]))
-            for mark, mark_size in marks.items():
+            for mark, status in marks.items():
                 file = name + mark.removeprefix("status") + inner
-                needed = max(_chunks_in_shard(self.arrays["status"], mark_size), 1)
-                if not mark.endswith(".partial") and _chunks_in_shard(array, sizes.get(file, 0)) < needed:
-                    yield file, mark
+                if _chunks_in_shard(array, self._read(file)) < max(_chunks_in_shard(self.arrays["status"], status), 1):
+                    yield (file if _chunks_in_shard(self.arrays["status"], status) else mark), mark
 
     def refuse_damage(self) -> None:
         for file, _ in self.damaged():
@@ -115,8 +133,10 @@ class Inspection:
         """Before a sweep resumes: mark the results in damaged shards as pending, and return those shards."""
         for name in self.nodes:  # readers use the root's copy of these
             try:
-                json.loads(self._read(f"{name}/zarr.json"))
+                is_whole = name not in self.arrays or json.loads(self._read(f"{name}/zarr.json")) == self.nodes[name]
             except ValueError:
+                is_whole = False
+            if not is_whole:
                 self.files.pipe_file(f"{self.root}/{name}/zarr.json", json.dumps(self.nodes[name]).encode())
         damaged = dict(self.damaged())
         for file in (file for file, mark in damaged.items() if mark is None):

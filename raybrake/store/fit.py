@@ -13,7 +13,7 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.store.format import mark_ready
+from raybrake.store.format import CHECKED_ZSTD, mark_ready
 from raybrake.store.sample import MODELS, OF_EACH_TOA, models_group
 from raybrake.store.storage import patiently
 from raybrake.timing.model import TimingModel, series_scale
@@ -66,6 +66,11 @@ def _storable(name: str) -> str:
     """A user's column name, made safe as a Zarr key and distinct from the coordinate."""
     safe = "".join(letter if letter.isalnum() or letter in "_- " else f"%{ord(letter):02X}" for letter in name)
     return f"column {safe}" if safe == "pulsar" or safe.startswith("__") else safe[:200]
+
+
+def group_variable(group: str) -> str:
+    """The variable that holds each pulsar's probability of being in a group. Zarr takes a slash for a folder."""
+    return "p_" + group.replace("/", "%2F").replace("\\", "%5C")
 
 
 def _noise(noise: FittedNoise) -> xr.Dataset:
@@ -163,7 +168,7 @@ def fit_tree(
         "p_secular": each.p_secular,
         "n_meas_sd": np.sqrt(each.n_variance),
     }
-    summaries |= {f"p_{name}": values for name, values in each.groups.items()}
+    summaries |= {group_variable(name): values for name, values in each.groups.items()}
     if measurements.models is not None:
         summaries["is_barycentric"] = np.array([model.is_barycentric for model in measurements.models], np.int8)
     groups = {
@@ -185,7 +190,9 @@ def write_fit(url: str, tree: xr.DataTree) -> None:
         root = zarr.open_group(url, mode="a", attributes=attributes, use_consolidated=False)
         root.update_attributes(attributes)
         for name, group in tree.children.items():
-            group.to_dataset().to_zarr(url, group=name, mode="w", consolidated=False, write_empty_chunks=True)
+            dataset = group.to_dataset()
+            encoding = {key: {"compressors": [CHECKED_ZSTD]} for key in dataset.variables}
+            dataset.to_zarr(url, group=name, mode="w", consolidated=False, write_empty_chunks=True, encoding=encoding)
         mark_ready(root)
 
     patiently(url, write)

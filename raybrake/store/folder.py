@@ -130,6 +130,8 @@ class ResultFolder:
         """Move a run's files in from `draft`, which is on the same disk. They are all of its files, unless named."""
         new = {name: digest((draft / name).read_bytes()) for name in (files_in(draft) if names is None else names)}
         self.refuse_taken(new)
+        for name in (name for name in new if (self.path / name).is_file()):
+            shutil.copymode(self.path / name, draft / name)
         self.begin(key)
         self._remove(self.files.keys() & new.keys())
         self.files, self.is_whole = self.files | new, False

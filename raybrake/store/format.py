@@ -9,15 +9,19 @@ from typing import Any
 import fsspec
 import xarray as xr
 import zarr
+from zarr.codecs import ZstdCodec
+from zarr.core.buffer import default_buffer_prototype
 
 from raybrake._version import __version__
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
-from raybrake.store.damage import EVERY_CHUNK, Inspection
+from raybrake.store.checksums import header_checksum, is_intact, layout_checksum
+from raybrake.store.damage import EVERY_CHUNK, Damaged, Inspection
 from raybrake.store.record import Record
 from raybrake.store.storage import locate, patiently, storage_errors
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+CHECKED_ZSTD = ZstdCodec(checksum=True)
 _JSON_ATTRIBUTES = ("spec", "inputs", "versions", "resumed_by", "summary")  # as text, so that netCDF can hold them too
 _answered: set[str] = set()
 
@@ -63,7 +67,7 @@ def existing_header(url: str) -> dict[str, Any] | None:
     if text is None:
         return None
     try:
-        attributes = json.loads(text)["attributes"]
+        attributes = (root := json.loads(text))["attributes"]
         stored = int(attributes["raybrake_format"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{url}: not a raybrake store, or its zarr.json is damaged. Check the path.") from None
@@ -72,6 +76,8 @@ def existing_header(url: str) -> dict[str, Any] | None:
             f"{url}: has format version {stored}, and raybrake {__version__} reads up to version "
             f"{FORMAT_VERSION}. Upgrade raybrake."
         )
+    if not is_intact(root):
+        raise Damaged(f"{url}/zarr.json")
     return decode(attributes)
 
 
@@ -98,4 +104,15 @@ def mark_ready(group: zarr.Group) -> None:
     """Consolidate the metadata, without which xarray warns, and then declare the layout whole."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata|Object at")
-        zarr.consolidate_metadata(group.store).update_attributes({"ready": 1})
+        root = zarr.consolidate_metadata(group.store)
+        written = json.loads(root.metadata.to_buffer_dict(default_buffer_prototype())["zarr.json"].to_bytes())
+        _update(root, {"ready": 1} | layout_checksum(written))
+
+
+def _update(root: zarr.Group, changes: dict[str, Any]) -> None:
+    root.update_attributes(changes | header_checksum(root.attrs.asdict() | changes))
+
+
+def update_header(url: str, changes: dict[str, Any]) -> None:
+    """Change attributes of a store that is ready, with their checksum, in one step."""
+    _update(zarr.open_group(url, mode="r+"), changes)

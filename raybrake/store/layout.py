@@ -1,6 +1,7 @@
 """The arrays of a calibration or a study, over (swept settings..., realization, ...), and their files.
 
-Each file is a Zarr shard: a run of realizations of one variable, in uncompressed chunks, followed by their index.
+Each file is a Zarr shard: a run of realizations of one variable, in uncompressed chunks that each end with a
+CRC32C, followed by their index.
 Doubles that are mostly noise hardly compress. A shard holds only the chunks up to its last result, so a small
 store is small, and a large one has few files.
 """
@@ -14,9 +15,10 @@ import numpy as np
 import zarr
 from numcodecs.checksum32 import CRC32C
 from numpy.typing import NDArray
+from zarr.codecs import Crc32cCodec
 
 from raybrake.store.damage import CHECKSUM, INDEX_ENTRY
-from raybrake.store.format import mark_ready
+from raybrake.store.format import CHECKED_ZSTD, mark_ready
 
 PENDING, DONE, FAILED = -1, 0, 1
 Cell = tuple[int, ...]
@@ -26,6 +28,7 @@ _FEWEST_CHUNKS, _MOST_CHUNKS = 8, 64  # in a shard
 _SHORTEST_CHUNK = 16
 _EVERY_CHUNK = {"write_empty_chunks": True}  # so that a missing file means damage
 _ABSENT = 2**64 - 1
+_CRC = CRC32C(location="end")
 
 
 class Variable(NamedTuple):
@@ -47,10 +50,11 @@ STATUS = Variable("-1 pending, 0 done, 1 failed", dtype="int8")
 
 
 class Packing(NamedTuple):
-    """The realizations in a shard, and in each of its chunks."""
+    """The realizations in a shard, and in each of its chunks. Chunks have had checksums since format 5."""
 
     shard: int
     chunk: int
+    has_checksums: bool = True
 
 
 @dataclass(frozen=True)
@@ -96,10 +100,10 @@ class Layout:
         """The bytes and the files of the finished store, if no realization fails."""
         empty: dict[str, Any] = {}
         lay_out(zarr.open_group(zarr.storage.MemoryStore(empty), attributes=attributes), self, realizations)
-        shard, chunk = self.packing(realizations)
+        shard, chunk, _ = self.packing(realizations)
         row_bytes = self._row_bytes()
         files = len(row_bytes) * math.ceil(realizations / shard)
-        data = sum(row_bytes) * chunk * math.ceil(realizations / chunk)
+        data = (sum(row_bytes) * chunk + CHECKSUM * len(row_bytes)) * math.ceil(realizations / chunk)
         indices = files * (INDEX_ENTRY * (shard // chunk) + CHECKSUM)
         cells = math.prod(self.shape)
         return sum(map(len, empty.values())) + cells * (data + indices), len(empty) + cells * files
@@ -110,16 +114,17 @@ def encode_shard(values: NDArray[Any], packing: Packing) -> list[Any]:
 
     A chunk keeps its place as the shard grows, so a reader that holds an older index still reads it rightly.
     """
-    chunks = len(values) // packing.chunk
-    chunk_bytes = values.nbytes // chunks
-    index = np.full((packing.shard // packing.chunk, 2), _ABSENT, "<u8")
-    index[:chunks, 0] = chunk_bytes * np.arange(chunks)
-    index[:chunks, 1] = chunk_bytes
     little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    return [little_endian.reshape(-1).view(np.uint8).data, bytes(CRC32C(location="end").encode(index))]
+    chunks = little_endian.reshape(len(values) // packing.chunk, -1).view(np.uint8)
+    encoded = [_CRC.encode(chunk) if packing.has_checksums else chunk.data for chunk in chunks]
+    index = np.full((packing.shard // packing.chunk, 2), _ABSENT, "<u8")
+    index[: len(chunks), 0] = len(encoded[0]) * np.arange(len(chunks))
+    index[: len(chunks), 1] = len(encoded[0])
+    return [*encoded, bytes(_CRC.encode(index))]
 
 
 def _create(group: zarr.Group, name: str, variable: Variable, dims: list[str], **options: Any) -> zarr.Array:
+    options.setdefault("compressors", [CHECKED_ZSTD])
     return group.create_array(
         name,
         dtype=str if variable.is_text else variable.dtype,
@@ -144,9 +149,11 @@ def lay_out(group: zarr.Group, layout: Layout, realizations: int) -> None:
     for name, variable in layout.with_status.items():
         inner = layout.inner_shape(variable)
         dims = [*layout.axes, "realization", *variable.dims]
-        shard, chunk = ((*one_cell, length, *inner) for length in packing)
+        shard, chunk = ((*one_cell, length, *inner) for length in (packing.shard, packing.chunk))
         files: dict[str, Any] = (
-            {"chunks": shard} if variable.is_text else {"shards": shard, "chunks": chunk, "compressors": None}
+            {"chunks": shard}
+            if variable.is_text
+            else {"shards": shard, "chunks": chunk, "compressors": [Crc32cCodec()]}
         )
         _create(group, name, variable, dims, shape=(*layout.shape, realizations, *inner), **files)
     mark_ready(group)

@@ -17,6 +17,7 @@ import numpy as np
 
 from raybrake._version import __version__
 from raybrake.errors import InputError
+from raybrake.files.behaviour import is_same_code
 from raybrake.files.own_code import OwnCode
 from raybrake.files.text import PathLike
 
@@ -83,6 +84,8 @@ def versions() -> dict[str, str]:
 def holds_the_same(old: Any, new: Any) -> bool:
     """Whether two inputs agree. Priors that an older release did not have are left out of the comparison."""
     if isinstance(old, dict) and isinstance(new, dict):
+        if "behaviour" in new:
+            return is_same_code(old, new)
         return all(holds_the_same(value, new.get(key)) for key, value in old.items())
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(holds_the_same, old, new))

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from raybrake.store.claim import Claim
 from raybrake.store.damage import Inspection
-from raybrake.store.format import decode, existing_header, mark_ready
+from raybrake.store.format import decode, existing_header, mark_ready, update_header
 from raybrake.store.layout import DONE, FAILED, PENDING, Cell, Layout, Packing, Rows, lay_out
 from raybrake.store.record import Record
 from raybrake.store.shards import Shard
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 def packing_of(array: Any, axis: int) -> Packing:
     """Format 1 has no shards: each chunk is a file."""
-    return Packing((array.shards or array.chunks)[axis], array.chunks[axis])
+    return Packing((array.shards or array.chunks)[axis], array.chunks[axis], has_checksums=bool(array.compressors))
 
 
 class SweepWriter:
@@ -67,7 +67,7 @@ class SweepWriter:
         """A store must resume under later code, so its record names all the code that has filled it."""
         log.warning("%s was begun by %s. Fits that other code adds may differ; its header names both.", self.url, maker)
         if versions not in earlier:
-            zarr.open_group(self.url, mode="r+").update_attributes({"resumed_by": json.dumps([*earlier, versions])})
+            update_header(self.url, {"resumed_by": json.dumps([*earlier, versions])})
 
     def _extend(self, spec: dict[str, Any], stored: int) -> None:
         """Readers go by the consolidated metadata, which changes in one step. The spec follows it."""
@@ -78,7 +78,7 @@ class SweepWriter:
                 array.resize((*array.shape[:axis], self.realizations, *array.shape[axis + 1 :]))
             mark_ready(zarr.open_group(self.url, mode="r+", use_consolidated=False))
             spec = spec | {"realizations": self.realizations}
-            zarr.open_group(self.url, mode="r+").update_attributes({"spec": json.dumps(spec)})
+            update_header(self.url, {"spec": json.dumps(spec)})
 
     def _status(self, cell: Cell, first: int) -> NDArray[Any]:
         if self.is_new:

@@ -7,6 +7,8 @@ So after a crash at any moment, one of the two is whole, and the next run goes o
 import contextlib
 import json
 import logging
+import re
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ import fsspec
 import numpy as np
 import zarr
 
+from raybrake.store.checksums import nodes_of
 from raybrake.store.claim import Claim
 from raybrake.store.damage import Inspection
 from raybrake.store.format import decode, existing_header
@@ -23,7 +26,10 @@ from raybrake.store.record import Record, holds_the_same
 from raybrake.store.storage import patiently, storage_errors
 from raybrake.store.sweep import SweepWriter
 
-_DRAFT, _MARKER = ".wider", ".wider-is-whole"
+_DRAFT = ".wider-by-raybrake"
+_DRAFTS, _WHOLE = (_DRAFT, ".wider"), "-is-whole"  # the second is format 4's, and is ours only if it has its marker
+_TORN = re.compile(r"\.[0-9a-f]{32}\.partial$")  # as Zarr and we name a file that is being written
+_OF_AN_ARRAY = re.compile(r"zarr\.json|c(/\d+)*")
 _FIRST_FORMAT = 3  # earlier stores keep priors of their own, which a new header would lose
 Places = dict[str, dict[int, int]]  # for each setting, where each value that the store has stands: new place, old place
 
@@ -72,15 +78,33 @@ def _copy_cells(url: str, stored: Mapping[str, Any], places: Places, writer: Swe
             writer.flush()
 
 
+def _keep_users_files(files: Any, path: str, draft: str) -> None:
+    """Move all that raybrake did not write from the old store into the new one."""
+    arrays = nodes_of(json.loads(files.cat_file(f"{draft}/zarr.json")))
+    for file in files.find(path):
+        relative = file.removeprefix(f"{path}/")
+        array, _, rest = relative.partition("/")
+        if not (relative == "zarr.json" or _TORN.search(file) or (array in arrays and _OF_AN_ARRAY.fullmatch(rest))):
+            files.makedirs(f"{draft}/{relative}".rpartition("/")[0], exist_ok=True)
+            files.mv(file, f"{draft}/{relative}")
+
+
 def _take_its_place(url: str) -> None:
     files, path = fsspec.url_to_fs(url, use_listings_cache=False)
-    if files.exists(path + _MARKER):
-        if files.exists(path + _DRAFT):
+    for draft in (path + suffix for suffix in _DRAFTS):
+        if not files.exists(draft + _WHOLE):
+            continue
+        if files.exists(draft):
             if files.exists(path):
+                _keep_users_files(files, path, draft)
+                if "://" not in url:
+                    shutil.copymode(path, draft)
                 files.rm(path, recursive=True)
-            (files.copy if "://" in url else files.mv)(path + _DRAFT, path, recursive=True)
-        files.rm_file(path + _MARKER)
-    if files.exists(f"{path}{_DRAFT}/zarr.json") and existing_header(url + _DRAFT):
+            (files.copy if "://" in url else files.mv)(draft, path, recursive=True)
+        files.rm_file(draft + _WHOLE)
+        if files.exists(draft):
+            files.rm(draft, recursive=True)
+    if files.exists(path + _DRAFT):
         files.rm(path + _DRAFT, recursive=True)
 
 
@@ -100,7 +124,7 @@ def _widen(claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: d
     writer = SweepWriter(url + _DRAFT, claim, layout, attributes | kept | {"spec": json.dumps(spec)}, defaults)
     _copy_cells(url, stored, places, writer)
     files, path = fsspec.url_to_fs(url, use_listings_cache=False)
-    files.pipe_file(path + _MARKER, b"")
+    files.pipe_file(path + _DRAFT + _WHOLE, b"")
     _take_its_place(url)
 
 
@@ -108,7 +132,7 @@ def whole_header(url: str) -> dict[str, Any] | None:
     """The header of the store at `url`, once any widening that was cut short is done."""
     files, path = fsspec.url_to_fs(url, use_listings_cache=False)
     with storage_errors(url):
-        is_cut_short = files.exists(path + _MARKER)
+        is_cut_short = any(files.exists(path + suffix + _WHOLE) for suffix in _DRAFTS)
     if is_cut_short:
         with Claim(url):
             patiently(url, lambda: _take_its_place(url))
@@ -138,4 +162,5 @@ def write_sweep(
 def _sweep_up(folder: str) -> None:
     """Remove what a process that was killed left half written."""
     for torn in Path(folder).rglob("*.partial"):
-        torn.unlink(missing_ok=True)
+        if _TORN.search(torn.name):
+            torn.unlink(missing_ok=True)

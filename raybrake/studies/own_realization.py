@@ -5,6 +5,7 @@ Its ranks are then independent, as the test of their uniformity needs.
 """
 
 import logging
+from collections import ChainMap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -14,12 +15,14 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
+from raybrake.files.own_code import blaming
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks.advice import convergence_warnings
 from raybrake.population.covariates import Pulsars
 from raybrake.population.engines.components import compress
 from raybrake.population.engines.stan.engine import diagnose
-from raybrake.population.engines.stan.own_program import OwnProgram
+from raybrake.population.engines.stan.own_program import COMPONENTS, OwnProgram, with_components
+from raybrake.population.engines.stan.runners import STATISTICS
 from raybrake.population.posterior import Diagnostics
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.mixed import tabulate_mixed
@@ -55,34 +58,48 @@ class OwnRealizer:
     program: OwnProgram | None
     scored: tuple[str, ...] = ()
 
-    @property
-    def inferred(self) -> list[str]:
-        return [*self.realizer.model.parameters, *_OF_EACH_PULSAR] if self.program is None else self.program.variables
+    def _data(self, program: OwnProgram, table: Measurements) -> dict[str, Any]:
+        """Components cost time, so they are worked out only for a program that asks for them."""
+        columns = Pulsars(dict.fromkeys(("nu_hz", "nudot_hz_s"), np.full(len(table), np.nan)) | table.columns)
+        known: Any = ChainMap({"M": len(table)}, columns)  # type: ignore[arg-type]
+        with blaming(program.code.name):
+            if program.is_content_with(known) or not set(program.declared) & set(COMPONENTS):
+                return program.data_from(known)
+        model = self.realizer.model
+        choices = model.choices._replace(priors=model.priors.uncut)
+        components = compress(tabulate_mixed(table, model.method.likelihood, choices), choices.priors)
+        with blaming(program.code.name):
+            return program.data_from(known.new_child(with_components(components)))
 
-    def sample(self, index: int, table: Measurements, wanted: Iterable[str]) -> dict[str, Floats]:
+    def inferred(self, table: Measurements) -> tuple[str, ...]:
+        if self.program is None:
+            return *self.realizer.model.parameters, *_OF_EACH_PULSAR
+        data = self._data(self.program, table)
+        with blaming(self.program.code.name):
+            return self.program.variables(data)
+
+    def sample(self, index: int, table: Measurements) -> dict[str, Floats]:
         """The user's program's draws, shaped (chain, draw, ...), and the sampler's statistics."""
         assert self.program is not None
-        model, components = self.realizer.model, None
-        if self.program.needs_components:
-            choices = model.choices._replace(priors=model.priors.uncut)
-            components = compress(tabulate_mixed(table, model.method.likelihood, choices), choices.priors)
-        columns = Pulsars(dict.fromkeys(("nu_hz", "nudot_hz_s"), np.full(len(table), np.nan)) | table.columns)
-        rng = self.realizer.fit_stream(index)
-        return self.program.sample(len(table), columns, components, list(wanted), model.method, rng)
+        data = self._data(self.program, table)
+        return self.program.sample(data, self.realizer.model.method, self.realizer.fit_stream(index))
 
     def _by_the_program(
         self, index: int, table: Measurements, truths: dict[str, Floats]
     ) -> tuple[dict[str, Score], Diagnostics]:
-        output, scores, chosen = self.sample(index, table, truths), {}, {}
+        output, scores, chosen = self.sample(index, table), {}, {}
+        ties = self.realizer.fit_stream(index).spawn(1)[0]
         for name, truth in truths.items():
+            if name not in output or np.isnan(output[name]).any():
+                raise InputError(f"{name} is NaN in some draws, or the generated quantities threw an error in them.")
             if output[name].shape[2:] != truth.shape:
                 raise InputError(f"{name} has the shape {output[name].shape[2:]} in Stan, and its truth {truth.shape}.")
             place = index % truth.size
             truth = truth.ravel()
             draws = chosen[name] = output[name].reshape(*output[name].shape[:2], -1)[..., place]
-            rank = (np.mean(draws < truth[place]) + np.mean(draws <= truth[place])) / 2
+            rank = np.mean(draws < truth[place]) + ties.random() * np.mean(draws == truth[place])
             scores[name] = Score(truth[place], np.quantile(draws, QUANTILES), float(rank))
-        return scores, diagnose(chosen, {"divergent__": output["divergent__"]})
+        return scores, diagnose(chosen, {name: output[name] for name in STATISTICS})
 
     def _by_the_model(
         self, index: int, table: Measurements, truths: dict[str, Floats]
@@ -102,7 +119,8 @@ class OwnRealizer:
 
     def __call__(self, index: int) -> dict[str, Any]:
         simulated = self.realizer.simulate(index)
-        truths = {name: truth for name, truth in truths_of(simulated).items() if name in self.inferred}
+        inferred = self.inferred(simulated.measurements)
+        truths = {name: truth for name, truth in truths_of(simulated).items() if name in inferred}
         if new := truths.keys() - set(self.scored):
             raise InputError(f"the simulator returns the truth {min(new)} only at times. Return it always.")
         score = self._by_the_model if self.program is None else self._by_the_program
@@ -122,10 +140,13 @@ def scored_truths(realizers: Iterable[OwnRealizer]) -> tuple[str, ...]:
             if not returned and digest(trial[:2]) != digest(attempt(partial(own.realizer.simulate, index))[:2]):
                 log.warning("The simulator draws from another stream than rng, so its study cannot be repeated.")
             returned |= dict.fromkeys(trial.hyper) or {"": None}
-            scored |= dict.fromkeys(name for name in truths_of(trial) if name in own.inferred)
-            inferred |= dict.fromkeys(own.inferred)
+            if isinstance(names := attempt(partial(own.inferred, trial.measurements)), Failure):
+                failures.append(names.reason)
+                continue
+            scored |= dict.fromkeys(name for name in truths_of(trial) if name in names)
+            inferred |= dict.fromkeys(names)
             break
-    if not returned:
+    if not inferred:
         raise InputError(failures[0])
     if not scored:
         raise InputError(

@@ -2,11 +2,14 @@
 
 import contextlib
 import inspect
+import itertools
+import json
 import logging
 import numbers
 import tempfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,16 +17,19 @@ import numpy as np
 from pydantic import BeforeValidator, create_model
 
 from raybrake.errors import InputError
+from raybrake.files.behaviour import Behaviour, fingerprint
 from raybrake.files.in_memory import is_table, save_table
 from raybrake.files.numbers import parse_number
 from raybrake.files.own_code import OwnCode, blaming
 from raybrake.inputs.kinds import kind_of
 from raybrake.inputs.measurements import Measurements, read_measurements
 from raybrake.inputs.quoted import read_quoted
+from raybrake.population.engines.stan.own_program import OwnProgram
 from raybrake.population.method import Method
 from raybrake.simulation.inject import Simulated
 
 _RESERVED = ("seed", "realizations", "realization", "status", "failure", "quantile", "converged", "like", "keep")
+_TRIAL_SEEDS, _MOST_TRIALS = (0, 1), 32
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -81,22 +87,23 @@ def _read(path: Path) -> Measurements:
     return table
 
 
-def _measurements(table: Any, enough: Collection[str] | None) -> Measurements:
-    """A table that has `enough` columns as they stand, for a Stan program, need not be one of pulsars."""
+def _measurements(table: Any, program: OwnProgram | None) -> Measurements:
+    """A table whose own columns are all that a Stan program asks for need not be one of pulsars."""
     if isinstance(table, Measurements):
         return table
-    if not (is_table(table) or isinstance(table, Mapping)):
+    if not is_table(table):
         return _read(Path(table))
-    own = {str(name): np.asarray(table[name]) for name in table.keys()}  # noqa: SIM118
+    own = {str(name): np.array(table[name]) for name in table.keys()}  # noqa: SIM118
     own = {name: values for name, values in own.items() if values.dtype.kind in "biuf"}
-    if own and enough is not None and set(enough) <= {"M", *own}:
-        return Measurements({"name": np.arange(len(next(iter(own.values())))).astype(str).astype(object)} | own)
+    count = max((len(values) for values in own.values() if values.ndim), default=0)
+    if own and program is not None and program.is_content_with({"M": count} | own):
+        return Measurements({"name": np.arange(count).astype(str).astype(object)} | own)
     with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
         try:
             read = _read(save_table(table, Path(folder, "table")))
         except InputError as error:
             raise InputError(str(error).replace(f"{folder}/", "its ")) from None
-    as_given = {name: values for name, values in own.items() if name in (enough or ()) and name not in read.columns}
+    as_given = {name: values for name, values in own.items() if program is not None and name not in read.columns}
     return Measurements(read.columns | as_given)
 
 
@@ -114,11 +121,9 @@ def _quietly() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class OwnSimulator:
-    """`declared` are the data of a user's Stan program, if they are all that the fit needs."""
-
     code: OwnCode
     arguments: Mapping[str, Any]
-    declared: tuple[str, ...] | None
+    program: OwnProgram | None
 
     def observe(self, rng: np.random.Generator) -> Simulated:
         with blaming(self.code.name), _quietly():
@@ -129,4 +134,21 @@ class OwnSimulator:
                 is_number = isinstance(truth, numbers.Real) or np.asarray(truth).dtype.kind in "iuf"
                 if not (str(name).isidentifier() and is_number and np.size(truth) and np.isfinite(truth).all()):
                     raise InputError(f"the truth '{name}' must have a plain name, and hold finite numbers.")
-            return Simulated(dict(found[1]), _measurements(found[0], self.declared), [])
+            return Simulated(dict(found[1]), _measurements(found[0], self.program), [])
+
+    def _returned(self, seed: int) -> list[Any]:
+        table, truths = self.code.value(np.random.default_rng(seed), **self.arguments)
+        columns = table if is_table(table) else _measurements(table, None).columns
+        return [{str(name): np.asarray(columns[name]) for name in columns.keys()}, truths]  # noqa: SIM118
+
+    def fingerprint(self) -> list[float]:
+        with _quietly():
+            return [number for seed in _TRIAL_SEEDS for number in fingerprint(partial(self._returned, seed))]
+
+
+def simulator_behaviour(simulators: Iterable[OwnSimulator]) -> Behaviour:
+    """A trial for each of the first sets of arguments. A simulator that ignores its `rng` cannot be compared."""
+    distinct = {json.dumps(each.arguments, sort_keys=True): each for each in simulators}
+    found = {key: each.fingerprint() for key, each in itertools.islice(distinct.items(), _MOST_TRIALS)}
+    first = next(iter(distinct))
+    return found if distinct[first].fingerprint() == found[first] else {}

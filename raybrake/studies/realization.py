@@ -17,6 +17,7 @@ from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE
 from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
+from raybrake.store.fit import group_variable
 from raybrake.studies.like import Likeness
 from raybrake.studies.own_simulator import OwnMethod, OwnSimulator
 from raybrake.studies.parts_from_prior import with_parts
@@ -108,7 +109,7 @@ class Realizer:
             row |= compared(name, *score)
         row |= {"information": information, "informative_pulsars": information.sum(), "p_secular": each.p_secular}
         if each.groups:
-            row |= {f"p_{name}": values for name, values in each.groups.items()}
+            row |= {group_variable(name): values for name, values in each.groups.items()}
             row["component_true"] = table.get("component_true", 1)
         diagnostics = {key: value for key, value in posterior.diagnostics.items() if key != "ess"}
         diagnostics["converged"] = int(not convergence_warnings(posterior.diagnostics))

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import RUNS_CODE, named_again
+from raybrake.files.code_names import RUNS_CODE
+from raybrake.files.own_code import named_again
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
@@ -15,6 +16,7 @@ from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.pulsar_noise.spectral.twin import LearnedPrior
 from raybrake.store.format import decode
+from raybrake.store.record import holds_the_same
 from raybrake.store.sample import read_sample
 from raybrake.studies.sweep import plain_setting
 
@@ -34,7 +36,7 @@ class Origin(NamedTuple):
         spec = named_again(of_the_method, place, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
         model = Model.of(Method(**spec), Priors(**header["inputs"]["priors"]))
         for setting, record in model.code_records.items():
-            if record != header["inputs"][setting]:
+            if not holds_the_same(header["inputs"][setting], record):
                 raise InputError(f"{place}: was fitted with another {setting} than {spec[setting]} now holds.")
         draws = tree["posterior"].to_dataset().data_vars
         return cls(

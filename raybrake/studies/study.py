@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import RUNS_CODE, OwnCode, load_code, names_code
+from raybrake.files.code_names import RUNS_CODE, names_code
+from raybrake.files.own_code import OwnCode, load_code, load_part
 from raybrake.inputs.catalogue import Catalogue, load_catalogue
 from raybrake.population.covariates import AGE, Pulsars
 from raybrake.population.engines.stan.own_program import OwnProgram
@@ -19,16 +20,17 @@ from raybrake.population.method import Model, own_model
 from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
+from raybrake.probability.own_likelihood import load_own_likelihood
 from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors
 from raybrake.pulsar_noise.spectral.twin import Campaign
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
-from raybrake.store.fit import UNITS
+from raybrake.store.fit import UNITS, group_variable
 from raybrake.store.layout import Cell, Layout, Variable
 from raybrake.store.released import priors_for_store
 from raybrake.studies.like import Likeness
 from raybrake.studies.own_realization import OwnRealizer, scored_truths
-from raybrake.studies.own_simulator import OwnMethod, OwnSimulator, keyword_arguments, settings_for
+from raybrake.studies.own_simulator import OwnMethod, OwnSimulator, keyword_arguments, settings_for, simulator_behaviour
 from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell
 from raybrake.studies.scoring import PULSAR_COUNTS
 from raybrake.studies.sweep import Sweep, plain_setting
@@ -180,6 +182,9 @@ class StudyPlan:
         for setting in (setting for setting in RUNS_CODE if setting in sweep.spec):
             if any(map(names_code, names := sweep.values(setting))):
                 self.inputs[setting] = [_code_record(setting, name) for name in names]
+        if self.simulator is not None:
+            simulators: list[Any] = [each.survey for each in self.realizers.values()]
+            self.inputs["simulator"][0]["behaviour"] = simulator_behaviour(simulators)
         if self.likeness is not None:
             self.inputs["like"] = self.likeness.key
 
@@ -223,9 +228,8 @@ class StudyPlan:
         assert self.simulator is not None
         arguments = {each.name: getattr(settings, name) for name, each in keyword_arguments(self.simulator).items()}
         program = self.programs.get(settings.stan_program)
-        declared = None if program is None else tuple(program.data)
         method = OwnMethod(**settings.model_dump(include=set(OwnMethod.model_fields)))
-        simulator = OwnSimulator(self.simulator, arguments, declared)
+        simulator = OwnSimulator(self.simulator, arguments, program)
         return Realizer(simulator, Model.of(method, priors, constants), None, from_prior=False, seed=self.sweep.seed)
 
     def _own_setups(self) -> dict[Cell, OwnRealizer]:
@@ -245,7 +249,7 @@ class StudyPlan:
         most = max(self.sweep.values("pulsars"))
         variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | _DIAGNOSTICS
         for name in dict.fromkeys(name for model in models for name in model.groups):
-            variables[f"p_{name}"] = Variable(f"probability of the group '{name}'", dims=_EACH)
+            variables[group_variable(name)] = Variable(f"probability of the group '{name}'", dims=_EACH)
             variables["component_true"] = _COMPONENT
         variables |= {} if self.sweep.values("population") == ["gaussian"] else _AGAINST_ONE_GAUSSIAN
         if self.sweep.values("trend") != [NO_TREND]:
@@ -271,8 +275,9 @@ class StudyPlan:
 def _code_record(setting: str, name: Any) -> Any:
     if not names_code(name):
         return name
-    model = own_model(name) if setting in ("population", "injection") else None
-    return (model or load_code(name)).record
+    loaders: dict[str, Callable[[str], Any]] = {"part": load_part, "likelihood": load_own_likelihood}
+    loaders |= {"population": own_model, "injection": own_model}
+    return loaders.get(setting, load_code)(name).record
 
 
 def _describe_epochs(survey: Survey) -> str:

@@ -178,6 +178,10 @@ def summarise_fit(
     old = checks.check_old_pulsars(each["rank_of_three"][each["is_old"] > 0])
     informative = [int(m) for m in np.argsort(-information) if information[m] >= INFORMATIVE]
     marginals = posterior.hyper | {"n_pl_population": Marginal.of_draws(posterior.draws["n_pl_population"])}
+    undefined = {
+        name: np.mean(~np.isfinite(posterior.draws[name])) for name in marginals.keys() & posterior.draws.keys()
+    }
+    marginals = {name: own for name, own in marginals.items() if undefined.get(name) != 1}
     sections = {"noise_population": law.PARAMETERS} | getattr(model.population, "sections", {})
     in_sections = {name for names in sections.values() for name in names}
     summary: dict[str, Any] = {
@@ -193,6 +197,11 @@ def summarise_fit(
         "old_pulsars": old,
         **summarise_leaning(measurements, inference.solution, model, informative),
         "warnings": [
+            *(
+                f"{name} is not a finite number in {share:.1%} of the draws, which its summary leaves out."
+                for name, share in sorted(undefined.items())
+                if share
+            ),
             *_trend_warnings(measurements, inference, model),
             *_noise_prior_warnings(measurements, inference, model),
             *(noise_warnings(noise.columns, old) if noise else ()),

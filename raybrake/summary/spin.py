@@ -57,8 +57,8 @@ def stretch_columns(measurements: Measurements, fits: Sequence[NoiseFit], noise:
     """n in each stretch between glitches. With no glitch it is that of the pulsar's row of `noise`."""
     keys, rows = ("n_q05", "n_median", "n_q95"), []
     for row, fit in enumerate(fits):
-        edges, nuddot = fit.stretches
-        indices = nuddot * fit.to_index if nuddot.size else [[noise[key][row] for key in keys]]
+        edges, n = fit.stretches
+        indices = n if n.size else [[noise[key][row] for key in keys]]
         rows += [(row, edges[k] / DAY, edges[k + 1] / DAY, *index) for k, index in enumerate(indices)]
     owner, start, end, *quantiles = np.array(rows).T
     names, middle = measurements["name"][owner.astype(int)], measurements.get("mid_mjd", np.nan)[owner.astype(int)]

@@ -49,10 +49,10 @@ class Histogram(NamedTuple):
 
 
 def _edges(draws: Floats, truth: float | None, low: float = -math.inf, high: float = math.inf) -> Floats:
-    first, last = np.quantile(draws, (0.005, 0.98))
+    first, last = np.quantile(draws[np.isfinite(draws)], (0.005, 0.98))
     if truth is not None and math.isfinite(truth):
         first, last = min(first, truth), max(last, truth)
-    margin = 0.12 * (last - first)
+    margin = 0.12 * (last - first) if last - first > 1e-9 * abs(last) else 0.5  # a user's quantity may be constant
     return np.linspace(max(first - margin, low), min(last + margin, high), _CELLS + 1)
 
 

@@ -60,7 +60,8 @@ class Phases(NamedTuple):
     """Each TOA in the pulsar's frame, in TDB seconds from PEPOCH, and the phase that PINT gives there.
 
     `whitening` is the part of that phase from terms beyond ν̈ that absorb timing noise. `design` holds the
-    derivatives of the delay with respect to the position and the free parameters.
+    derivatives of the delay with respect to the position and the free parameters. `dm` is the polynomial alone, and
+    `total_dm` has DMX and the solar wind too. That is only for wideband TOAs.
     """
 
     t: Floats
@@ -73,6 +74,7 @@ class Phases(NamedTuple):
     pepoch: float
     design: dict[str, Floats]
     warnings: list[str]
+    total_dm: Floats | None = None
 
 
 @functools.cache
@@ -185,6 +187,8 @@ def barycentre(
             notes = _unknown_keys(par, caught)
             toas = _load_toas(_rows(par, arrivals, sites), model, _use_ephemeris(ephemeris), corrected)
             phases = _phases(model, _model(par, whitening=False) if par.is_whitened else None, toas)
+            if any(arrival.numbers("-pp_dm") for arrival in arrivals):
+                phases = phases._replace(total_dm=model.total_dm(toas).value.astype(float))
         except InputError:
             raise
         except Exception as error:
@@ -207,6 +211,8 @@ def _model(par: ParFile, *, whitening: bool) -> Any:
     shapiro = "absorbed" if "STIG" in par.single and not par.written_by_pint else "full"
     text = par.text_for_pint(whitening=whitening)
     model = pint.models.get_model(io.StringIO(text), allow_tcb=True, ell1h_shapiro=shapiro)
+    if "TroposphereDelay" in model.components:  # $PINT_DISABLE_CACHE would have it ignore the delays in our table
+        model.components["TroposphereDelay"].use_cache = True
     for component in (*model.PhaseComponent_list, *getattr(model, "DelayComponent_list", ())):
         if not any(kind.fullmatch(name := type(component).__name__) for kind in par_keys.COMPONENTS.values()):
             raise InputError(f"{par.path}: PINT's {name} changes the phase, but cannot be modelled here.")

@@ -21,6 +21,7 @@ from raybrake.timing.same_glitch import as_steps
 from raybrake.timing.selectors import inside_cuts
 from raybrake.timing.time_scales import TCB_RATE
 from raybrake.timing.toas import MIN_TOAS, TOAs
+from raybrake.timing.wideband import dedispersed
 
 _TRES_EXCESS = 3.0  # other weights, another ephemeris or a few more TOAs raise the rms by less than this factor
 _TWO_BANDS = 1.1
@@ -146,6 +147,10 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     residuals, counted = _count_pulses(prepared, phases, own.turns)
     if not np.isfinite(residuals).all():
         raise InputError(f"{par.path}: its timing model gives phases that are not finite. Check the orbit.")
+    wideband = dedispersed(
+        prepared.arrivals, phases.frequency, phases.total_dm, phases.design | own.offsets | own.design
+    )
+    residuals = residuals - phases.spin[0] * wideband.delay
     inside = inside_cuts(par, [par.number("PEPOCH") + Decimal(t / DAY) for t in phases.t.tolist()], "2")
     order = np.flatnonzero(inside)[np.argsort(phases.t[inside], kind="stable")]
     if order.size < MIN_TOAS or not np.ptp(phases.t[order]) > 0:
@@ -154,7 +159,7 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     rate = float(TCB_RATE) if par.is_tcb else 1.0
     middle = (phases.t[order[0]] + phases.t[order[-1]]) / 2
     t = phases.t[order] - middle
-    errors = prepared.errors[order]
+    errors = np.hypot(prepared.errors, wideband.error)[order]
     nu, nudot, nuddot = phases.spin
     nu = nu + nudot * middle + nuddot * middle**2 / 2
     nudot = nudot + nuddot * middle
@@ -188,12 +193,12 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         "tres_excess": excess is not None,
         "clock_gap": prepared.clock_gap,
     }
-    design = phases.design | own.offsets | own.design
+    design = wideband.design
     model = TimingModel(
         tuple(design),
         np.array([values[order] for values in design.values()]).reshape(len(design), t.size),
         as_steps(own_glitches, t),
-        frequency=np.array([prepared.arrivals[row].frequency for row in order]),
+        frequency=np.array([0.0 if wideband.is_used[row] else prepared.arrivals[row].frequency for row in order]),
         backend=np.array([prepared.arrivals[row].backend for row in order], dtype=object),
         is_barycentric=all(site_name(arrival.site) == BARYCENTRE for arrival in prepared.arrivals),
     )

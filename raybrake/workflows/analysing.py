@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from raybrake.files.beside import as_list, named_files
+from raybrake.files.code_names import RUNS_CODE, file_of, names_code
 from raybrake.files.in_memory import takes_objects
-from raybrake.files.own_code import RUNS_CODE, file_of
 from raybrake.files.text import PathLike
 from raybrake.files.writing import write_text
 from raybrake.store.damage import Damaged
@@ -83,9 +83,9 @@ def analyse(
     files = [file_of(each) for each in code if isinstance(each, str)]
     named = named_files([*listed, glitches, *files, priors])
     contents = _contents(listed, named, options)
-    # What is in memory, and a calibration, are known only by the fit's own record.
+    # What is in memory, what a user's code does, and a calibration are known only by the fit's own record.
     is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")
-    is_all_in_files = is_all_in_files and len(files) == len(code)
+    is_all_in_files = is_all_in_files and all(isinstance(each, str) and not names_code(each) for each in code)
     words = [str(word) for word in (*listed, out, priors, glitches, *options, os.environ.get("CMDSTAN"))]
     asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
 

@@ -25,7 +25,7 @@ from raybrake.store.cache import Cache
 from raybrake.store.claim import Claim
 from raybrake.store.fit import draws_group, fit_tree, write_fit
 from raybrake.store.format import FORMAT_VERSION, existing_header, header, open_store
-from raybrake.store.record import Record, digest
+from raybrake.store.record import Record, digest, holds_the_same
 from raybrake.store.released import KEEPS_ITS_PRIORS, released_priors
 from raybrake.studies.sweep import plain_setting, random_stream
 from raybrake.summary.calibration import read_constants
@@ -125,7 +125,7 @@ def _under_that_noise(model: Model, earlier: Fitted) -> Model:
         return model
     wanted, had = model.priors.of_the_noise, earlier.priors.of_the_noise
     other = [name for name in wanted if wanted[name] != had[name] and not name.startswith("mu_")]
-    if "part" in model.code and model.code["part"].record != getattr(earlier.part, "record", None):
+    if "part" in model.code and not holds_the_same(getattr(earlier.part, "record", None), model.code["part"].record):
         other.append("part")
     if other:
         raise InputError(f"The noise was fitted with another {other[0]}. Keep to that, or fit the table afresh.")
@@ -160,7 +160,7 @@ class FitPlan:
         else:
             table = digest(used)
         spec = {"table": self.name} | self.settings.model_dump()
-        return Record.of("fit", spec, {"table": table, "runner": model.method.runner} | model.inputs())
+        return Record.of("fit", spec, {"table": table, "runner": model.method.runner} | model.inputs(self.kept))
 
     @property
     def record(self) -> Record:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.beside import as_list, table_files
+from raybrake.files.beside import as_list, is_ours, table_files
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
-from raybrake.files.writing import refuse_clashes
+from raybrake.files.writing import refuse_clashes, refuse_foreign
 from raybrake.inputs.measurements import Measurements, row_fault
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.residuals_file import MAX_RESIDUAL_ROWS
@@ -210,6 +210,7 @@ def measure(
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     paths = as_list(paths)
     refuse_clashes(table_files(out) if out else (), files_read(paths, options))
+    refuse_foreign(table_files(out)[1:] if out else (), is_ours)
     failures: dict[str, str] = {}
     pulsars = join_pulsars(measure_pars(paths, options, RayRun(workers, address, progress), failures), failures)
     log_failures(failures, any_pulsar_is_left=bool(pulsars))

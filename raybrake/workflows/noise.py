@@ -14,12 +14,13 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.beside import as_list, named_files, noise_files
+from raybrake.files.beside import as_list, is_ours, named_files, noise_files, ours_or
+from raybrake.files.code_names import file_of
 from raybrake.files.in_memory import takes_objects
-from raybrake.files.own_code import OwnCode, file_of, load_code
+from raybrake.files.own_code import OwnCode, load_part
 from raybrake.files.table import Columns, blank_where_unknown, write_csv
 from raybrake.files.text import PathLike
-from raybrake.files.writing import refuse_clashes, replacing_together
+from raybrake.files.writing import refuse_clashes, refuse_foreign, replacing_together
 from raybrake.inputs.measurements import Measurements, read_measurements, row_of
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
@@ -134,7 +135,7 @@ def noise_model(
 
 def write_noise(out: Path, *tables: Columns) -> None:
     """Write NOISE.csv and the three files beside it. What is not known is left empty."""
-    with replacing_together(noise_files(out)) as draft:
+    with replacing_together(noise_files(out), ours_or(out)) as draft:
         for path, table in zip(noise_files(draft), tables, strict=True):
             if table:
                 write_csv(path, blank_where_unknown(table))
@@ -176,7 +177,7 @@ def noise(
     """
     check_outputs(out)
     chosen = priors if isinstance(priors, Priors) else load_priors(priors)
-    code = load_code(plain_setting(part)) if part else None
+    code = load_part(plain_setting(part)) if part else None
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     paths = [] if isinstance(table, Measurements) else as_list(table)
     written = noise_files(Path(out)) if out else ()
@@ -191,6 +192,7 @@ def noise(
         ]
     )
     refuse_clashes(written, itertools.chain(read, files_read(paths, options)))
+    refuse_foreign(written[1:], is_ours)
     if report is not None:
         check_folder(report, written)
         if "://" not in (url := locate(report)):

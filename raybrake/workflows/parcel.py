@@ -10,8 +10,11 @@ from typing import Any
 
 from raybrake.errors import InputError
 from raybrake.files.beside import named_files
-from raybrake.files.own_code import RUNS_CODE, names_code, stan_text
+from raybrake.files.code_names import RUNS_CODE, names_code
+from raybrake.files.own_code import stan_text
+from raybrake.files.own_modules import MAX_CODE_BYTES, modules_beside
 from raybrake.files.settings import plain_key, read_toml, toml_text
+from raybrake.files.text import read_text
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
 from raybrake.registry import LIKELIHOODS, MODELS
@@ -78,6 +81,9 @@ class Parcel:
                 self.files |= {f"{name}/{path.relative_to(source).as_posix()}": path for path in inside}
         elif source.suffix == ".stan":
             self.files[name] = stan_text(source)
+        elif source.suffix.lower() == ".py":
+            beside = modules_beside(source, read_text(source, MAX_CODE_BYTES))
+            self.files |= {name: source} | {f"{folder}/{relative}": code for relative, code in beside}
         elif source.suffix.lower() == ".toml":
             self.files[name] = toml_text({key: self._setting(key, value) for key, value in read_toml(source).items()})
         else:

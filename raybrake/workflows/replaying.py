@@ -8,7 +8,7 @@ import threadpoolctl
 import xarray as xr
 
 from raybrake.errors import InputError
-from raybrake.files.own_code import named_again
+from raybrake.files.own_code import named_again, one_command
 from raybrake.files.text import PathLike
 from raybrake.population.checks.advice import convergence_warnings
 from raybrake.population.engines.stan.engine import diagnose
@@ -31,9 +31,10 @@ from raybrake.workflows.sample import tabulated
 def _of_a_program(own: OwnRealizer, realization: int, attributes: dict[str, Any]) -> Fit:
     """All the draws of a user's Stan program, and the interval of each variable that is one number."""
     simulated = own.realizer.simulate(realization)
-    output = own.sample(realization, simulated.measurements, own.inferred)
-    scalars = {name: output[name] for name in own.inferred if output[name].ndim == 2}
-    diagnostics = diagnose(scalars or {"lp__": output["lp__"]}, {"divergent__": output["divergent__"]})
+    output = own.sample(realization, simulated.measurements)
+    variables = [name for name in output if name not in STATISTICS]
+    scalars = {name: output[name] for name in variables if output[name].ndim == 2}
+    diagnostics = diagnose(scalars or {"lp__": output["lp__"]}, {name: output[name] for name in STATISTICS})
     summary = {name: interval(np.quantile(draws, QUANTILES)) for name, draws in scalars.items()}
     facts = {"kind": "draws", "truth": truths_of(simulated), "diagnostics": diagnostics}
     shown = plain(summary | facts | {"warnings": convergence_warnings(diagnostics)})
@@ -44,12 +45,13 @@ def _of_a_program(own: OwnRealizer, realization: int, attributes: dict[str, Any]
 
     groups = {
         "/": xr.Dataset(attrs=attributes | {"summary": json.dumps(shown), "ready": 1}),
-        "posterior": group({name: output[name] for name in own.inferred}),
+        "posterior": group({name: output[name] for name in variables}),
         "sample_stats": group({name: output[column] for column, name in STATISTICS.items()}),
     }
     return Fit(shown, xr.DataTree.from_dict(groups))
 
 
+@one_command()
 def replay(
     store: PathLike,
     realization: int,

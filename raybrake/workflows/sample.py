@@ -107,8 +107,8 @@ def tabulated(measurements: Measurements, model: Model, run: RayRun, earlier: Fi
     if model.method.likelihood != "spectral":
         return _with_nodes(measurements, None, {}, model)
     if earlier is not None:
-        fits = dict(zip(earlier.measurements["name"], earlier.fits, strict=True))
-        return _with_nodes(measurements, [fits[name] for name in measurements["name"]], {}, model)
+        fits = dict(zip(earlier.measurements["name"][earlier.measurements.has_residuals], earlier.fits, strict=True))
+        return _with_nodes(measurements, [fits[name] for name in measurements["name"] if name in fits], {}, model)
     fitted = fit_each(measurements, model.priors, run, model.code.get("part"))
     return _with_nodes(fitted.measurements, fitted.fits, fitted.failures, model)
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from pydantic import Field
 
-from raybrake.files.beside import named_files, table_files
+from raybrake.files.beside import is_ours, named_files, table_files
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
-from raybrake.files.writing import refuse_clashes
+from raybrake.files.writing import refuse_clashes, refuse_foreign
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.method import own_model
@@ -54,7 +54,9 @@ def simulate(
     _, table, arrivals = survey.observe(fixed_truths(recipe, injected, rng), rng)
     stems = file_stems(table["name"])
     if toas_dir is not None:
-        refuse_clashes((file for stem in stems for file in timing_pair(Path(toas_dir), stem)), inputs)
+        pairs = [file for stem in stems for file in timing_pair(Path(toas_dir), stem)]
+        refuse_clashes(pairs, inputs)
+        refuse_foreign(pairs, is_ours)
     if out is not None:
         table.write(out)
     if toas_dir is not None:

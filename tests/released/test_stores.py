@@ -11,7 +11,7 @@ import raybrake
 from tests.helpers import assert_probabilities
 
 
-@pytest.mark.parametrize("archive", ["format-1.zip", "format-2.zip", "format-3.zip"])
+@pytest.mark.parametrize("archive", ["format-1.zip", "format-2.zip", "format-3.zip", "format-4.zip"])
 @pytest.mark.slow
 def test_stores_still_open_resume_and_report(ray, tmp_path, archive):
     shutil.unpack_archive(Path(__file__).with_name(archive), tmp_path)
@@ -56,3 +56,29 @@ def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_pa
             xr.testing.assert_allclose(*(each.sel(population="gaussian") for each in (old, new)), rtol=1e-5, atol=1e-7)
             old, new = (each.isel(realization=[1, *range(4, 40)]) for each in (old, new))  # those that were added
         xr.testing.assert_allclose(old, new, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_format_4_resumes_extends_and_widens_with_its_users_code(ray, tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("format-4.zip"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    own = {"simulator": "understated.py:survey", "likelihood": "quoted", "engine": "quadrature", "progress": False}
+    built_in = {"nudot_min": 1e-13, "toas": 30, "engine": "quadrature", "progress": False}
+    for out, spec, sizes in (("own.zarr", own, [4]), ("study.zarr", built_in, [3, 4])):
+        before = xr.open_zarr(out, chunks=None)["mu_pl_rank"].values.ravel()
+        raybrake.study(out=out, pulsars=sizes, realizations=3, **spec)
+        assert xr.open_zarr(out).attrs["raybrake_format"] == 4
+        wider = raybrake.study(out=out, pulsars=[*sizes, 5], realizations=3, **spec)
+        assert [cell["done"] for cell in wider["cells"]] == [3] * (len(sizes) + 1)
+        np.testing.assert_array_equal(raybrake.open_store(out)["mu_pl_rank"].values[:-1, :2].ravel(), before)
+    assert raybrake.calibrate(out="calibration.zarr", chi2=1e-38, realizations=80, progress=False)["cells"]
+    quick, spectral = {"chains": 2, "draws": 100}, {"likelihood": "spectral", "priors": "real"}
+    for out, settings in (
+        ("own-fit.zarr", {"population": "with_field.py:WithField"}),
+        ("fit.zarr", spectral | {"engine": "quadrature"}),
+        ("torque.zarr", spectral | {"population": "torque"}),
+    ):
+        assert raybrake.fit("t.csv", out=out, **quick, **settings).summary == raybrake.status(out)
+    for out in ("fit.zarr", "torque.zarr"):
+        assert raybrake.forecast(out, years=3, progress=False)
+        assert raybrake.study(like=out, out=f"like-{out}", realizations=1, progress=False)["cells"][0]["done"] == 1

@@ -29,3 +29,10 @@ def test_claims(tmp_path):
     file.write_text(json.dumps(owner | {"started": 0}))  # the process id now belongs to another process
     take(url)
     assert not file.exists()
+
+
+def test_of_two_drivers_that_both_find_no_claim_only_one_wins(tmp_path, monkeypatch):
+    first, second = Claim(str(tmp_path / "s")), Claim(str(tmp_path / "s"))
+    monkeypatch.setattr(os.path, "exists", lambda _: False)
+    monkeypatch.setattr(type(first.files), "exists", lambda *_: False)
+    assert (first._create(), second._create()) == (True, False)

@@ -42,13 +42,13 @@ def test_a_damaged_store_gives_its_numbers_or_names_the_file(stores, tmp_path, k
     assert refused > 3
 
 
-@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("damage", [*DAMAGES.values(), lambda file: file.write_bytes(bytes(8) + file.read_bytes()[8:])])
 def test_a_study_computes_damaged_results_again(ray, tmp_path, damage):
     spec = {"pulsars": 5, "engine": "quadrature", "realizations": 4}
     raybrake.study(spec, out=tmp_path / "whole.zarr", progress=False)
     shutil.copytree(tmp_path / "whole.zarr", tmp_path / "copy.zarr")
     for name in ("mu_pl_rank/c/0", "chi_true/zarr.json"):
-        DAMAGES[damage](tmp_path / "copy.zarr" / name)
+        damage(tmp_path / "copy.zarr" / name)
     raybrake.study(spec, out=tmp_path / "copy.zarr", progress=False)
     assert_same_numbers(tmp_path / "whole.zarr", tmp_path / "copy.zarr")
 
@@ -134,3 +134,49 @@ def test_paths_that_cannot_work_together_are_refused(run, line):
     before = {file: file.read_bytes() for file in Path().rglob("*.*")}
     assert run(line.format(tim=next(Path("timing").glob("*.tim")).name))[0] == 2
     assert {file: file.read_bytes() for file in Path().rglob("*.*")} == before
+
+
+@pytest.mark.parametrize("kind", ["fit", "study", "calibration"])
+def test_changed_bytes_give_the_right_numbers_or_name_the_file(stores, tmp_path, kind):
+    rng, copy = np.random.default_rng(1), Path(shutil.copytree(stores / f"{kind}.zarr", tmp_path / "copy.zarr"))
+    whole, refused = raybrake.open_store(copy).load(), 0
+    files = sorted(path for path in copy.rglob("*") if path.is_file())
+    for file in [copy / "zarr.json"] * 20 + list(rng.choice(files, 20)):
+        data = bytearray(original := file.read_bytes())
+        # In JSON, one digit for another is the change that parsing cannot notice.
+        is_digit = np.array([48 <= byte <= 57 for byte in data]) if file.suffix == ".json" else np.ones(len(data))
+        place = rng.choice(np.flatnonzero(is_digit))
+        if rng.random() < 0.25:
+            data[place : place + 16] = bytes(len(data[place : place + 16]))
+        else:
+            data[place] ^= 1
+        file.write_bytes(data)
+        try:
+            found = raybrake.open_store(copy).load()
+        except raybrake.InputError as error:
+            assert "zarr.json" in str(error) or str(file) in str(error)
+            refused += 1
+        else:
+            assert found.identical(whole), file
+        file.write_bytes(original)
+    assert refused > 20
+
+
+def test_only_our_own_files_are_replaced_or_removed(run):
+    for name in ("n.glitches.csv", "s.model.npz"):
+        Path(name).write_text("name,mjd\nmine,50000\n")
+    assert [run("simulate --pulsars 2 --toas psr --out s.csv")[0] for _ in range(2)] == [0, 0]
+    status, _, error = run("noise s.csv --out n.csv")
+    assert (status, "n.glitches.csv: was not written by raybrake" in error) == (2, True)
+    assert run("noise s.csv --out other.csv")[0] == run("noise s.csv --out other.csv")[0] == 0
+    next(Path("psr").glob("*.par")).write_text("PSRJ mine\n")
+    assert "was not written by raybrake" in run("simulate --pulsars 2 --toas psr --out s.csv")[2]
+    assert {Path(name).read_text() for name in ("n.glitches.csv", "s.model.npz")} == {"name,mjd\nmine,50000\n"}
+
+
+def test_a_replaced_file_keeps_its_mode_and_its_link(run):
+    Path("real.csv").touch(mode=0o600)
+    Path("t.csv").symlink_to("real.csv")
+    assert run("simulate --pulsars 2 --out t.csv")[0] == 0
+    assert (Path("t.csv").is_symlink(), Path("real.csv").stat().st_mode & 0o777) == (True, 0o600)
+    assert len(raybrake.read_measurements("t.csv", residuals=True)) == 2

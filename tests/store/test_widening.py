@@ -54,3 +54,14 @@ def test_on_s3_and_for_a_calibration(fresh, s3):
     new = raybrake.calibrate(out=fresh.with_name("calibration"), chi2=chi2, realizations=200, progress=False)
     assert wide["cells"] == new["cells"]
     assert not s3.glob("bucket/wide.*")
+
+
+def test_a_users_files_and_other_stores_survive(fresh, tmp_path):
+    for name in ("s.wider", "s"):
+        raybrake.study(out=tmp_path / name, **NARROW)
+    notes = [tmp_path / "s" / name for name in ("notes.txt", "status/notes.partial")]
+    for file in notes:
+        file.write_text("mine")
+    raybrake.study(out=tmp_path / "s", **WIDE)
+    assert [file.read_text() for file in notes] == ["mine"] * 2
+    assert raybrake.status(tmp_path / "s.wider")["cells"][0]["done"] == 3

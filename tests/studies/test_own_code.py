@@ -135,8 +135,9 @@ def test_declarations_are_read_whatever_their_spelling():
     parameters { simplex[2] w; } transformed parameters { real t = f(w[1]); { real hidden = 1; } }
     model { real local = 1; } generated quantities { array[2] int k = {1, 2}; int big = t > 0.5; }"""
     program = OwnProgram(OwnCode("p.stan", text, text))
-    assert program.data == {"M": "int", "a": "real", "b": "vector", "c": "vector"}
-    assert program.variables == ["w", "t", "k", "big"]
+    data = program.data_from({"M": 2, "unused": [1, 2]} | dict.fromkeys("abc", (0.5, 1.0)))
+    assert data.keys() == {"M", "a", "b", "c"}
+    assert program.variables(data) == ("w", "t", "k", "big")
 
 
 @pytest.mark.slow

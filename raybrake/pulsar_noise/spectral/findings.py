@@ -15,13 +15,15 @@ from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, NoiseSum
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.part import Sinusoids
 from raybrake.pulsar_noise.spectral.peak import Peak
-from raybrake.pulsar_noise.spectral.predictions import estimate, pull_on_data
+from raybrake.pulsar_noise.spectral.predictions import estimate, estimate_secular, pull_on_data
 from raybrake.pulsar_noise.spectral.settle import Settled, estimate_nudot_steps, estimate_steps, whole_steps
 from raybrake.pulsar_noise.spectral.stretches import slow_recoveries
+from raybrake.pulsar_noise.spectral.targets import Sums
 from raybrake.pulsar_noise.spectral.unlisted import Scenario
 
 _FREQUENCIES, _SLOWEST = 16, 0.3  # of a spectrum, from this many cycles in the span to half the visits
 _LOUDEST_AT = 2.0  # cycles in the span: the power law that is loudest here sets the residuals' rms
+_MEASURED_NUDOT = 0.1  # the relative error up to which a local ν̇ serves better than the span's mean
 _BLUR_CYCLES = 0.5  # in one width of the smoothing, which leaves under 1% of a faster wave
 _CURVE_POINTS, _CURVE_DRAWS = 200, 6  # ν̇(t) depends little on the draw
 _BLUR_VISITS, _BLUR_SPAN = 1.0, 1 / 300  # the smoothing of ν̇(t): so many mean gaps, and at least this share of the span
@@ -100,6 +102,13 @@ def series(pulsar: Observed, settled: Settled) -> Series:
     )
 
 
+def _nudot_before(pulsar: Observed, settled: Settled) -> Floats:
+    """ν̇ just before each glitch, of which catalogues give its step as a share."""
+    before = Epochs.of(np.array([step.epoch for step in settled.steps]) - 1.0, 2)
+    nudot, variance = estimate_secular(settled.peak, Sums(before, pulsar.nu * np.eye(before.t.size)))
+    return np.where(np.sqrt(variance) < _MEASURED_NUDOT * abs(nudot), nudot, settled.spin.nudot)
+
+
 def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
     """The listed glitches within the span and then the scenario's own, each with its fitted steps.
 
@@ -108,7 +117,7 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
     settled, projection = found.settled, found.settled.peak.noise.projection
     if not settled.steps:
         return []
-    added, nudot = estimate_steps(settled.peak), settled.spin.nudot
+    added, nudot = estimate_steps(settled.peak), _nudot_before(pulsar, settled)
     in_nudot = estimate_nudot_steps(pulsar, settled.steps, settled.peak)
     sizes = np.column_stack([whole_steps(pulsar, settled.steps, added.mean)[:, 0], in_nudot.mean / nudot])
     errors = np.sqrt(np.column_stack([added.variance[:, 1], in_nudot.variance / nudot**2]))
@@ -131,8 +140,8 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
                 size_error=errors[row, 0],
                 nudot_size=sizes[row, 1],
                 nudot_size_error=errors[row, 1],
-                slow_size=slow.step[row] / nudot,
-                slow_size_error=slow.error[row] / abs(nudot),
+                slow_size=slow.step[row] / nudot[row],
+                slow_size_error=slow.error[row] / abs(nudot[row]),
                 slow_timescale=slow.timescale[row],
             )
         )

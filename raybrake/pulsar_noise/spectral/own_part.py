@@ -46,7 +46,7 @@ class NoisePart:
 
 def part_name(code: OwnCode) -> str:
     """HalfYear becomes half_year."""
-    name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|\W", "_", code.short_name.partition("-")[0]).lower()
+    name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|\W", "_", code.record["name"].partition("-")[0]).lower()
     return f"own_{name}" if name in _TAKEN else name
 
 
@@ -63,7 +63,7 @@ def _instance(code: OwnCode) -> NoisePart:
 
 def _with_derivatives(own: NoisePart, epochs: Epochs, step: float) -> Floats:
     """By central differences, for values of ν and ν̇."""
-    at = np.atleast_2d(np.asarray(own.curves(epochs.t), float))
+    at = np.atleast_2d(np.asarray(own.curves(epochs.t.copy()), float))
     if not epochs.order.any():
         return at
     before, after = (np.asarray(own.curves(epochs.t + shift), float) for shift in (-step, step))
@@ -78,7 +78,8 @@ def own_part(code: OwnCode, span: float) -> Part:
 
     def scaled(method: Any, width: int, ln_amplitude: Floats, *others: Floats) -> Floats:
         with blaming(code.name):
-            found = np.exp(2 * ln_amplitude) * np.asarray(method(dict(zip(own.ranges, others, strict=True))), float)
+            theta = dict(zip(own.ranges, map(np.array, others), strict=True))  # copies, which its code may change
+            found = np.exp(2 * ln_amplitude) * np.asarray(method(theta), float)
             if not (np.isfinite(found) & (found >= 0)).all():
                 raise InputError("its spectrum or its variances must be finite, and not negative.")
             return np.broadcast_to(found, (len(ln_amplitude), width))
@@ -91,7 +92,7 @@ def own_part(code: OwnCode, span: float) -> Part:
             return found
 
     def spectrum(frequency: Floats, *values: Floats) -> Floats:
-        return scaled(lambda theta: own.spectrum(frequency, theta), frequency.size, *values)
+        return scaled(lambda theta: own.spectrum(frequency.copy(), theta), frequency.size, *values)
 
     def variances(*values: Floats) -> Floats:
         return scaled(own.variances, count, *values)

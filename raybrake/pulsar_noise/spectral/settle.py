@@ -118,7 +118,7 @@ def _usable_errors(pulsar: Observed, design: Design) -> Floats:
 def _cycles_needed(pulsar: Observed, peak: Peak, white: White) -> float:
     """Where the power of the parts that have a spectrum is faint beside the white noise."""
     fewest, most = cycle_range(pulsar)
-    cycles = np.geomspace(fewest, most, 24)
+    cycles = np.geomspace(fewest, most, 24).clip(fewest, most)  # rounding would ask for more than the most, for ever
     frequency = cycles / pulsar.span
     red = part_power(peak.noise.parts, peak.absolute, frequency)[0] * math.exp(-2 * peak.ln_e)
     return float(cycles[red > _FAINT * white_power(pulsar, white, frequency)].max(initial=fewest))

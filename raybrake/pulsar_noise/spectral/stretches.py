@@ -23,10 +23,10 @@ _MEASURED = 3.0  # sigmas, from which a recovery has a timescale
 
 
 class Stretches(NamedTuple):
-    """`edges` count from mid-span. `nuddot`, shaped (stretch, quantile), is empty where the span is one stretch."""
+    """`edges` count from mid-span. `n`, shaped (stretch, quantile), is empty where the span is one stretch."""
 
     edges: Floats
-    nuddot: Floats
+    n: Floats
 
 
 class SlowRecoveries(NamedTuple):
@@ -52,7 +52,7 @@ def _with_free_steps(pulsar: Observed, design: Design, epochs: Floats) -> Design
 
 
 def stretches(pulsar: Observed, branch: Branch, glitch_epochs: Floats) -> Stretches:
-    """The mean ν̈ in each stretch, which is told nothing by the others but the noise. With too few data it is NaN."""
+    """n in each stretch, from its own ν, ν̇ and ν̈. The others tell it only the noise. With too few data it is NaN."""
     edges = stretch_edges(pulsar, glitch_epochs)
     if not glitch_epochs.size:
         return Stretches(edges, np.empty((0, len(QUANTILES))))
@@ -67,6 +67,10 @@ def stretches(pulsar: Observed, branch: Branch, glitch_epochs: Floats) -> Stretc
     means = over_stretches(edges, 2, pulsar.nu / np.maximum(np.diff(edges), 1.0))
     draws = [estimate_secular(peak, means) for peak in branch.at_draws(_DRAWS, noise)]
     mean, variance = np.array(draws).transpose(1, 2, 0)
+    nudot = estimate_secular(branch.peak, over_stretches(edges, 1, pulsar.nu / np.maximum(np.diff(edges), 1.0))).mean
+    middles = (edges[1:] + edges[:-1]) / 2
+    to_index = (pulsar.nu + pulsar.nudot * middles) / np.where(nudot, nudot, pulsar.nudot) ** 2
+    mean, variance = mean * to_index[:, None], variance * to_index[:, None] ** 2
     levels, weights = np.array(QUANTILES), np.full(len(draws), 1 / len(draws))
     each = (
         mixture_quantiles(levels, weights, own, sd) for own, sd in zip(mean, np.sqrt(variance) + 1e-300, strict=True)

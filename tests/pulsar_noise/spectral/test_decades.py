@@ -80,7 +80,7 @@ def test_each_stretch_has_its_own_index_and_the_age_has_the_steps(tmp_path):
     )
     found = raybrake.noise(table, out=tmp_path / "n.csv", progress=False)
     stretches = pd.read_csv(tmp_path / "n.stretches.csv")
-    assert list(stretches["n_median"]) == pytest.approx(np.array([3, 23]) / 1.02**2, abs=0.4)
+    assert list(stretches["n_median"]) == pytest.approx([3, 23 / 1.04**2], abs=0.4)
     assert table.mean_nudot == pytest.approx(found.columns["mean_nudot_hz_s"], rel=1e-3)
     assert table.mean_nudot == pytest.approx(1.02 * nudot, rel=5e-3)
 

@@ -16,6 +16,7 @@ from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
 from raybrake.population.posterior import EVIDENCE_KEYS, Diagnostics, Marginal, Posterior, chain_faults
 
+_FEW_VALUES = 2
 _PER_PULSAR = {"z_chi", "ln_chi", "n_pl"}
 _FEW_DIVERGENCES = 0.01  # of the draws
 _SAME_PROBABILITY = 0.06  # about three Monte Carlo errors of the two engines together
@@ -39,6 +40,9 @@ def diagnose(hyper: Hyper, output: Output) -> Diagnostics:
     """Rank-normalised R-hat and bulk ESS of the hyperparameters, and plain split R-hat of the rest."""
     from arviz_stats.base import array_stats
 
+    # A variable with few values, such as an indicator, may rightly be constant in a chain. R-hat is then undefined.
+    varying = {name: draws for name, draws in hyper.items() if np.unique(draws).size > _FEW_VALUES}
+    hyper = varying or {"lp__": output.get("lp__", next(iter(hyper.values())))}
     rhat = [float(array_stats.rhat(draws)) for draws in hyper.values()]
     for name in output.keys() & _PER_PULSAR:
         half = output[name].shape[1] // 2

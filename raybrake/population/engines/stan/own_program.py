@@ -1,7 +1,7 @@
 """A user's Stan program. It gets what its data block declares, and each variable that has a truth is scored."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,46 +14,39 @@ from raybrake.population.engines.stan import runners
 from raybrake.population.method import Method
 
 COMPONENTS = ("C", "start", "log_weight", "centre", "variance_n")  # as stan/tabulated.stan declares them
+_ASKS_FOR = re.compile(r"unknown (?:data variable|int|variable) (\w+)|does not exist.*variable name=(\w+)")
 _COMMENT = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"]*"', re.DOTALL)
-_TYPE = re.compile(
-    r"(?:array\s+)?(int|real|\w*vector|\w*matrix|simplex|\w*ordered|cholesky_factor_\w+)\s(.*)", re.DOTALL
-)
+_LARGEST_INT = 2**31 - 1
 
 
-def _without(brackets: str, text: str) -> str:
-    """With all that lies in such brackets taken out, innermost first."""
-    left, right = map(re.escape, brackets)
-    while (shorter := re.sub(f"{left}[^{left}{right};]*{right}", " ", text)) != text:
-        text = shorter
-    return text
+class Undeclared(InputError):
+    """The program's data block declares a name that it cannot be given."""
+
+    def __init__(self, name: str, known: list[str]) -> None:
+        hint = suggestion(name, known)
+        super().__init__(f"its data block declares {name}, which is not M, a column or a component.{hint}")
 
 
-def _blocks(text: str) -> dict[str, str]:
-    """The statements of each block, less any that lie in braces of their own."""
-    blocks, name, depth = dict[str, str](), "", 0
-    for piece in re.split(r"([{}])", _COMMENT.sub(" ", text)):
-        depth += (piece == "{") - (piece == "}")
-        if depth == 0 and piece != "}":
-            name = " ".join(piece.split())
-        elif depth == 1:
-            blocks[name] = blocks.get(name, "") + (";" if piece in "{}" else piece)
-    return blocks
+def _for_stan(name: str, given: Any) -> Any:
+    """Whole numbers and booleans go as integers, which Stan takes for reals too."""
+    values = np.asarray(given, float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} must hold finite numbers, and does not.")
+    is_whole = not (values % 1).any() and (abs(values) <= _LARGEST_INT).all()
+    return (values.astype(int) if is_whole else values).tolist()
 
 
-def _declared(block: str) -> dict[str, str]:
-    """The type of each variable."""
-    found: dict[str, str] = {}
-    for statement in _without("<>", _without("()", _without("[]", block))).split(";"):
-        if match := _TYPE.fullmatch(statement.strip()):
-            found |= dict.fromkeys(re.findall(r"(?:^|,)\s*([A-Za-z]\w*)", match[2]), match[1])
-    return found
+def with_components(components: Components) -> dict[str, Any]:
+    values = components.mean.size, components.start + 1, components.log_weight, components.mean, components.variance
+    return dict(zip(COMPONENTS, values, strict=True))
 
 
 class OwnProgram:
-    """Making one checks its syntax. `data` holds the type of each datum, and `variables` all that it draws."""
+    """Making one checks its syntax. Stan itself says which data it needs, and which variables it draws."""
 
     def __init__(self, code: OwnCode) -> None:
         self.code = code
+        self.declared: list[str] = []  # the data that Stan has asked for so far
         if not isinstance(code.value, str):
             raise InputError(f"{code.name}: a Stan program is a FILE.stan, or its text.")
         try:
@@ -61,42 +54,47 @@ class OwnProgram:
         except RuntimeError as error:
             message = str(error).replace(" in 'string',", " in").strip()
             raise InputError(f"{code.name}: {message}") from None
-        blocks = _blocks(code.text)
-        self.data = _declared(blocks.get("data", ""))
-        drawn = ("parameters", "transformed parameters", "generated quantities")
-        self.variables = [name for block in drawn for name in _declared(blocks.get(block, ""))]
 
-    @property
-    def needs_components(self) -> bool:
-        return "log_weight" in self.data
+    def data_from(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the `known` values that its data block declares."""
+        while True:
+            for name in (name for name in self.declared if name not in known):
+                raise Undeclared(name, list(known))
+            data = {name: _for_stan(name, known[name]) for name in self.declared}
+            try:
+                runners.stanli_model(self.code.text, data)
+            except RuntimeError as error:
+                if not (asked := _ASKS_FOR.search(str(error))) or (asked[1] or asked[2]) in self.declared:
+                    raise InputError(str(error)) from None
+                self.declared.append(asked[1] or asked[2])
+            else:
+                return data
 
-    def _given(self, count: int, columns: Mapping[str, Floats], components: Components | None) -> dict[str, Any]:
-        known: dict[str, Any] = {"M": count}
-        if components is not None:
-            values = components.mean.size, components.start + 1, components.log_weight, components.mean
-            known |= zip(COMPONENTS, (*values, components.variance), strict=True)
-        data = {}
-        for name, kind in self.data.items():
-            if name not in known and name not in columns:
-                hint = suggestion(name, [*known, *columns])
-                raise InputError(f"its data block declares {name}, which is not M, a column or a component.{hint}")
-            data[name] = np.asarray(known[name] if name in known else columns[name])
-            if not np.isfinite(data[name]).all() or (kind == "int" and (data[name] % 1).any()):
-                raise InputError(f"{name} must hold {'whole' if kind == 'int' else 'finite'} numbers, and does not.")
-            data[name] = data[name].astype(int if kind == "int" else float).tolist()
-        return data
+    def is_content_with(self, known: Mapping[str, Any]) -> bool:
+        try:
+            self.data_from(known)
+        except Undeclared:
+            return False
+        return True
 
-    def sample(
-        self,
-        count: int,
-        columns: Mapping[str, Floats],
-        components: Components | None,
-        wanted: Collection[str],
-        method: Method,
-        rng: np.random.Generator,
-    ) -> dict[str, Floats]:
-        """Draws of those of the `wanted` variables that it has, and the sampler's statistics."""
+    def variables(self, data: dict[str, Any], text: str = "") -> tuple[str, ...]:
+        model = runners.stanli_model(text or self.code.text, data)
+        return tuple(model.sample(chains=1, warmup=0, samples=1, max_depth=1, refresh=0).variables)
+
+    def sample(self, data: dict[str, Any], method: Method, rng: np.random.Generator) -> dict[str, Floats]:
+        """Draws of its variables, and the sampler's statistics. Generated quantities that throw are left out."""
+        seed = int(rng.integers(1, 2**31 - 1))
+
+        def draws_of(text: str) -> dict[str, Floats]:
+            return runners.sample(runners.Job("own", data, [], self.variables(data, text), text), method, seed)
+
         with blaming(self.code.name):
-            names = tuple(name for name in self.variables if name in wanted)
-            job = runners.Job("own", self._given(count, columns, components), [], names, self.code.text)
-            return runners.sample(job, method, int(rng.integers(1, 2**31 - 1)))
+            output = draws_of(self.code.text)
+            if all(np.isnan(values).any() for name, values in output.items() if name not in runners.STATISTICS):
+                # stanli then blanks the parameters of those draws too, and the other draws are a biased sample.
+                output = draws_of(re.split(r"\bgenerated\s+quantities\b", _COMMENT.sub(_unquoted, self.code.text))[0])
+            return output
+
+
+def _unquoted(remark: re.Match[str]) -> str:
+    return '""' if remark[0].startswith('"') else " "

@@ -94,10 +94,14 @@ def intermediate_code(text: str) -> str:
     return stanli.stan_to_mir(text)
 
 
-def _run_stanli(job: Job, method: Method, seed: int, cores: int) -> dict[str, Floats]:
+def stanli_model(text: str, data: dict[str, Any]) -> Any:
     import stanli
 
-    model = stanli.Model(mir=intermediate_code(job.text or source(job.program)), data=job.data)
+    return stanli.Model(mir=intermediate_code(text), data=data)
+
+
+def _run_stanli(job: Job, method: Method, seed: int, cores: int) -> dict[str, Floats]:
+    model = stanli_model(job.text or source(job.program), job.data)
     fit = model.sample(
         chains=method.chains,
         seed=seed,

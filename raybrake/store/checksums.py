@@ -1,0 +1,64 @@
+"""Checksums of a store's root zarr.json, which holds its header, a fit's summary, and the metadata of every array.
+
+They cover only what raybrake wrote, so a user may add attributes and groups.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+Metadata = dict[str, Any]
+_FIRST_FORMAT = 5
+_HEADER, _LAYOUT = "header_checksum", "layout_checksum"
+_ATTRIBUTES = ("kind", "seed", "spec", "inputs", "versions", "resumed_by", "stan", "summary", "command", "every_chunk")
+
+
+def _crc(value: Any) -> int:
+    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
+
+
+def nodes_of(root: Metadata) -> dict[str, Metadata]:
+    return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
+
+
+def _realizations(node: Metadata) -> list[int]:
+    axes = zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
+    return [length for name, length in axes if name == "realization"]
+
+
+def _layout_crc(root: Metadata, names: list[str]) -> int:
+    """The number of realizations grows as a sweep is extended, so it is only required to be the same everywhere."""
+    nodes = [nodes_of(root)[name] for name in names]
+    fixed = []
+    for node in nodes:
+        axes = zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
+        fixed.append(node | {"shape": [length for name, length in axes if name != "realization"]})
+    lengths = {length for node in nodes for length in _realizations(node)}
+    frame = [sorted(root), root["zarr_format"], root["node_type"], root["consolidated_metadata"] | {"metadata": None}]
+    return _crc([frame, fixed, len(lengths)])
+
+
+def layout_checksum(root: Metadata) -> dict[str, str]:
+    if root["attributes"]["raybrake_format"] < _FIRST_FORMAT:
+        return {}
+    names = sorted(nodes_of(root))
+    return {_LAYOUT: json.dumps([_layout_crc(root, names), names])}
+
+
+def header_checksum(attributes: Mapping[str, Any]) -> dict[str, int]:
+    if attributes["raybrake_format"] < _FIRST_FORMAT:
+        return {}
+    return {_HEADER: _crc([attributes.get(name) for name in _ATTRIBUTES])}
+
+
+def is_intact(root: Metadata) -> bool:
+    """True too for a store that has no checksums: one of an earlier format, or one that is still being laid out."""
+    attributes = root["attributes"]
+    try:
+        if not attributes["ready"] or (attributes["raybrake_format"] < _FIRST_FORMAT and _HEADER not in attributes):
+            return True
+        crc, names = json.loads(attributes[_LAYOUT])
+        return bool(header_checksum(attributes)[_HEADER] == attributes[_HEADER] and _layout_crc(root, names) == crc)
+    except (KeyError, ValueError, TypeError, AttributeError):
+        return False
