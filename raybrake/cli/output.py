@@ -60,11 +60,15 @@ def _first_lines(summary: Summary) -> Iterator[str]:
 
 
 def _fit(summary: Summary) -> Iterator[str]:
+    from raybrake.population.checks.misfit import describe_misfit
+
     if torque := summary.get("torque"):
+        yield from describe_misfit(torque.get("misfit"))
         yield _OF_THE_TORQUE
         yield from torque["leans_on"]
         yield from _aligned(_interval_rows(torque | {"noise_population": {}}))
         yield "\nThe indices as they are measured, with any recovery in them:"
+    yield from describe_misfit(summary.get("misfit"))
     yield from _first_lines(summary)
     yield from _aligned(_interval_rows(summary))
     if trend := summary.get("trend"):

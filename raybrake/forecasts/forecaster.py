@@ -22,10 +22,10 @@ from raybrake.population.applied import SUMMARIES
 from raybrake.population.method import Model
 from raybrake.population.model import Hyper
 from raybrake.probability.densities import QUANTILES
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS
 from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.spectral.observed import Observed, observed
 from raybrake.pulsar_noise.spectral.outlook import Outlook
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM, TARGETS
 from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE, Campaign, LearnedPrior
 from raybrake.runtime.worker import Failure
 from raybrake.store.format import decode
@@ -124,7 +124,13 @@ class Forecaster:
             laws[:timed] = learned_priors(origin.model.noise_law(table), medians)[:timed]
         tasks = [
             Question(
-                pulsar, origin.noise_priors, self._campaigns(pulsar, timed), plausible[m], laws[m], (self.asked.seed, m)
+                pulsar,
+                origin.noise_priors,
+                self._campaigns(pulsar, timed),
+                plausible[m],
+                laws[m],
+                (self.asked.seed, m),
+                origin.posteriors.get(table["name"][m]),
             )
             for m, pulsar in enumerate(pulsars)
         ]

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
@@ -12,13 +11,14 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.physics.spindown import dipole_field, is_recycled
 from raybrake.population.noise_law import NoiseLaw
-from raybrake.probability.densities import QUANTILES, mixture_quantiles
+from raybrake.probability.densities import QUANTILES
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.lattice import NodeSet
+from raybrake.pulsar_noise.indices import NodeSet
 from raybrake.pulsar_noise.spectral.main_law import MAIN
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.outlook import Outlook, outlook
-from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
+from raybrake.pulsar_noise.spectral.posterior import NoiseDraws, NoisePosterior
+from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
 from raybrake.studies.stored import Origin, learned_priors
 
 MOST_CANDIDATES = 30  # each costs as much as a timed pulsar, and few of them gain anything
@@ -44,6 +44,7 @@ class Question(NamedTuple):
     plausible: Floats
     law: LearnedPrior | None
     seed: tuple[int, int]
+    posterior: NoisePosterior | None = None
 
 
 def look_ahead(task: Question) -> Outlook:
@@ -51,15 +52,13 @@ def look_ahead(task: Question) -> Outlook:
     if isinstance(pulsar, Untimed):
         twin = Twin.untimed(pulsar.nu, pulsar.nudot, pulsar.error, pulsar.gap, task.priors, pulsar.draws)
     else:
-        twin = Twin.of(pulsar, task.priors)
+        twin = Twin.of(pulsar, task.priors, task.posterior)
     return outlook(twin, task.campaigns, task.plausible, task.law, task.seed)
 
 
 def width(own: NodeSet, target: int, priors: Priors) -> float:
     """Of the 90% interval of its n alone."""
-    mean, variance = own.gaussians(target)
-    weights = special.softmax(own.nodes.log_posterior(priors))
-    return float(np.ptp(mixture_quantiles(_ENDS, weights, mean, np.sqrt(variance))))
+    return float(np.ptp(own.quantiles(target, _ENDS, priors)))
 
 
 def _not_in(sample: Measurements, catalogue: Catalogue) -> Catalogue:

@@ -29,6 +29,7 @@ _ATNF_NUDOT_UNIT = 1e-3
 _NUDOT_STEP = re.compile(r"d(?:elta)?(f1|fdot|nudot)(?:(?:over)?\1)?(?:x?(?:10|1?e)[+-]?0?(?P<power>\d))?")
 _NU_STEP = re.compile(r"d(?:elta)?(f0?|nu)(?:(?:over)?\1)?")
 _LARGEST_RATIO = 1e-3  # of Δν/ν, while in units of 10⁻⁹ almost every glitch is larger
+_MOST_THAT_LASTS = 0.01  # in Δν̇/ν̇, as in Vela. A catalogue's larger steps include a part that fades within days
 _SHORTEST_WATCH = 10 * YEAR  # for which a pulsar in a list of glitches is taken to have been timed
 _EPOCH = replace(EPOCH, aliases=f"{EPOCH.aliases} glep glitchepoch glitchmjd tg tglitch", is_optional=True)
 _DITTO = ("", "-", "--", "–", "—", "*", "...", "…", '"', "〃")
@@ -133,7 +134,8 @@ def _catalogued_recovery(epochs: list[ListedEpoch], data: tuple[float, float], a
 
     `data` are the first and last MJD of the data, or NaN, and `age` is τ. It is 0 where no step is known.
     """
-    steps = {each.mjd: each.nudot_step for each in epochs if each.nudot_step > 0 and not data[0] < each.mjd <= data[1]}
+    outside = (each for each in epochs if each.nudot_step > 0 and not data[0] < each.mjd <= data[1])
+    steps = {each.mjd: min(each.nudot_step, _MOST_THAT_LASTS) for each in outside}
     days = [*(each.mjd for each in epochs), *data]
     watched = (np.nanmax(days) - np.nanmin(days) - np.nan_to_num(data[1] - data[0])) * DAY
     return float(np.nan_to_num(2 * age * sum(steps.values()) / max(watched, _SHORTEST_WATCH)))

@@ -45,6 +45,7 @@ FLAGS = (
     "joined",
 )
 NEEDS = "needs_files"  # the column that says which files belong beside the table: "residuals", or "residuals model"
+ALSO_LONG_TERM = ("quoted_long_term", "quoted_long_term_err")  # an index from a paper, beside a row's own
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
 _MAX_NUDDOT = 1e-12  # Hz/s², far above any pulsar's: a larger value has lost its power of ten
 _LEAST_NUDOT = 1e-30
@@ -71,6 +72,8 @@ COLUMNS = (
     Column("mid_mjd", "", DIMENSIONLESS),
     Column("catalogued_glitches", "", DIMENSIONLESS, at_least=0, is_optional=True),
     Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0, is_optional=True),
+    Column(ALSO_LONG_TERM[0], "", DIMENSIONLESS, is_optional=True),
+    Column(ALSO_LONG_TERM[1], "", DIMENSIONLESS, above=0, is_optional=True),
     Column("flags", "flag"),
     Column(NEEDS),
     Column("n_pl_true", "", DIMENSIONLESS),

@@ -1,14 +1,15 @@
 """A table of braking indices as papers quote them: with an error, two unequal ones, or as a limit."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
-from raybrake.inputs.measurements import COLUMNS, CheckedRows, Measurements, refuse_a_count_as_index
-from raybrake.inputs.names import mark_repeated_pulsars
+from raybrake.inputs.measurements import ALSO_LONG_TERM, COLUMNS, CheckedRows, Measurements, refuse_a_count_as_index
+from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.spin import resolve_spin
 
 _COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in COLUMNS)
@@ -59,10 +60,28 @@ def _kinds(table: Table) -> dict[str, np.ndarray]:
     return {}
 
 
+def with_second_indices(table: Measurements, groups: Iterable[list[int]]) -> tuple[Measurements, set[int]]:
+    """Where a pulsar has a quoted long-term index and rows of another kind, that index moves into those rows.
+
+    `groups` are the rows of each pulsar. Those that have been moved are returned too.
+    """
+    is_long_term = (table.get("n_kind", "") == "long_term") & ~table.has_summary
+    is_usable = is_long_term & (np.nan_to_num(table.get("n_limit", 0.0)) == 0)
+    second, moved = np.array([table.get(name, np.nan) for name in ALSO_LONG_TERM], float), set()
+    for rows in groups:
+        quoted, others = [row for row in rows if is_usable[row]], [row for row in rows if not is_long_term[row]]
+        if quoted and others:
+            second[:, others] = [[table["n_meas"][quoted[0]]], [table["n_meas_err"][quoted[0]]]]
+            moved.add(quoted[0])
+    return replace(
+        table, columns=table.columns | dict(zip(ALSO_LONG_TERM, second, strict=True))
+    ) if moved else table, moved
+
+
 def read_quoted(path: PathLike) -> CheckedRows:
     """Every row, and the fault of each that cannot be fitted. ν and ν̇ are NaN where they are not given."""
     table = read_table(path, _COLUMNS)
-    table.require_text("name", unique=True)
+    table.require_text("name", unique=False)
     if "nuddot_hz_s2" not in table.known:
         table.require("n_meas")
     refuse_a_count_as_index(table)
@@ -74,9 +93,20 @@ def read_quoted(path: PathLike) -> CheckedRows:
     resolve_spin(table)
     if "n_meas" not in table.known:
         _index_from_nuddot(table)
-    mark_repeated_pulsars(table)
     minus, plus, limit = _errors(table)
     kinds = _kinds(table)
     columns = {key: values for key, values in (table.others | table.known | kinds).items() if key not in _NOT_QUOTED}
     columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}
-    return CheckedRows(Measurements(columns), table.faults)
+    whole, names = Measurements(columns), table.known["name"]
+    groups = group_by_pulsar([[name] for name in names], table.known["nu_hz"].tolist())
+    whole, merged = with_second_indices(whole, [rows for rows in groups if not table.faults.keys() & set(rows)])
+    for rows in groups:
+        first, *others = (row for row in rows if row not in merged)
+        for row in others:
+            table.fault(
+                row, "name", f"'{names[row]}' is also in row {table.rows[first]}, as '{names[first]}'; keep one"
+            )
+    kept = [row for row in range(len(whole)) if row not in merged]
+    return CheckedRows(
+        whole.take(np.array(kept)), {k: table.faults[row] for k, row in enumerate(kept) if row in table.faults}
+    )

@@ -121,6 +121,13 @@ class Population:
             found = self.model.gaussians({name: values[:, None] for name, values in hyper.items()}, self.pulsars)
         return map_numbers(found, by_pulsar)
 
+    def mean_anomaly(self, hyper: Hyper, draws: slice = slice(None)) -> Floats:
+        """What to take off a draw from the Gaussians to leave n_pl. It broadcasts to (pulsar, draw)."""
+        if not isinstance(self.model, Shape):
+            return np.zeros((1, 1))
+        found = self.model.mean_anomaly({name: values[draws, None] for name, values in hyper.items()}, self.pulsars).T
+        return found if self.rows is None or len(found) == 1 else found[self.rows]
+
     @functools.cached_property
     def at_medians(self) -> list[Gaussian]:
         return self.gaussians(from_normal(self.model, np.zeros((1, len(self.model.priors)))))
@@ -161,9 +168,9 @@ class Population:
             shape = self.count if each_pulsar or not self.is_shared else 1, run.stop - run.start
             own, numbers = choose(gaussians, rng.random(shape))
             n_pl = truncated_quantile(own.centre, own.width, self.priors.support, rng.random(shape))
-            pieces.append(
-                (n_pl, rng.normal(0, abs(own.anomaly)), rng.normal(own.recovery, own.recovery_width), numbers)
-            )
+            mean = self.mean_anomaly(hyper, run)
+            anomaly, recovery = rng.normal(mean, abs(own.anomaly)), rng.normal(own.recovery, own.recovery_width)
+            pieces.append((n_pl - mean, anomaly, recovery, numbers))
         return Indices(*(np.concatenate(parts, axis=1) for parts in zip(*pieces, strict=True)))
 
     def draw_one_more(self, hyper: Hyper, rng: np.random.Generator) -> Floats:

@@ -53,6 +53,10 @@ class Shape(PopulationModel):
         total = sum(inside)
         return [Gaussian(mass / total, mu, width) for mass, width in zip(inside, widths, strict=True)]
 
+    def mean_anomaly(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> Floats:
+        """The part of each Gaussian's centre that is added to the pulsar's own index."""
+        return np.zeros((1, 1))
+
     @property
     def base(self) -> "Shape":
         """The population that μ_pl and σ_pl describe, which is the same for every pulsar."""

@@ -9,10 +9,12 @@ since each node says which χ and which spectral slope it stands for.
 
 A model may split the index between glitches into a long-term n and a recovery R. A node then sees n + loading · R,
 with a loading of 1 for an index between glitches and 0 for a long-term one. A node with glitches may also measure
-their steps in ν̇, which repay Q ~ N(R, (scatter · R)²) of the index. With k = loading − 1 for the errors' correlation,
+the part of the index that they repay, which is R. With k = loading − 1 for the errors' correlation,
 it is
 
-    N(mean; n + R + k (Q − repaid), variance) · N(repaid; Q, repaid variance) · √(repaid² + repaid variance).
+    N(mean; n + R + k (R − repaid), variance) · N(repaid; R, repaid variance),
+
+and it applies only to pulsars that are recovering.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,9 +30,10 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
 
 LN_CHI_STEP = 0.125  # a quarter of the narrowest posterior that summary data allow
-NO_SLOPE, NO_RECOVERY = np.empty(0), np.empty((0, 4))
-LOADING, REPAID, REPAID_VARIANCE, SCATTER = range(4)
-BETWEEN_ONLY, LONG_TERM_ONLY = (1.0, 0.0, np.inf, 0.0), (0.0, 0.0, np.inf, 0.0)
+_LN_VARIANCE_BIN = 0.4
+NO_SLOPE, NO_RECOVERY = np.empty(0), np.empty((0, 3))
+LOADING, REPAID, REPAID_VARIANCE = range(3)
+BETWEEN_ONLY, LONG_TERM_ONLY = (1.0, 0.0, np.inf), (0.0, 0.0, np.inf)
 
 
 class Constants(Settings):
@@ -56,7 +59,7 @@ class Nodes(NamedTuple):
     """Pulsar m owns the nodes from start[m] to start[m + 1], in about the order of their variance.
 
     Their ln χ lie on a lattice of step[m], and several may share one. `slope` is empty where the likelihood has none.
-    `recovery`, shaped (node, 4), is empty where all are indices between glitches.
+    `recovery`, shaped (node, 3), is empty where all are indices between glitches.
     """
 
     start: Ints
@@ -104,6 +107,11 @@ class Nodes(NamedTuple):
 
     def pulsar(self, m: int) -> "Nodes":
         return Nodes.of_one(self.step[m], *(values[self.start[m] : self.start[m + 1]] for values in self[2:]))
+
+    def in_order(self) -> "Nodes":
+        """One pulsar's nodes by variance, and then by mean, so that alike ones are neighbours."""
+        order = np.lexsort((self.mean, np.floor(np.log(self.variance) / _LN_VARIANCE_BIN)))
+        return Nodes.of_one(self.step[0], *(values[order] if values.size else values for values in self[2:]))
 
     def of_kind(self, kind: tuple[float, ...]) -> "Nodes":
         return self._replace(recovery=np.tile(kind, (self.mean.size, 1)))

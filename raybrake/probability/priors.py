@@ -10,20 +10,22 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.settings import Settings, read_toml
+from raybrake.files.settings import read_toml
 from raybrake.files.text import PathLike
 from raybrake.probability.densities import log_truncated_density
+from raybrake.probability.torque_priors import TorquePriors
 
 STEEP = 5.0  # a main law from this slope up may have a shallow one beside it. Closer slopes would pass for one law
 
 
 _OF_THE_POPULATION = {
-    "ln_sigma_mean", "ln_sigma_sd", "truncate", "trend_sd", "torque_mean", "torque_sd", "weight_beta",
+    "mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd", "truncate",
+    "trend_sd", *TorquePriors.model_fields, "weight_beta",
     "noise_level_mean", "noise_level_sd", "exponent_sd", "scatter_dex_median", "ln_scatter_sd",
 }  # fmt: skip
 
 
-class Priors(Settings):
+class Priors(TorquePriors):
     """μ_pl is uniform and σ_pl log-normal. docs/specs.md describes each setting."""
 
     mu_min: float = Field(2.0, ge=-1e9)
@@ -40,8 +42,6 @@ class Priors(Settings):
     log10_gamma_max: float = Field(-5.0, le=-2)
     ln_white_sd: float = Field(0.5, ge=0.1, le=3)
     trend_sd: float = Field(1.0, ge=0.01, le=3)
-    torque_mean: float = Field(3.0, ge=-100, le=100)
-    torque_sd: float = Field(3.0, ge=0.01, le=1000)
     weight_beta: float = Field(2.0, ge=1, le=100)
 
     slope_min: float = Field(1.0, ge=0, le=10)
@@ -62,6 +62,12 @@ class Priors(Settings):
     p_periodic: float = Field(0.2, ge=0, le=0.99)
     p_switching: float = Field(0.1, ge=0, le=0.99)
     p_recovery: float = Field(0.1, ge=0, le=0.99)
+    steady_index_max: float = Field(150.0, ge=3, le=1e4)
+    torque_index_max: float = Field(5.0, ge=0, le=100)
+    cycle_transient_days: float = Field(150.0, ge=0, le=3650)
+    cycle_years_max: float = Field(200.0, ge=1, le=1e5)
+    cycle_large_share: float = Field(0.2, gt=0, le=1)
+    cycle_scatter_min: float = Field(0.02, ge=1e-4, lt=1)
 
     noise_level_mean: float = Field(-21.0, ge=-40, le=-10)
     noise_level_sd: float = Field(2.0, ge=0.01, le=10)
@@ -143,6 +149,11 @@ AS_RELEASED = PRESETS | {"real": PRESETS["real-0.2"]}  # what the names meant up
 ONE_POWER_LAW = {"fit_jitter": False} | dict.fromkeys(
     ("anti_glitch_share", "p_shallow", "p_dm", "p_periodic", "p_switching", "p_recovery"), 0.0
 )
+
+
+def stored_priors(values: Mapping[str, Any]) -> Priors:
+    """Those of a store. Before format 5, the secular anomaly had no mean."""
+    return Priors(**{"secular_mean_scale": 0.0, **values})
 
 
 def load_priors(source: PathLike, presets: Mapping[str, Priors] = PRESETS) -> Priors:

@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 
 from raybrake.errors import InputError
 from raybrake.files.code_names import names_code
-from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements
 from raybrake.probability.nodes import Choices, Nodes
 from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.both_indices import with_quoted_long_term
 from raybrake.registry import load_likelihood
 
 _SLOPES = 9  # as many as the learned law has knots
@@ -52,11 +53,14 @@ def tabulate_mixed(
         found[name] = load_likelihood(name).tabulate(
             measurements if rows.size == len(names) else measurements.take(rows), own_choices
         )
-    if (names == chosen).all():
+    quoted = np.transpose([measurements.get(name, np.nan) for name in ALSO_LONG_TERM])
+    has_two = np.isfinite(quoted).all(axis=1) & choices.takes_both
+    if (names == chosen).all() and not has_two.any():
         return found[chosen]
     pulsars, used = [], dict.fromkeys(found, 0)
-    for name in names:
+    for row, name in enumerate(names):
         nodes, used[name] = found[name].pulsar(used[name]), used[name] + 1
+        nodes = with_quoted_long_term(nodes, *quoted[row]) if has_two[row] else nodes
         needs_slopes = load_likelihood(chosen).has_slope and not nodes.slope.size
         pulsars.append(_at_any_slope(nodes, choices.priors) if needs_slopes else nodes)
     return Nodes.join(pulsars)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from raybrake.population.checks.advice import convergence_warnings, some_names
+from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.checks.old_pulsars import FEWEST_OLD, describe_old_pulsars
 from raybrake.population.covariates import AGE
 from raybrake.population.models.torque import Torque
@@ -13,15 +14,19 @@ from raybrake.population.trend import EXPONENTS
 from raybrake.registry import LIKELIHOODS, load_likelihood
 from raybrake.report.common import spread_text
 from raybrake.report.tables import as_text, interval_text
+from raybrake.summary.leaning import strongest_pull
 from raybrake.summary.stored_fit import StoredFit
 
 _FEW_INFORMATIVE = 10
 _STEEPEST_TORQUE = 7  # the braking index of r-modes
-_STRONG_PULL = 0.3  # of the 90% interval's width: about one standard deviation
+_ASSUMED = (
+    "Timing cannot tell steps in ν̇ that last for ever from a lower torque, so such steps count towards the torque. Nor "
+    "can it tell a recovery that is far slower than the data from a decaying field: only their trends with age differ."
+)
 TWO_INDICES = (
     "A glitch makes ν̇ more negative, and ν̇ then climbs back until the next one. That climb is a large ν̈, so n between "
-    "glitches can be tens or hundreds. The long-term index adds the steps in ν̇ to it, and its interval allows for "
-    "where in the cycle of glitches the data begin and end. The two agree for a pulsar that did not glitch."
+    "glitches can be tens or hundreds. The long-term index is the trend that is left once the cycle of glitches is "
+    "modelled, and its interval allows for how regular that cycle is. The two agree for a pulsar that did not glitch."
 )
 _INDEX_FITTED = {
     "between": "n is the index between glitches. For a glitching pulsar it holds the recovery, and can be far above 3.",
@@ -61,7 +66,7 @@ def answer(fit: StoredFit) -> list[str]:
             f"Their spread σ_pl is {spread_text(summary, fit.sigma_is_limit)} with 95% probability, and may be zero."
         )
     centre = f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = {interval_text(mu.values())}."
-    sentences = [f"{centre} {spread}"]
+    sentences = [*describe_misfit(summary.get("misfit")), f"{centre} {spread}"]
     if "trend" in summary:
         sentences += _trend_sentences(summary["trend"])
     sentences += summary.get("leans_on", [])
@@ -85,16 +90,6 @@ def as_measured(fit: StoredFit) -> str:
     return f"As they are measured, with any recovery in them, the {which} of these pulsars centre on {mu}."
 
 
-def _strongest_pull(summary: Mapping[str, Any]) -> str | None:
-    if len(fits := summary.get("leave_one_out", [])) < 2:
-        return None
-    whole, *others = fits
-    most = max(others, key=lambda each: abs(each["mu_pl"]["median"] - whole["mu_pl"]["median"]))
-    pull = abs(most["mu_pl"]["median"] - whole["mu_pl"]["median"]) / (whole["mu_pl"]["q95"] - whole["mu_pl"]["q05"])
-    verdict = "The answer leans on one pulsar" if pull > _STRONG_PULL else "No single pulsar decides the centre"
-    return f"{verdict}: leaving out {most['name']} moves it most, to μ_pl = {interval_text(most['mu_pl'].values())}."
-
-
 def trust(fit: StoredFit, left_out: int) -> list[str]:
     """Of the answer that leads the page."""
     summary = fit.summary | fit.summary.get("torque", {})
@@ -105,9 +100,16 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
     if count < _FEW_INFORMATIVE:
         informative += " That is few, so the answer speaks for those, and hardly for pulsars at large."
     points = [informative]
-    is_said_already = any(text.startswith("One pulsar") for text in summary.get("leans_on", ()))
-    if not is_said_already and (pull := _strongest_pull(summary)):
-        points.append(pull)
+    if (pull := strongest_pull(summary)) and not pull.decides:  # otherwise the answer has said so
+        symbol = "μ_pl" if pull.parameter == "mu_pl" else "σ_pl"
+        points.append(
+            f"No single pulsar decides μ_pl, σ_pl or the ends of their intervals. Leaving out {pull.name} changes "
+            f"most, and gives {symbol} = {interval_text(pull.interval.values())}."
+        )
+    if (misfit := summary.get("misfit")) and not misfit["failed"]:
+        points.append("The pulsars agree with what the model predicts for them, by sign, by age and by glitches.")
+    if summary["population"] == "torque":
+        points.append(_ASSUMED)
     if summary["mu_pl"]["q05"] > _STEEPEST_TORQUE:
         points.append(
             "No steady torque gives so large an index. Young pulsars show one while they recover from a glitch, "

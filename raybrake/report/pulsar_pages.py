@@ -16,6 +16,13 @@ from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 from raybrake.timing.export import file_stems
 
 MOST_PAGES = 2000
+_CYCLES = {
+    "restart": "restart from one level",
+    "threshold": "end at one level",
+    "fading": "fade back to one level",
+    "lasting": "leave lasting steps, which timing cannot tell from a lower torque",
+}
+_WORTH_NAMING = 0.05
 Facts = dict[str, str]
 
 
@@ -60,6 +67,13 @@ def _noise_facts(pulsar: StoredPulsar) -> Facts:
     if pulsar.glitches:
         facts["n between glitches, fixed noise prior"] = interval_text(pulsar.noise_interval("n"))
         facts["n long-term, fixed noise prior"] = interval_text(pulsar.noise_interval("n_long_term"))
+    if pulsar.has_cycle:
+        likely = ((name, row[f"p_{name}_cycle"]) for name in _CYCLES if row[f"p_{name}_cycle"] > _WORTH_NAMING)
+        facts["Its cycles"] = "; ".join(f"{_CYCLES[name]} ({probability:.0%})" for name, probability in likely)
+    if row.get("unrepaid"):
+        facts["Caution on n"] = "no glitch in the data takes back this climb in ν̇, so it may be a recovery"
+    if "m_median" in row:
+        facts["Second braking index m"] = interval_text(pulsar.noise_interval("m"))
     facts["ln B for red noise"] = f"{row['log_bayes_red']:.1f}"
     if row["log_bayes_red"] > RED_DETECTED:
         facts["Slope β"] = interval_text(pulsar.noise_interval("slope"))
@@ -91,7 +105,8 @@ def _facts(pulsar: StoredPulsar) -> Facts:
     if "likelihood" in row:
         facts["Likelihood"] = str(row["likelihood"])
     if np.isfinite(row["nu_hz"]):
-        facts["ν and ν̇"] = f"{row['nu_hz']:.4g} Hz and {as_text(row['nudot_hz_s'])} Hz/s".replace(" -", " −")
+        nudot = row["mean_nudot_hz_s"] if "mean_nudot_hz_s" in row and pulsar.has_noise else row["nudot_hz_s"]
+        facts["ν and ν̇"] = f"{row['nu_hz']:.4g} Hz and {as_text(nudot)} Hz/s".replace(" -", " −")
     if np.isfinite(row.get("t_obs_days", math.nan)):
         facts["Span"] = f"{row['t_obs_days'] * DAY / YEAR:.1f} yr"
     if pulsar.toas:
@@ -109,6 +124,8 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
         panels += [pulsar_panels.residuals(pulsar, order) for order in np.unique(pulsar.order).tolist()]
     if pulsar.nudot:
         panels.append(pulsar_panels.spin_down(pulsar))
+    if pulsar.has_cycle:
+        panels.append(pulsar_panels.cycles(pulsar))
     if pulsar.has_noise:
         panels += [pulsar_panels.whitened(pulsar), pulsar_panels.red_spectrum(pulsar)]
     if "n_pl_quantiles" in pulsar.row and np.isfinite(pulsar.alone).all():

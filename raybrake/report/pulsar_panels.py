@@ -1,10 +1,12 @@
 """The plots on a pulsar's page, each with its caption."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 from markupsafe import Markup
 
+from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from raybrake.report.svg import Panel
@@ -13,6 +15,7 @@ from raybrake.summary.stored_pulsar import StoredPulsar
 from raybrake.timing.model import series_scale
 
 _MOST_POINTS = 5000  # of a pulsar's TOAs; beyond it every so many are drawn, and every outlier
+_LARGE = 0.2  # of the largest glitch: one that is drawn as the start of a cycle
 _WHITENED_LIMIT = 6.0
 _SYMBOLS = {1: ("ν", "Hz"), 2: ("ν̇", "Hz/s")}  # of a spin series' data, by their order
 _MARKS = "Orange: the fitted noise. Red: outliers. Green: listed glitches. Dashed: unlisted ones."
@@ -90,17 +93,52 @@ def whitened(pulsar: StoredPulsar) -> Captioned:
     return Captioned(panel.render(), caption + " Any beyond the axis are drawn at its edge.")
 
 
+def _mean_nudot(pulsar: StoredPulsar) -> float:
+    return float(pulsar.row.get("mean_nudot_hz_s", pulsar.row["nudot_hz_s"]))
+
+
+def _long_term_lines(pulsar: StoredPulsar) -> Floats:
+    """The change in ν̇ that the 5%, 50% and 95% points of the long-term index give, through the mean of ν̇(t)."""
+    t, mean = pulsar.nudot["days"] * DAY, _mean_nudot(pulsar)
+    slopes = pulsar.noise_interval("n_long_term") * mean**2 / pulsar.row["nu_hz"]
+    return np.asarray(pulsar.nudot["nudot_hz_s"].mean() - mean + slopes[:, None] * (t - t.mean()))
+
+
 def spin_down(pulsar: StoredPulsar) -> Captioned:
     x, x_label = time_axis(pulsar, pulsar.nudot["days"] * DAY)
-    change = pulsar.nudot["nudot_hz_s"] - pulsar.row["nudot_hz_s"]
+    change = pulsar.nudot["nudot_hz_s"] - _mean_nudot(pulsar)
     error = pulsar.nudot["nudot_err_hz_s"]
     factor, unit = _in_powers_of_ten(abs(change) + error, "Hz/s")
     low, high = factor * (change - error), factor * (change + error)
     panel = Panel(x, [*low, *high], x_label, f"Change in ν̇ ({unit})")
+    caption = "ν̇(t) less its mean, with its 1σ band. It includes the noise and the glitches."
+    if pulsar.has_cycle:
+        lines = factor * _long_term_lines(pulsar)
+        panel.band(x, lines.min(axis=0), lines.max(axis=0), ORANGE)
+        panel.line(x, lines[1], ORANGE, "long-term")
+        caption += " Orange: the long-term trend, with its 90% band."
     panel.band(x, low, high, BLUE)
     panel.line(x, factor * change, BLUE, "nudot")
     _mark_glitches(panel, pulsar)
-    return Captioned(panel.render(), "ν̇(t) less the ν̇ above, with its 1σ band. It includes the noise and the glitches.")
+    return Captioned(panel.render(), caption)
+
+
+def cycles(pulsar: StoredPulsar) -> Captioned:
+    """Each cycle from its large glitch on, with the long-term trend taken out."""
+    days, glitches = pulsar.nudot["days"], pulsar.glitch_sizes
+    is_inside = (days[0] < glitches["days"]) & (glitches["days"] < days[-1])
+    sizes = np.nan_to_num(abs(glitches["dnu_over_nu"])) * is_inside
+    starts = glitches["days"][is_inside & (sizes >= _LARGE * sizes.max())]
+    departure = pulsar.nudot["nudot_hz_s"] - _mean_nudot(pulsar) - _long_term_lines(pulsar)[1]
+    factor, unit = _in_powers_of_ten(departure, "Hz/s")
+    cycle = np.searchsorted(starts, days) - 1
+    years = (days - np.append(starts, days[0])[cycle]) * DAY / YEAR
+    panel = Panel(
+        [0, *years[cycle >= 0]], factor * departure, "Time since the glitch (yr)", f"ν̇ less the trend ({unit})"
+    )
+    for number, colour in zip(np.unique(cycle[cycle >= 0]), itertools.cycle((BLUE, ORANGE, GREEN, RED, PURPLE))):
+        panel.line(years[cycle == number], factor * departure[cycle == number], colour, "cycle")
+    return Captioned(panel.render(), "The cycles after the large glitches, laid over one another.")
 
 
 def red_spectrum(pulsar: StoredPulsar) -> Captioned:

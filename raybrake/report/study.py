@@ -39,6 +39,17 @@ def coverage_table(cells: list[CellSummary], name: str = "coverage") -> ShownTab
     return ShownTable.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
 
 
+def physics_table(cells: list[CellSummary]) -> ShownTable:
+    rows = (
+        cell.swept
+        | {"Samples": cell.tally["done"]}
+        | {f"{label(key)} covered (%)": 100 * cell.coverage(key) for key in ("mu_pl", "sigma_pl")}
+        | {"90% width of μ_pl": cell.width("mu_pl")}
+        for cell in cells
+    )
+    return ShownTable.of_rows("physics", "Whether this sample's answer survives each kind of physics.", rows)
+
+
 def categories_table(cells: list[CellSummary]) -> ShownTable:
     rows = (
         {"Case": cell.label, "Category I": cell.mean("category_I"), "Category II": cell.mean("category_II")}
@@ -112,6 +123,9 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
         report.answer += verdicts[:_PANELS]
     elif summary.header["spec"].get("like"):
         report.title, report.answer = "Can the fit be trusted?", verdicts
+        if "physics" in cells[0].swept:
+            report.headline = physics_table(cells)
+            tables.tables.append(coverage_table(summary.cells))
         report.answer.append(
             "Each sample has the fit's own pulsars, epochs, errors, noise and glitches, and truths near its posterior. "
             "So this tests the method on such a sample, and not whether real pulsars have noise that no part describes."

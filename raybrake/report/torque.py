@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from raybrake.compiled import Floats
+from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.covariates import Pulsars
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.report.common import intervals_table, leaning_table, spread_text
@@ -28,6 +29,7 @@ def answer(torque: StoredTorque) -> list[str]:
     spread = "is " if summary["sigma_is_limit"] else "= "
     dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
     return [
+        *describe_misfit(summary.get("misfit")),
         f"The torque's own index centres on μ_pl = {interval_text(mu.values())}. Its spread σ_pl {spread}"
         f"{spread_text(summary, summary['sigma_is_limit'])}. A rotating magnetic dipole has n = 3, which lies {dipole} "
         "the range of μ_pl. Ranges are 90% intervals.",

@@ -4,7 +4,9 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.files.columns import YEAR
+from raybrake.physics.curves import Epochs
 from raybrake.physics.glitch import Glitch, glitch_after
+from raybrake.simulation.interior import USUAL_WAIT, WITH_GLITCHES, draw_interior
 from raybrake.simulation.recipe import Recipe
 
 _EARLIER_CYCLES = 20  # so that the data may begin anywhere in a cycle
@@ -14,6 +16,10 @@ def draw_cycles(
     recipe: Recipe, t: Floats, nu: float, nudot: float, recovery: float, rng: np.random.Generator
 ) -> tuple[Floats, list[Glitch]]:
     """The turns that a recovery and its glitches add, and those glitches. Without `cycle_years`, none is seen."""
+    if recipe.physics in WITH_GLITCHES:
+        wait = recipe.cycle_years * YEAR if recipe.cycle_years else USUAL_WAIT
+        found = draw_interior(recipe.physics, t, nu, nudot, recovery, wait, rng)
+        return found.turns(Epochs.of(t, 0)) + sum(glitch.phase(t) for glitch in found.glitches), found.glitches
     climb, glitches = recovery * nudot**2 / nu, []
     if recipe.cycle_years is not None:
         mean_wait = recipe.cycle_years * YEAR

@@ -9,11 +9,12 @@ from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.registry import MODELS
+from raybrake.simulation.interior import Physics
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 OF_THE_CYCLES = (
     "recovering_share", "recovery_1kyr", "recovery_10kyr", "recovery_100kyr", "recovery_1myr", "recovery_scatter",
-    "secular_scale", "secular_exponent",
+    "secular_scale", "secular_exponent", "secular_mean",
 )  # fmt: skip
 OF_THE_POPULATION = (
     "mu_pl", "sigma_pl", "mu_1", "mu_2", "weight_1", "centre_exponent", "spread_exponent", *OF_THE_CYCLES,
@@ -56,6 +57,8 @@ class Recipe(Settings):
     recovery_scatter: float | None = Field(None, ge=0, le=3)
     secular_scale: float | None = Field(None, ge=0, le=1e4)
     secular_exponent: float | None = Field(None, ge=-3, le=3)
+    secular_mean: float | None = Field(None, ge=-1e4, le=1e4)
+    physics: Physics = "default"
     cycle_years: float | None = Field(None, ge=0.1, le=1e4)
     cycle_scatter: float = Field(0.3, ge=0, le=1)
     torque: Literal["constant", "evolving"] = "constant"
@@ -150,7 +153,9 @@ class Recipe(Settings):
     @property
     def has_cycles(self) -> bool:
         """Whether any setting asks for recoveries from glitches, or for secular anomalies."""
-        return any(getattr(self, name) is not None for name in (*OF_THE_CYCLES, "cycle_years"))
+        return self.physics != "default" or any(
+            getattr(self, name) is not None for name in (*OF_THE_CYCLES, "cycle_years")
+        )
 
     @property
     def slope_range(self) -> tuple[float, float]:

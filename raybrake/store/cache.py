@@ -15,49 +15,59 @@ import numpy as np
 
 from raybrake.files.writing import write_bytes
 from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.pulsar_noise.indices import NoiseNodes
+from raybrake.pulsar_noise.spectral.cycles.fit import CycleFit
+from raybrake.pulsar_noise.spectral.design import Spin, Step
+from raybrake.pulsar_noise.spectral.fast_noise import FastNoise
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.pulsar_noise.spectral.lattice import NoiseNodes
-from raybrake.pulsar_noise.spectral.stretches import Stretches
+from raybrake.pulsar_noise.spectral.part import Sinusoids
+from raybrake.pulsar_noise.spectral.posterior import Cycle, NoiseDraws, NoisePosterior
+from raybrake.pulsar_noise.spectral.quantities import Stretches
+from raybrake.pulsar_noise.spectral.white import White
 from raybrake.store.record import Record, digest
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
 
 _OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery)
-_OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve, Stretches)
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_TIMING, *_OF_NOISE)}
+_OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve, Stretches, CycleFit)
+# Stores hold these too, so a field that is added to one needs a default, and none may be renamed.
+_OF_A_POSTERIOR = (NoisePosterior, NoiseDraws, Cycle, Step, Spin, White, FastNoise, Sinusoids)
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_TIMING, *_OF_NOISE, *_OF_A_POSTERIOR)}
 
 
-def _arranged(value: Any, arrays: dict[str, Any]) -> Any:
+def arranged(value: Any, arrays: dict[str, Any]) -> Any:
     """The value as JSON can hold it. Its numeric arrays go into `arrays`."""
     if isinstance(value, np.ndarray):
         if value.dtype == object:
             return {"text": value.tolist()}
         arrays[name := f"array_{len(arrays)}"] = value
         return {"array": name}
+    if hasattr(value, "_asdict"):
+        return arranged(value._asdict(), arrays) | {"kind": type(value).__name__}
     if isinstance(value, tuple):
-        return {"tuple": [_arranged(item, arrays) for item in value], "kind": type(value).__name__}
+        return {"tuple": [arranged(item, arrays) for item in value]}
     if isinstance(value, dict):
-        return {"dict": {key: _arranged(item, arrays) for key, item in value.items()}}
+        return {"dict": {key: arranged(item, arrays) for key, item in value.items()}}
     if isinstance(value, list):
-        return [_arranged(item, arrays) for item in value]
+        return [arranged(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _rebuilt(value: Any, arrays: Any) -> Any:
+def rebuilt(value: Any, arrays: Any) -> Any:
     if isinstance(value, list):
-        return [_rebuilt(item, arrays) for item in value]
+        return [rebuilt(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
     if "text" in value:
         return np.array(value["text"], dtype=object)
     if "array" in value:
         return arrays[value["array"]]
-    if "dict" in value:
-        return {key: _rebuilt(item, arrays) for key, item in value["dict"].items()}
-    items = _rebuilt(value["tuple"], arrays)
-    return tuple(items) if value["kind"] == "tuple" else _KINDS[value["kind"]](*items)
+    if "tuple" in value:
+        return tuple(rebuilt(value["tuple"], arrays))
+    fields = {key: rebuilt(item, arrays) for key, item in value["dict"].items()}
+    return _KINDS[value["kind"]](**fields) if "kind" in value else fields
 
 
 class Cache:
@@ -74,13 +84,13 @@ class Cache:
         """None if it is absent or damaged."""
         try:
             with np.load(entry, allow_pickle=False) as arrays:
-                return _rebuilt(json.loads(arrays["arrangement"].tobytes()), arrays)
+                return rebuilt(json.loads(arrays["arrangement"].tobytes()), arrays)
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             return None
 
     @staticmethod
     def write(entry: Path, result: Any) -> None:
         arrays: dict[str, Any] = {}
-        text, stream = json.dumps(_arranged(result, arrays)), io.BytesIO()
+        text, stream = json.dumps(arranged(result, arrays)), io.BytesIO()
         np.savez(stream, arrangement=np.frombuffer(text.encode(), np.uint8), **arrays)
         write_bytes(entry, stream.getvalue())

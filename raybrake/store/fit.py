@@ -14,6 +14,7 @@ from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.store.format import CHECKED_ZSTD, mark_ready
+from raybrake.store.posteriors import POSTERIORS, posteriors_group
 from raybrake.store.sample import MODELS, OF_EACH_TOA, models_group
 from raybrake.store.storage import patiently
 from raybrake.timing.model import TimingModel, series_scale
@@ -177,6 +178,8 @@ def fit_tree(
         "sample_stats": _dataset(("chain", "draw"), posterior.sample_stats, **_steps(posterior.draws)),
         "pulsars": _dataset(("pulsar", "quantile"), summaries | checks, pulsar=names, quantile=list(QUANTILES)),
     }
+    if noise is not None:
+        groups[POSTERIORS] = posteriors_group(noise.columns["name"], [fit.posterior for fit in noise.fits])
     if posterior.log_likelihood is not None:
         groups["log_likelihood"] = draws_group({"n_meas": posterior.log_likelihood}, names)
     return xr.DataTree.from_dict(groups | pulsar_groups(measurements, noise))

@@ -13,14 +13,16 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.covariates import REFERENCE_AGE_YEARS
 from raybrake.population.method import Model
 from raybrake.population.model import Hyper
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
+from raybrake.pulsar_noise.indices import BETWEEN, TARGETS
 from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, TARGETS
 from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
 from raybrake.simulation.inject import Simulated
+from raybrake.simulation.interior import OF_THE_PHYSICS, USUAL_WAIT, WITH_GLITCHES, Interior, draw_interior
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record
 from raybrake.studies.new_data import NewData, Wanted, new_data
@@ -51,7 +53,8 @@ def _near_the_data(ln_sigma: Floats, priors: Priors) -> Floats:
 class Likeness:
     """`hyper` and `ln_chi`, shaped (draw, pulsar), are draws of the fit's posterior. `key` is that of its record.
 
-    Every pulsar that has residuals is timed for the `campaign` too.
+    Every pulsar that has residuals is timed for the `campaign` too. Any other `physics` than the default replaces the
+    fit's own recoveries, and the pulsars' own glitches.
     """
 
     origin: Origin
@@ -59,6 +62,7 @@ class Likeness:
     ln_chi: Floats
     key: str
     campaign: Campaign = _AS_THEY_ARE
+    physics: str = "default"
 
     @classmethod
     def of(cls, store: PathLike, given: Mapping[str, Any]) -> "Likeness":
@@ -86,7 +90,9 @@ class Likeness:
             rows.tolist(), observed(self.sample.take(rows), self.model.code.get("part")), strict=True
         ):
             try:
-                twins[row] = Twin.of(pulsar, self.origin.noise_priors)
+                twins[row] = Twin.of(
+                    pulsar, self.origin.noise_priors, self.origin.posteriors.get(self.sample["name"][row])
+                )
             except InputError as error:
                 raise InputError(f"{self.sample['name'][row]}: {error}.") from None
         return twins
@@ -98,6 +104,10 @@ class Likeness:
         twin, choices = self.twins[row], self.model.choices
         log_ratio = 0.0 if law is None else law.log_ratio(twin.draws.values, twin.priors)
         weights = special.softmax(np.log(twin.draws.weights + TINY) + log_ratio)
+        if self.physics != "default":
+            longer = twin.continued(self.campaign)
+            wanted = Wanted(index - recovery, BETWEEN, 0.0, self._interior(longer, recovery, rng))
+            return new_data(longer, rng.choice(weights.size, p=weights), wanted, rng)
         if choices.takes_both or recovery:
             wanted = Wanted(index, BETWEEN, recovery)
         else:
@@ -105,6 +115,15 @@ class Likeness:
         climb = recovery * twin.spin.nudot**2 / twin.pulsar.nu or twin.repaid
         coming = twin.next_glitches(self.campaign.years, climb, rng) if twin.glitches or recovery else ()
         return new_data(twin.continued(self.campaign, coming), rng.choice(weights.size, p=weights), wanted, rng)
+
+    def _interior(self, twin: Twin, recovery: float, rng: np.random.Generator) -> Interior:
+        """A pulsar that glitches keeps its rate of glitches, and the climb that they repay if the model gives none."""
+        pulsar, nudot = twin.pulsar, twin.spin.nudot
+        recovery = recovery or max(twin.repaid * pulsar.nu / nudot**2, 0.0)
+        if self.physics not in WITH_GLITCHES or not recovery:
+            return Interior([], lambda when: np.zeros(when.t.size))
+        wait = pulsar.span / len(twin.glitches) if twin.glitches else USUAL_WAIT
+        return draw_interior(self.physics, pulsar.t, pulsar.nu, nudot, recovery, wait, rng)
 
     def _summarised(self, row: int, index: float, ln_chi: float, rng: np.random.Generator) -> Measurement:
         """Even epochs under the paper's noise, which is all that a row of a table allows."""
@@ -130,7 +149,12 @@ class Likeness:
     def observe(self, rng: np.random.Generator) -> Simulated:
         sample, draw = self.sample, rng.integers(_DRAWS)
         hyper = {name: values[[draw]] for name, values in self.hyper.items()}
-        n_pl, anomaly, recovery, _ = (each[:, 0] for each in self.model.applied_to(sample).draw_indices(hyper, rng))
+        stated = OF_THE_PHYSICS.get(self.physics, {})
+        hyper |= {name: np.array([value]) for name, value in stated.items() if name in hyper}
+        population = self.model.applied_to(sample)
+        n_pl, anomaly, recovery, _ = (each[:, 0] for each in population.draw_indices(hyper, rng))
+        if "secular_mean" in stated.keys() - hyper.keys():  # the fit's own model has no such term
+            anomaly += stated["secular_mean"] * np.nan_to_num(population.pulsars["age_years"]) / REFERENCE_AGE_YEARS
         columns: dict[str, Any] = {name: values.copy() for name, values in sample.columns.items()}
         columns |= {"n_pl_true": n_pl, "chi_true": np.full(len(sample), np.nan)}
         residuals, models = list(sample.residuals or ()), list(sample.models or ())

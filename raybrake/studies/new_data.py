@@ -8,12 +8,14 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, beyond_cubic, decay, lasting_steps, monomial
 from raybrake.physics.glitch import Glitch
+from raybrake.pulsar_noise.indices import LONG_TERM
 from raybrake.pulsar_noise.spectral.design import SLOW
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.part import Part, Sinusoids
-from raybrake.pulsar_noise.spectral.targets import LONG_TERM, MEAN_NUDOT, Sums, build_targets
+from raybrake.pulsar_noise.spectral.targets import MEAN_NUDOT, NUDDOT, Sums, build_targets
 from raybrake.pulsar_noise.spectral.twin import Twin
+from raybrake.simulation.interior import Interior
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import fit_spin
 from raybrake.timing.model import TimingModel
@@ -22,11 +24,15 @@ _SHORTEST_LIFE = 0.25  # |n ν̇ T/ν| beyond which a power law's higher terms a
 
 
 class Wanted(NamedTuple):
-    """The true `n` of a `target`. With a `recovery`, which is part of it, the glitches' steps in ν̇ repay that."""
+    """The true `n` of a `target`. With a `recovery`, which is part of it, the glitches' steps in ν̇ repay that.
+
+    An `interior` takes the place of the twin's own glitches, and `n` is then the index without it.
+    """
 
     n: float
     target: int
     recovery: float | None
+    interior: Interior | None = None
 
 
 class NewData(NamedTuple):
@@ -85,25 +91,29 @@ def _noise(twin: Twin, draw: int, sums: Sums, has_cycles: bool, rng: np.random.G
 def new_data(twin: Twin, draw: int, wanted: Wanted, rng: np.random.Generator) -> NewData:
     """Under one draw of the noise. A listed glitch is in the timing model, which takes it out exactly."""
     pulsar, nu, nudot = twin.pulsar, twin.pulsar.nu, twin.spin.nudot
-    glitches = twin.glitches if wanted.recovery is None else _repaying(twin, wanted.recovery, rng)
-    listed = [glitch for glitch, step in zip(glitches, twin.steps, strict=True) if step.listed]
-    targets = build_targets(
-        pulsar, [each.epoch for each in glitches], twin.spin.nudot_steps, twin.spin.nuddot, twin.spin.lasting
-    )
+    if wanted.interior is not None:
+        glitches = listed = wanted.interior.glitches
+    else:
+        glitches = twin.glitches if wanted.recovery is None else _repaying(twin, wanted.recovery, rng)
+        listed = [glitch for glitch, step in zip(glitches, twin.steps, strict=True) if step.listed]
+    targets = build_targets(pulsar, [each.epoch for each in glitches])
 
     def of_glitches(when: Epochs) -> Floats:
         slow = ((each.epoch, *own) for each in listed for own in each.recoveries if own.timescale > SLOW)
         total = sum((lasting_steps(when, each, nu) for each in glitches), np.zeros(when.t.size))
         return total + sum(size / nu * decay(when, start, time) for start, size, time in slow)
 
-    y, added = _noise(twin, draw, targets.sums, wanted.recovery is None, rng)
+    y, added = _noise(twin, draw, targets, wanted.recovery is None, rng)
     y += sum(lasting_steps(pulsar.epochs, each, nu) for each in glitches if each not in listed)
-    added += targets.sums.of(of_glitches)
+    if wanted.interior is None:
+        added += targets.of(of_glitches)
+    else:
+        y += wanted.interior.turns(pulsar.epochs) / nu
     middle = pulsar.t[[0, -1]].mean()
     epochs, steady = pulsar.epochs._replace(t=pulsar.t - middle), wanted.n - (wanted.recovery or 0.0)
-    nuddot = wanted.n * nudot**2 / nu - added[wanted.target]
-    if wanted.target == LONG_TERM:
-        nuddot += rng.normal(0, targets.cycle_sd)
+    nuddot = wanted.n * nudot**2 / nu - added[NUDDOT]
+    if wanted.target == LONG_TERM and twin.cycle is not None:
+        nuddot += rng.normal(twin.cycle.repaid, twin.cycle.repaid_sd)
     y += nuddot / nu * monomial(epochs, 3)
     if (abs(steady) + 1) * abs(nudot) * pulsar.span / nu < _SHORTEST_LIFE:
         y += beyond_cubic(epochs, nu, nudot, steady)

@@ -13,7 +13,7 @@ from raybrake.pulsar_noise.spectral.choice import offers
 from raybrake.pulsar_noise.spectral.noise_sum import Values, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed, observed
 from raybrake.pulsar_noise.spectral.part import Context, Part, Sinusoids, cycle_range
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, MEAN_NUDOT, build_targets
+from raybrake.pulsar_noise.spectral.targets import MEAN_NUDOT, NUDDOT, build_targets
 from raybrake.studies.new_data import draw_parts
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import fit_spin
@@ -42,9 +42,9 @@ def _added(pulsar: Observed, ln_chi: float, slope: float, priors: Priors, rng: n
         return np.zeros(pulsar.t.size)
     sinusoids = Sinusoids.up_to(cycle_range(pulsar)[1], pulsar.span, priors.corner_min)
     variances = part_variances(parts, _values(parts, ln_chi, rng), sinusoids)[0]
-    sums = build_targets(pulsar, [epoch for epoch, _ in glitches], np.zeros(len(glitches)), pulsar.nuddot).sums
+    sums = build_targets(pulsar, [epoch for epoch, _ in glitches])
     y, secular = draw_parts(pulsar, parts, sinusoids, variances, sums, rng)
-    smooth = secular[MEAN_NUDOT] * monomial(pulsar.epochs, 2) + secular[BETWEEN] * monomial(pulsar.epochs, 3)
+    smooth = secular[MEAN_NUDOT] * monomial(pulsar.epochs, 2) + secular[NUDDOT] * monomial(pulsar.epochs, 3)
     return y - smooth / pulsar.nu
 
 

@@ -13,9 +13,11 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
 from raybrake.population.noise_law import NoiseLaw
-from raybrake.probability.priors import PRESETS, Priors
+from raybrake.probability.priors import PRESETS, Priors, stored_priors
+from raybrake.pulsar_noise.spectral.posterior import NoisePosterior
 from raybrake.pulsar_noise.spectral.twin import LearnedPrior
 from raybrake.store.format import decode
+from raybrake.store.posteriors import read_posteriors
 from raybrake.store.record import holds_the_same
 from raybrake.store.sample import read_sample
 from raybrake.studies.sweep import plain_setting
@@ -25,6 +27,7 @@ class Origin(NamedTuple):
     sample: Measurements
     model: Model
     hyper: Hyper
+    posteriors: dict[str, NoisePosterior]
 
     @classmethod
     def of(cls, tree: xr.DataTree, place: object, given: Mapping[str, Any]) -> "Origin":
@@ -34,14 +37,13 @@ class Origin(NamedTuple):
             raise InputError(f"{place}: holds only the draws of a Stan program, and no pulsars.")
         of_the_method = {key: value for key, value in header["spec"].items() if key in Method.model_fields}
         spec = named_again(of_the_method, place, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
-        model = Model.of(Method(**spec), Priors(**header["inputs"]["priors"]))
+        model = Model.of(Method(**spec), stored_priors(header["inputs"]["priors"]))
         for setting, record in model.code_records.items():
             if not holds_the_same(header["inputs"][setting], record):
                 raise InputError(f"{place}: was fitted with another {setting} than {spec[setting]} now holds.")
         draws = tree["posterior"].to_dataset().data_vars
-        return cls(
-            read_sample(tree), model, {str(name): each.values.ravel() for name, each in draws.items() if each.ndim == 2}
-        )
+        hyper = {str(name): each.values.ravel() for name, each in draws.items() if each.ndim == 2}
+        return cls(read_sample(tree), model, hyper, read_posteriors(tree))
 
     @property
     def noise_priors(self) -> Priors:

@@ -21,7 +21,7 @@ from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
 from raybrake.probability.own_likelihood import load_own_likelihood
-from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors
+from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors, stored_priors
 from raybrake.pulsar_noise.spectral.twin import Campaign
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
@@ -81,17 +81,20 @@ def _compared(name: str, dims: tuple[str, ...]) -> dict[str, Variable]:
 def _settings_like(likeness: Likeness, values: dict[str, Any], source: str) -> dict[str, Any]:
     """The settings of a study of a fit's own sample. Its method is the fit's, unless `values` change that."""
     own = {"pulsars": len(likeness.sample)}
-    for key in sorted(values.keys() & {*Recipe.model_fields, "truth"}):
+    for key in sorted(values.keys() & {*Recipe.model_fields, "truth"} - {"physics"}):
         if values[key] != own.get(key, StudyCell.model_fields[key].default):
             raise InputError(f"{source}: {key} cannot be set beside like, whose pulsars and truths are the fit's own.")
     return likeness.model.method.model_dump() | {"priors": _OF_THE_FIT, "runner": "auto"} | values | own
 
 
 def _priors(names: list[str], stored: list[dict[str, Any]], likeness: Likeness | None) -> dict[str, Priors]:
-    """Under each name. A store that was begun with one power law goes on with one."""
+    """Under each name. A store that was begun with one power law, or with no secular mean, goes on so."""
     found = {}
     for name, earlier in itertools.zip_longest(names, stored[: len(names)]):
         priors = likeness.model.priors if likeness and name == _OF_THE_FIT else priors_for_store(name, earlier)
+        is_default = priors.secular_mean_scale == Priors().secular_mean_scale
+        if earlier and is_default and not stored_priors(earlier).secular_mean_scale:
+            priors = priors.model_copy(update={"secular_mean_scale": 0.0})
         found[name] = priors.model_copy(update=ONE_POWER_LAW) if earlier and "p_shallow" not in earlier else priors
     return found
 
@@ -209,7 +212,9 @@ class StudyPlan:
         stars, likeness = self.surveys[key].candidates, self.likeness
         columns = likeness.sample.columns if likeness else {"nu_hz": stars.nu, "nudot_hz_s": stars.nudot}
         if likeness is not None:
-            likeness = dataclasses.replace(likeness, campaign=Campaign(settings.years, settings.cadence_days))
+            likeness = dataclasses.replace(
+                likeness, campaign=Campaign(settings.years, settings.cadence_days), physics=settings.physics
+            )
         for each in filter(None, (model.own, injected)):
             each.check(Pulsars(columns), columns["nu_hz"].size)
         return Realizer(

@@ -20,6 +20,7 @@ from raybrake.probability.priors import PRESETS, Priors
 from raybrake.registry import load_model
 from raybrake.simulation.disturbances import NoiseShape
 from raybrake.simulation.inject import Injected, InjectedNoise, Truths
+from raybrake.simulation.interior import OF_THE_PHYSICS
 from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
@@ -79,10 +80,11 @@ def _indices(
         population = Population(model, Pulsars({"nu_hz": nu, "nudot_hz_s": nudot}), PRESETS["wide"])
         hyper = with_derived(model, theta)
         own, number = choose(population.gaussians(hyper), levels[:, None])
-        anomaly, recovery = rng.normal(0, own.anomaly), rng.normal(own.recovery, own.recovery_width)
+        mean = population.mean_anomaly(hyper)
+        anomaly, recovery = rng.normal(mean, own.anomaly), rng.normal(own.recovery, own.recovery_width)
         return Injected(
             hyper={name: value.item() for name, value in population.completed(hyper).items()},
-            n_pl=index(own.centre[:, 0], own.width[:, 0]),
+            n_pl=index(own.centre[:, 0], own.width[:, 0]) - mean[:, 0],
             anomaly=anomaly[:, 0],
             recovery=recovery[:, 0],
             component=1 + number[:, 0] if getattr(model, "groups", ()) else None,
@@ -94,6 +96,7 @@ def _indices(
 def fixed_truths(recipe: Recipe, model: PopulationModel, rng: np.random.Generator) -> Truths:
     """Each parameter has the recipe's setting of that name, or else the median of its prior. No range cuts them."""
     count, stated = recipe.pulsars, {name: getattr(recipe, name) for name in OF_THE_POPULATION}
+    stated |= OF_THE_PHYSICS.get(recipe.physics, {})
     theta = {
         name: np.array([prior.median() if stated.get(name) is None else stated[name]], float)
         for name, prior in model.priors.items()

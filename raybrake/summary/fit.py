@@ -12,6 +12,7 @@ from raybrake.population import noise_law as law
 from raybrake.population.checks import old_pulsars as checks
 from raybrake.population.checks.advice import INFORMATIVE, fit_warnings
 from raybrake.population.checks.leaning import log_bayes_for_trend
+from raybrake.population.checks.misfit import Misfit, check_fit
 from raybrake.population.covariates import AGE, covariate
 from raybrake.population.infer import Inference
 from raybrake.population.method import Model
@@ -63,6 +64,7 @@ class FitSummary(TypedDict, total=False):
     log_bayes_factor_error: float
     diagnostics: dict[str, Any]
     old_pulsars: checks.OldPulsars | None
+    misfit: Misfit
     leave_one_out: list[WithoutOne]
     other_priors: list[UnderPrior]
     sigma_is_limit: bool
@@ -195,6 +197,7 @@ def summarise_fit(
         **{key: value for key, value in posterior.diagnostics.items() if key in EVIDENCE_KEYS and "trend" not in key},
         "diagnostics": {key: value for key, value in posterior.diagnostics.items() if key not in EVIDENCE_KEYS},
         "old_pulsars": old,
+        "misfit": check_fit(inference.solution, information, np.nan_to_num(measurements.get("n_limit", 0.0)) == 0),
         **summarise_leaning(measurements, inference.solution, model, informative),
         "warnings": [
             *(

@@ -16,4 +16,4 @@ def all_warnings(summary: Mapping[str, Any]) -> list[str]:
     """With those that only a fit of the torque beside it has."""
     own = list(summary.get("warnings", ()))
     further = (text for text in summary.get("torque", {}).get("warnings", ()) if text not in own)
-    return [*(f"For the torque: {text}" for text in further if not text.startswith("The quoted errors")), *own]
+    return [*(f"For the torque: {text}" for text in further), *own]

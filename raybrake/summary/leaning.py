@@ -1,6 +1,8 @@
 """How far a fit leans on its prior and on single pulsars, in numbers and in words."""
 
-from typing import Any, TypedDict
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
 
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks import leaning
@@ -11,7 +13,8 @@ from raybrake.probability.densities import QUANTILES
 
 _LEFT_OUT_IN_TURN = 12  # the most informative pulsars
 _MOVES = 0.3  # a variant decides μ_pl if it moves it by this share of its interval
-_WIDENS = 2.0  # or if it changes that interval's width by this factor
+_MOVES_AN_END = 0.6  # or if it moves an end by this share
+_WIDENS = 2.0  # or if it changes that interval's width, or σ_pl, by this factor
 _LIKE_THE_PRIOR = 0.6  # of the range of μ_pl
 
 
@@ -49,26 +52,51 @@ def _centre_and_spread(marginals: dict[str, Marginal]) -> dict[str, Any]:
 
 
 def _lean(whole: Interval, variant: Interval) -> float:
-    """How much a variant changes μ_pl: above one, it decides it."""
+    """How much a variant changes μ_pl, at its median or at either end: above one, it decides it."""
     width = whole["q95"] - whole["q05"]
     other_width = variant["q95"] - variant["q05"]
+    ends = max(abs(variant["q05"] - whole["q05"]), abs(variant["q95"] - whole["q95"])) / width / _MOVES_AN_END
     moved = abs(variant["median"] - whole["median"]) / width / _MOVES
-    return max(moved, (max(other_width / width, width / other_width) - 1) / (_WIDENS - 1))
+    return max(moved, ends, (max(other_width / width, width / other_width) - 1) / (_WIDENS - 1))
 
 
-def _leans_on(whole: Interval, without: list[Any], under: list[Any], model: Model) -> list[str]:
-    """A sentence for the pulsar, and one for the prior, that decides μ_pl, if any does."""
+def _lean_of_sigma(whole: Interval, variant: Interval, is_limit: bool) -> float:
+    """The same for σ_pl, of which a limit has only its upper end."""
+    ratios = [variant["q95"] / whole["q95"]]
+    ratios += [] if is_limit else [variant["median"] / whole["median"], variant["q05"] / whole["q05"]]
+    return max(abs(math.log(ratio)) for ratio in ratios) / math.log(_WIDENS)
+
+
+class Pull(NamedTuple):
+    """The pulsar without which a parameter changes most, that parameter's interval then, and whether it `decides`."""
+
+    name: str
+    parameter: str
+    interval: Interval
+    decides: bool
+
+
+def strongest_pull(summary: Mapping[str, Any]) -> Pull | None:
+    if len(fits := summary.get("leave_one_out", [])) < 2:
+        return None
+    (whole, *others), is_limit = fits, summary.get("sigma_is_limit", False)
+    of_mu = [(_lean(whole["mu_pl"], each["mu_pl"]), "mu_pl", each) for each in others]
+    of_sigma = [(_lean_of_sigma(whole["sigma_pl"], each["sigma_pl"], is_limit), "sigma_pl", each) for each in others]
+    lean, parameter, fit = max(of_mu + of_sigma, key=lambda each: (each[0] > 1 and each[1] == "mu_pl", each[0]))
+    return Pull(fit["name"], parameter, fit[parameter], lean > 1)
+
+
+def _leans_on(found: Mapping[str, Any], whole: Interval, model: Model) -> list[str]:
+    """A sentence for the pulsar, and one for the prior, that decides the answer, if any does."""
     has_range = model.own is None and not model.choices.takes_both
     if has_range and whole["q95"] - whole["q05"] > _LIKE_THE_PRIOR * (model.priors.mu_max - model.priors.mu_min):
         return ["The prior decides mu_pl: these pulsars say little of it."]
-    sentences = []
-    for variants, wording in (
-        (without, "One pulsar decides mu_pl: without {name} it is {0}."),
-        (under, "The prior decides mu_pl: with {prior} it is {0}."),
-    ):
-        worst = max(variants, key=lambda variant: _lean(whole, variant["mu_pl"]), default=None)
-        if worst is not None and _lean(whole, worst["mu_pl"]) > 1:
-            sentences.append(wording.format("{median:.3g} ({q05:.3g} to {q95:.3g})".format(**worst["mu_pl"]), **worst))
+    sentences, text = [], "{median:.3g} ({q05:.3g} to {q95:.3g})".format_map
+    if (pull := strongest_pull(found)) and pull.decides:
+        sentences.append(f"One pulsar decides {pull.parameter}: without {pull.name} it is {text(pull.interval)}.")
+    worst = max(found["other_priors"], key=lambda variant: _lean(whole, variant["mu_pl"]), default=None)
+    if worst is not None and _lean(whole, worst["mu_pl"]) > 1:
+        sentences.append(f"The prior decides mu_pl: with {worst['prior']} it is {text(worst['mu_pl'])}.")
     return sentences
 
 
@@ -83,12 +111,12 @@ def summarise_leaning(
         {"name": name} | _centre_and_spread(own)
         for name, own in zip(measurements["name"][rows], leaning.without_pulsars(solution, rows), strict=True)
     ]
-    sentences = _leans_on(whole["mu_pl"], without, under, model)
-    if len(measurements) == 1:
-        sentences.append("One pulsar decides mu_pl, as there is no other.")
-    return {
+    found = {
         "leave_one_out": [{"name": None} | whole, *without] if len(measurements) > 1 else [],
         "other_priors": under,
         "sigma_is_limit": leaning.allows_no_spread(solution),
-        "leans_on": sentences,
     }
+    sentences = _leans_on(found, whole["mu_pl"], model)
+    if len(measurements) == 1:
+        sentences.append("One pulsar decides mu_pl, as there is no other.")
+    return found | {"leans_on": sentences}

@@ -16,8 +16,9 @@ from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
+from raybrake.pulsar_noise.spectral.cycles.families import FAMILIES
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
 from raybrake.registry import NOISE_PARTS, load_part
 
 LIKELY_GLITCH = 5.0  # in ln B: from here a glitch is named
@@ -66,12 +67,12 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     """Under a flat prior on n, and the fixed priors on the noise."""
     weights = special.softmax(fit.nodes.log_posterior(priors))
     between = weights, fit.nodes.nuddot[:, BETWEEN], np.sqrt(fit.nodes.variance[:, BETWEEN])
-    long_term, its_variance = fit.node_set.gaussians(LONG_TERM)
+    long_term = fit.node_set(LONG_TERM).quantiles(LONG_TERM, QUANTILES, priors)
     *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
     row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
     row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}
     for name, quantiles in (
-        ("n_long_term", mixture_quantiles(np.array(QUANTILES), weights, long_term, np.sqrt(its_variance))),
+        ("n_long_term", long_term),
         ("slope", fit.spectrum.slope),
         ("log10_amplitude", fit.spectrum.log10_amplitude),
     ):
@@ -91,6 +92,9 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
             "mean_nudot_hz_s": fit.nudot,
         }
         | _part_columns(fit)
+        | {f"m_{point}": value for point, value in zip(_POINTS, fit.second_index, strict=True)}
+        | {"unrepaid": int(long_term[0] > DIPOLE_INDEX and long_term[1] > priors.torque_index_max)}
+        | {f"p_{name}_cycle": fit.cycle.probabilities[name] if fit.cycle else math.nan for name in FAMILIES}
     )
 
 
@@ -131,6 +135,11 @@ def noise_warnings(columns: Columns, check: OldPulsars | None) -> list[str]:
         warnings.append(
             f"The model does not fit {some_names(names[unsteady])}: ν̇ changes by over half of itself, as a magnetar's "
             "does. No braking index describes that, so do not trust its interval."
+        )
+    if (unrepaid := columns.get("unrepaid", np.zeros(len(names))) > 0).any():
+        warnings.append(
+            f"In {some_names(names[unrepaid])}, ν̇ climbs faster than most torques allow, and no glitch in the data "
+            "takes that back. The long-term index is given as measured, but it may be a recovery from a glitch."
         )
     if (unsettled := columns.get("converged", np.ones(len(names))) == 0).any():
         warnings.append(

@@ -15,7 +15,7 @@ from raybrake.population.noise_law import NoiseLaw
 from raybrake.population.shape import Shape
 from raybrake.population.trend import EXPONENTS, Trended, centre_at
 from raybrake.probability.densities import QUANTILES, log_normal_density
-from raybrake.probability.priors import Priors
+from raybrake.probability.priors import stored_priors
 from raybrake.registry import MODELS, load_model
 from raybrake.store.format import decode
 from raybrake.summary.intervals import parameter_intervals
@@ -75,7 +75,7 @@ class StoredFit(StoredPulsars):
         self.header = decode(tree.attrs)
         self.summary: dict[str, Any] = self.header["summary"]
         self.truth: dict[str, float] = self.summary.get("truth", {})
-        self.priors = Priors(**self.header["inputs"]["priors"])
+        self.priors = stored_priors(self.header["inputs"]["priors"])
         self.shape = self._built_in(self.summary["population"])
         # A posterior that spans over a decade is only legible in log σ.
         self.log_sigma = self.summary["sigma_pl"]["q95"] > 12 * self.summary["sigma_pl"]["q05"]

@@ -51,6 +51,11 @@ class StoredPulsar:
         return "log_bayes_red" in self.row
 
     @property
+    def has_cycle(self) -> bool:
+        """Whether the cycle of its glitches was fitted."""
+        return bool(np.isfinite(self.row.get("p_restart_cycle", math.nan)))
+
+    @property
     def order(self) -> np.ndarray:
         """For each datum: 0 for a TOA, 1 for a value of ν, and 2 for one of ν̇."""
         return self.toas.get("order", np.zeros(self.toas["t_s"].size, int))

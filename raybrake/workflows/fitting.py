@@ -124,7 +124,7 @@ def _under_that_noise(model: Model, earlier: Fitted) -> Model:
     if model.method.likelihood != "spectral":
         return model
     wanted, had = model.priors.of_the_noise, earlier.priors.of_the_noise
-    other = [name for name in wanted if wanted[name] != had[name] and not name.startswith("mu_")]
+    other = [name for name in wanted if wanted[name] != had[name]]
     if "part" in model.code and not holds_the_same(getattr(earlier.part, "record", None), model.code["part"].record):
         other.append("part")
     if other:

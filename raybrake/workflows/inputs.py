@@ -3,6 +3,7 @@
 import logging
 import shlex
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,10 @@ from raybrake.files.text import PathLike
 from raybrake.inputs.cgro import read_cgro
 from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
 from raybrake.inputs.kinds import InputKind, kind_of
-from raybrake.inputs.measurements import Measurements, read_rows, row_fault, with_residuals
+from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements, read_rows, row_fault, with_residuals
 from raybrake.inputs.monthly import read_monthly
 from raybrake.inputs.names import group_by_pulsar
-from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.quoted import read_quoted, with_second_indices
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
 from raybrake.timing.options import TimingOptions
@@ -91,12 +92,17 @@ def _best_of_each(table: Measurements, other_names: dict[str, list[str]]) -> Mea
     """Each pulsar once, from the input that says most of it. Two would count the same pulses twice."""
     worth = table.has_summary.astype(int) + table.has_residuals
     names = [other_names.get(name, [name]) for name in table["name"]]
-    kept = []
-    for rows in group_by_pulsar(names, table["nu_hz"].tolist()):
+    groups, kept = group_by_pulsar(names, table["nu_hz"].tolist()), []
+    table, moved = with_second_indices(table, groups)
+    second = np.array([table.get(name, np.nan) for name in ALSO_LONG_TERM], float)
+    for rows in ([row for row in own if row not in moved] for own in groups):
+        second[:, rows] = second[:, [max(rows, key=lambda row: np.isfinite(second[0, row]))]]
         kept.append(max(rows, key=worth.__getitem__))
         if len(rows) > 1:
             used = ("quoted index", "row of a table", "timing data")[worth[kept[-1]]]
             log.warning("%s is given %d times. Only its first %s counts.", table["name"][kept[-1]], len(rows), used)
+    if np.isfinite(second).any():
+        table = replace(table, columns=table.columns | dict(zip(ALSO_LONG_TERM, second, strict=True)))
     return table.take(np.sort(kept))
 
 

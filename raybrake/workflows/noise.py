@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
@@ -23,16 +22,18 @@ from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, refuse_foreign, replacing_together
 from raybrake.inputs.measurements import Measurements, read_measurements, row_of
 from raybrake.probability.priors import Priors, load_priors
+from raybrake.pulsar_noise.indices import TARGETS
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
 from raybrake.pulsar_noise.spectral.own_part import own_part
 from raybrake.pulsar_noise.spectral.plain import NoiseModel
-from raybrake.pulsar_noise.spectral.targets import TARGETS
 from raybrake.runtime.worker import Failure
 from raybrake.store.fit import FittedNoise
 from raybrake.store.folder import ResultFolder
+from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record, digest
 from raybrake.store.storage import locate
+from raybrake.studies.stored import Origin
 from raybrake.studies.sweep import plain_setting
 from raybrake.summary.fit import fitted_noise
 from raybrake.summary.noise import noise_warnings, old_pulsars
@@ -69,8 +70,9 @@ class Noise:
             raise InputError(f"index must be {' or '.join(TARGETS)}, not '{index}'.")
         fitted, rng = fitted_in(self), np.random.default_rng(seed)
         fit = fitted.fits[row_of(name, self.columns["name"])]
-        weights = special.softmax(fit.nodes.log_posterior(fitted.priors))
-        (mean, variance), nodes = fit.node_set.gaussians(TARGETS[index]), rng.choice(weights.size, count, p=weights)
+        own = fit.node_set(TARGETS[index])
+        (mean, variance), weights = own.gaussians(TARGETS[index]), own.weights(fitted.priors)
+        nodes = rng.choice(weights.size, count, p=weights)
         return rng.normal(mean[nodes], np.sqrt(variance[nodes]))
 
     def to_frame(self) -> "pd.DataFrame":
@@ -121,16 +123,28 @@ def fit_each(measurements: Measurements, priors: Priors, run: RayRun, part: OwnC
 
 
 def noise_model(
-    table: PathLike | Measurements, name: str | None = None, *, priors: PathLike | Priors = "real"
+    table: PathLike | Measurements | Noise, name: str | None = None, *, priors: PathLike | Priors = "real"
 ) -> NoiseModel:
-    """One pulsar's noise model, as a function from parameters to ln L. A table of one pulsar needs no `name`."""
-    if not isinstance(table, Measurements):
+    """One pulsar's noise model, as a function from parameters to ln L. A table of one pulsar needs no `name`.
+
+    A finished `Noise`, or the store of a fit, gives its own posterior and priors. For a table the noise is fitted here.
+    """
+    chosen, posteriors, part = priors if isinstance(priors, Priors) else load_priors(priors), {}, None
+    if isinstance(table, Noise):
+        fitted = fitted_in(table)
+        posteriors = dict(zip(table.columns["name"], (fit.posterior for fit in fitted.fits), strict=True))
+        table, chosen, part = fitted.measurements, fitted.priors, fitted.part
+    elif not isinstance(table, Measurements) and ("://" in str(table) or Path(table).is_dir()):
+        read_header(table, "fit")
+        origin = Origin.of(open_store(table), table, {})
+        table, chosen, posteriors = origin.sample, origin.noise_priors, origin.posteriors
+    elif not isinstance(table, Measurements):
         table = read_measurements(table, residuals=True)
     row = 0 if name is None and len(table) == 1 else row_of(name, table["name"])
     if not table.has_residuals[row]:
         raise InputError(f"{table['name'][row]} has no residuals. Read the table with residuals=True.")
-    (pulsar,) = observed(table.take(np.array([row])))
-    return NoiseModel(pulsar, priors if isinstance(priors, Priors) else load_priors(priors))
+    (pulsar,) = observed(table.take(np.array([row])), part)
+    return NoiseModel(pulsar, chosen, posteriors.get(table["name"][row]) or fit_noise(pulsar, chosen).posterior)
 
 
 def write_noise(out: Path, *tables: Columns) -> None:

@@ -16,7 +16,7 @@ from raybrake.population.checks.advice import some_names
 from raybrake.population.engines.components import Unexplained, compress
 from raybrake.population.method import Model
 from raybrake.probability.nodes import Nodes
-from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
+from raybrake.pulsar_noise.likelihoods.spectral import nodes_of_fits
 from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.workflows.noise import Fitted, fit_each
@@ -124,7 +124,7 @@ def under_another_model(sample: Sample, model: Model) -> Sample:
 def _with_nodes(
     measurements: Measurements, fits: list[NoiseFit] | None, left_out: dict[str, str], model: Model
 ) -> Sample:
-    ready = {"spectral": nodes_of([fit.node_set for fit in fits], model.choices)} if fits else {}
+    ready = {"spectral": nodes_of_fits(fits, model.choices)} if fits else {}
     nodes = tabulate_mixed(measurements, model.method.likelihood, model.choices, ready)
     sample = Sample(measurements, nodes, fits, left_out)
     try:

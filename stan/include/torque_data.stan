@@ -2,15 +2,16 @@
 vector[C] loading;
 vector[C] repaid;
 vector<lower=0>[C] repaid_precision;
-vector<lower=0>[C] repayment_scatter;
+vector[C] is_single;  // 0 where that precision is above zero: such a Gaussian needs a recovery
 vector[M] ln_x;
 matrix[M, 4] level_weights;
 vector[M] has_glitch;
 vector[M] catalogue_odds;
 vector[M] ln_catalogued;
 real<lower=0> catalogued_scatter;
-vector[9] extra_mean;
-vector[9] extra_sd;
+vector[D] extra_mean;
+vector[D] extra_sd;
+real<lower=0> secular_mean_scale;
 vector[7] lattice;
 vector[7] lattice_share;
 real<lower=0> lattice_overlap;

@@ -1,14 +1,15 @@
 // Torque + secular anomaly + recovery, as in raybrake/population/models/torque.py.
 vector[C] density = rep_vector(0, C);
 {
-  // The log odds of recovering, what a glitch adds to them, four ln levels, ln scatter, ln s and b.
-  vector[9] u = extra_mean + extra_sd .* extra;
+  // The log odds of recovering, what a glitch adds to them, four ln levels, ln scatter, ln s, b, and any asinh m.
+  vector[D] u = extra_mean + extra_sd .* extra;
   real scatter = exp(u[7]);
   real relative_width = widest * tanh(lattice_overlap * scatter / widest);
   vector[M] odds = exp(u[1] + u[2] * has_glitch);
   vector[M] ln_median = level_weights * u[3 : 6];
   vector[M] secular_variance = exp(2 * (u[8] + u[9] * ln_x));
   vector[C] secular = secular_variance[owner];
+  vector[M] secular_mean = secular_mean_scale * sinh(u[D]) * exp(u[9] * ln_x);
   vector[M] all_odds = rep_vector(1, M);
   for (k in 0 : 7) {
     vector[M] own_odds = rep_vector(1, M);
@@ -25,18 +26,17 @@ vector[C] density = rep_vector(0, C);
     vector[C] recovery = own_size[owner];
     vector[C] gap = repaid - recovery;
     vector[C] of_recovery = square(relative_width * recovery);
-    vector[C] of_cycle = square(repayment_scatter) .* (square(recovery) + of_recovery);
-    vector[C] kept = inv(1 + repaid_precision .* (of_recovery + of_cycle));
-    vector[C] pull = (loading .* of_recovery + (loading - 1) .* of_cycle) .* repaid_precision .* kept;
+    vector[C] kept = inv(1 + repaid_precision .* of_recovery);
     vector[C] level = log_weight - 0.5 * repaid_precision .* kept .* square(gap);
-    vector[C] half_miss = 0.5 * square(centre - mu[1] - recovery + (loading - 1 - pull) .* gap);
-    vector[C] rest = variance_n + square(sigma)
-                     + kept .* (square(loading) .* of_recovery + square(loading - 1) .* of_cycle
-                                + repaid_precision .* of_recovery .* of_cycle);
+    vector[C] half_miss = 0.5 * square(centre - mu[1] - secular_mean[owner] - repaid + loading .* kept .* gap);
+    vector[C] rest = variance_n + square(sigma) + square(loading) .* kept .* of_recovery;
     vector[C] of_size = rep_vector(0, C);
     for (h in 1 : 3) {
       vector[C] precision = inv(rest + square(secular_width[h]) * secular);
       of_size = of_size + secular_share[h] * exp(level - half_miss .* precision) .* sqrt(precision);
+    }
+    if (k == 0) {
+      of_size = of_size .* is_single;
     }
     density = density + own_odds[owner] .* sqrt(kept) .* of_size;
   }

@@ -6,9 +6,9 @@ from scipy import special, stats
 
 from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.pulsars import width
+from raybrake.pulsar_noise.indices import BETWEEN
 from raybrake.pulsar_noise.spectral import outlook
 from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.targets import BETWEEN
 from raybrake.pulsar_noise.spectral.twin import Campaign, Twin
 from tests import dense, independent
 from tests.single_pulsars import GAUSSIAN

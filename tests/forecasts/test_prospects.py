@@ -7,7 +7,7 @@ import raybrake
 from raybrake.forecasts.population import Prospects
 from raybrake.population.method import Method, Model
 from raybrake.probability.priors import PRESETS
-from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
+from raybrake.pulsar_noise.indices import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral.outlook import Outlook
 
 TRIALS = 40
@@ -19,7 +19,7 @@ def measured(n, variance):
         np.full((1, 2), n),
         np.full((1, 2), variance),
         np.zeros(1, bool),
-        *np.zeros((3, 1)),
+        np.zeros(1),
     )
     return NodeSet(nodes, 0.5, 1.0, False)
 

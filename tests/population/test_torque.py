@@ -17,7 +17,7 @@ from tests import decades, known_noise
 from tests.helpers import DATA, assert_probabilities, needs_data
 
 MODEL = Model(Method(likelihood="spectral", population="torque"), PRESETS["real"])
-PAIR = Terms(np.zeros(1), np.array([14.0]), np.array([0.3]), np.array([[0.4, 9.0, 2.0, 0.2]]))
+PAIR = Terms(np.zeros(1), np.array([14.0]), np.array([0.3]), np.array([[0.4, 9.0, 2.0]]))
 RECOVERING = Gaussian(1.0, 2.5, 0.7, 0.5, 10.0, 3.0)
 
 
@@ -25,9 +25,8 @@ def pair_by_simulation(count=1_000_000):
     """Draws of the torque from RECOVERING, each with the value of PAIR as its definition has it."""
     rng = np.random.default_rng(0)
     torque, anomaly, recovery = rng.normal([2.5, 0, 10], [0.7, 0.5, 3], (count, 3)).T
-    repaid = rng.normal(recovery, 0.2 * np.hypot(10, 3))
-    seen = torque + anomaly + recovery - 0.6 * (repaid - 9)
-    return torque, stats.norm.pdf(14, seen, 0.3**0.5) * stats.norm.pdf(9, repaid, 2**0.5) * np.sqrt(81 + 2)
+    seen = torque + anomaly + recovery - 0.6 * (recovery - 9)
+    return torque, stats.norm.pdf(14, seen, 0.3**0.5) * stats.norm.pdf(9, recovery, 2**0.5)
 
 
 def test_two_indices_integrate_as_a_simulation_does():
@@ -52,18 +51,16 @@ def test_the_torque_of_one_pulsar_is_drawn_as_a_simulation_has_it():
 
 
 def test_the_nodes_hold_the_covariance_of_the_two_indices():
-    """Against the plain bivariate Gaussian, with the repayment summed on a grid."""
+    """Against the plain bivariate Gaussian."""
     pulsar = decades.pulsar(np.random.default_rng(1), kyr=20, index=2.5, log10_amplitude=-8.8, recovery=8, wait_years=5)
     table, nodes = known_noise.table_and_nodes([pulsar], MODEL.choices)
     (fit,) = known_noise.fits(table, [pulsar])
     own, to_index = fit.nodes, fit.to_index
     covariance = np.array([[own.variance[0, 0], own.covariance[0]], [own.covariance[0], own.variance[0, 1]]])
-    covariance[1, 1] -= own.cycle_variance[0]
     measured = stats.multivariate_normal(own.nuddot[0] * to_index, covariance * to_index**2)
-    repaid, ratios = np.linspace(-20, 40, 60_001), []
+    ratios = []
     for torque, recovery in ((2.5, 8.0), (1.0, 9.0), (4.0, 7.0), (3.0, 9.0)):
-        indices = np.column_stack([np.full(repaid.size, torque + recovery), torque + recovery - repaid])
-        slow = measured.pdf(indices) @ stats.norm.pdf(repaid, recovery, own.repayment_scatter[0] * recovery)
+        slow = measured.pdf([torque + recovery, torque])
         point = Gaussian(*(np.full((1, 1), value) for value in (1.0, torque, 0.0, 0.0, recovery, 0.0)))
         terms = Terms(np.zeros(2), nodes.mean, nodes.variance, nodes.recovery)
         ratios.append(integrals(terms, np.array([1, 2]), [point], MODEL.priors).item() / slow)
@@ -80,7 +77,8 @@ def test_the_general_engine_matches_a_direct_sum_on_a_small_case(tmp_path):
     theta = {name: prior.rvs(size=count, random_state=rng) for name, prior in priors.population.priors.items()}
     weight, odds = np.ones(count), None
     for _, n, error, age, kind in rows:  # the secular anomaly and the recovery are drawn, not summed
-        secular = theta["secular_scale"] * (age / 1e5) ** theta["secular_exponent"] * rng.standard_t(3, count)
+        at_100_kyr = theta["secular_mean"] + theta["secular_scale"] * rng.standard_t(3, count)
+        secular = at_100_kyr * (age / 1e5) ** theta["secular_exponent"]
         likelihood = stats.norm(theta["mu_pl"] + secular, np.hypot(error, theta["sigma_pl"]))
         if kind == "inter-glitch":
             recovery = theta["recovery_10kyr"] * rng.lognormal(0, theta["recovery_scatter"])
@@ -136,7 +134,7 @@ def test_leaving_out_one_pulsar_changes_no_others_gaussians():
         decades.population(np.random.default_rng(0), "peaked", loud=True, count=5), MODEL.choices
     )
     population = MODEL.applied_to(table, nodes)
-    hyper = from_normal(population.model, np.random.default_rng(0).standard_normal((7, 11)))
+    hyper = from_normal(population.model, np.random.default_rng(0).standard_normal((7, 12)))
     whole = each_log_likelihood(compress(nodes, MODEL.priors), population, hyper)
     some = each_log_likelihood(compress(nodes.take([3, 1]), MODEL.priors), population.take([3, 1]), hyper)
     np.testing.assert_allclose(some, whole[[3, 1]])
@@ -162,3 +160,55 @@ def test_analyse_leads_with_the_torque_of_another_programs_pulsars(run):
     assert torque["sigma_pl"]["q05"] < 0.5 < torque["sigma_pl"]["q95"]
     assert 0.7 < np.mean([row["p_recovering"] for row in torque["per_pulsar"]]) < 1  # nine in ten are
     assert raybrake.figure_names("r/fit.zarr")[0] == "torque"
+
+
+def quoted(n, ages, **more):
+    return {"name": [f"P{m}" for m in range(len(n))], "n": n, "dn": 0.1, "age_years": ages, **more}
+
+
+QUOTED = {"likelihood": "quoted", "priors": "real", "index": "long_term", "engine": "quadrature", "draws": 100}
+
+
+def test_a_growing_field_is_no_torque_and_fails_the_check_of_one_gaussian(run):
+    rng, ages = np.random.default_rng(0), np.geomspace(2e3, 4e4, 20)
+    torques = rng.normal(3, 0.3, 20)
+    growing = quoted(torques - 4 * ages / 1e4 + rng.normal(0, 0.1, 20), ages)
+    found = raybrake.fit(growing, population="torque", **QUOTED).summary
+    assert found["mu_pl"]["q05"] < 3 < found["mu_pl"]["q95"] < 4
+    assert found["secular"]["secular_mean"]["median"] == pytest.approx(-40, rel=0.2)
+    assert [row["n_pl"]["median"] for row in found["per_pulsar"]] == pytest.approx(torques, abs=1)
+    assert not found["misfit"]["failed"]
+    assert raybrake.fit(growing, out="f", **QUOTED).summary["misfit"]["failed"] == ["age"]
+    assert run("status f")[1].startswith("The model does not fit these pulsars")
+
+
+def test_the_check_of_fit_seldom_fails_a_sound_sample():
+    rng = np.random.default_rng(1)
+    samples = (quoted(rng.normal(3, 0.5, 20), 10 ** rng.uniform(3, 5, 20)) for _ in range(30))
+    assert sum(bool(raybrake.fit(each, **QUOTED).summary["misfit"]["failed"]) for each in samples) <= 3  # at most 5%
+
+
+def test_a_pulsar_may_have_both_kinds_of_quoted_index():
+    both = quoted([47, 1.7, 2.5], [1.1e4, 1.1e4, 1e3], n_kind=["between", "long_term", "long_term"])
+    found = raybrake.fit(both | {"name": ["Vela", "Vela", "Crab"]}, population="torque", **QUOTED).summary
+    assert found["pulsars"] == 2
+    assert found["per_pulsar"][0]["n_pl"]["q95"] < 3.5
+    assert found["recovery"]["recovery_10kyr"]["median"] == pytest.approx(45, rel=0.35)
+
+
+@pytest.mark.parametrize("physics", ["creep", "two-fluid", "giant", "permanent", "field-growth", "steep-torque"])
+def test_the_simulator_makes_each_kind_of_physics(physics):
+    quiet = {"pulsars": 1, "nudot_min": 3e-12, "log10_sigma2_max": -55, "span_years": 20, "toas": 100, "mu_pl": 3}
+    table = raybrake.simulate(
+        physics=physics, recovering_share=1, glitches_listed=1, cycle_years=3, sigma_pl=0, **quiet
+    )
+    row, truth = (
+        raybrake.noise(table, progress=False).summary["per_pulsar"][0],
+        table["n_pl_true"] + table["secular_true"],
+    )
+    assert table["n_pl_true"] == pytest.approx(7 if physics == "steep-torque" else 3)
+    assert bool(table.models) == (physics not in ("field-growth", "steep-torque"))
+    if physics == "permanent":
+        assert row["n_long_term_median"] < row["n_median"] == pytest.approx(truth, abs=0.05)
+    else:
+        assert abs(row["n_long_term_median"] - truth) < row["n_long_term_q95"] - row["n_long_term_q05"] + 0.01

@@ -5,8 +5,8 @@ import pytest
 
 import raybrake
 from raybrake.probability.priors import PRESETS
+from raybrake.pulsar_noise.indices import BETWEEN
 from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.targets import BETWEEN
 from raybrake.pulsar_noise.spectral.twin import Campaign, Twin
 from raybrake.studies.new_data import Wanted, new_data
 from tests import decades

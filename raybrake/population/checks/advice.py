@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements
 from raybrake.population.applied import to_normal
 from raybrake.population.method import Model
 from raybrake.population.posterior import SIGMAS_IN_90, Diagnostics, Posterior, chain_faults
@@ -112,6 +112,8 @@ def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Mo
             f"The indices of {some_names(names[is_other])} are quoted as {kinds[is_other][0]}, but this fit takes all "
             f"as {model.method.index}. --population torque takes each as the kind that it is."
         )
+    if not model.choices.takes_both and (has_two := np.isfinite(measurements.get(ALSO_LONG_TERM[0], np.nan))).any():
+        yield f"Only the torque's model uses the quoted long-term indices of {some_names(names[has_two])}."
     outside = np.maximum(priors.support[0] - measurements["n_meas"], measurements["n_meas"] - priors.support[1])
     far = (outside > _FAR_OUTSIDE * np.sqrt(each.n_variance)) & (np.nan_to_num(measurements.get("n_limit", 0)) == 0)
     if not likelihood.needs_residuals and far.any():

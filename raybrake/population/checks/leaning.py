@@ -29,6 +29,7 @@ Marginals = dict[str, Marginal]
 _EFFECTIVE = 200  # draws, for a variant
 _NO_SPREAD = 1e-6  # of σ_pl's median
 _ALLOWED = -2.0  # in ln B for σ_pl = 0
+_MOST_TELLING = 3
 _FOR_NO_SPREAD = 500  # draws
 
 
@@ -55,7 +56,7 @@ def _reweighted(draws: Draws, log_ratio: Floats) -> Marginals | None:
 
 
 def _most_telling_shift(draws: Draws, priors: Mapping[str, Any]) -> dict[str, Marginals]:
-    """Of each of these priors moved up or down by its own standard deviation, the change that moves μ_pl most."""
+    """Of each of these priors moved up or down by its own standard deviation, the changes that move μ_pl most."""
     variants = {}
     for name, prior in priors.items():
         z = to_normal(prior, draws.hyper[name])
@@ -63,8 +64,8 @@ def _most_telling_shift(draws: Draws, priors: Mapping[str, Any]) -> dict[str, Ma
             weights = special.softmax(np.log(draws.weights) + sign * z)
             variants[f"a prior on {name} one sigma {word}"] = replace(draws, weights=weights)
     mu = draws.hyper["mu_pl"]
-    label = max(variants, key=lambda each: abs((variants[each].weights - draws.weights) @ mu))
-    return {label: variants[label].marginals()}
+    labels = sorted(variants, key=lambda each: -abs((variants[each].weights - draws.weights) @ mu))
+    return {label: variants[label].marginals() for label in labels[:_MOST_TELLING]}
 
 
 def under_other_priors(solution: Solution) -> dict[str, Marginals]:

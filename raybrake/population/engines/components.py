@@ -13,7 +13,7 @@ import numpy as np
 from raybrake.compiled import Floats, Ints, kernel, largest
 from raybrake.errors import InputError
 from raybrake.probability.densities import TINY
-from raybrake.probability.nodes import REPAID, REPAID_VARIANCE, SCATTER, Nodes
+from raybrake.probability.nodes import REPAID, REPAID_VARIANCE, Nodes
 from raybrake.probability.priors import Priors
 
 # In ln weight, how far below the best node the first and the last one kept may lie. The loud tail is the longer,
@@ -117,16 +117,11 @@ def _significant(log_weight: Floats, confined: _Confined, truncated: bool) -> tu
 
 
 @kernel
-def _repaid_variance(recovery: Floats) -> float:
-    return recovery[REPAID_VARIANCE] + (recovery[SCATTER] * recovery[REPAID]) ** 2
-
-
-@kernel
 def _has_like_recovery(nodes: Nodes, first: int, other: int) -> bool:
     if not nodes.recovery.size:
         return True
     own, its = nodes.recovery[first], nodes.recovery[other]
-    first_variance, other_variance = _repaid_variance(own), _repaid_variance(its)
+    first_variance, other_variance = own[REPAID_VARIANCE], its[REPAID_VARIANCE]
     is_near = (own[REPAID] - its[REPAID]) ** 2 < first_variance
     return is_near and first_variance / 3 <= other_variance <= first_variance * 3
 
@@ -273,7 +268,7 @@ def merge_moments(terms: Terms, label: Ints) -> tuple[Floats, Floats]:
     shift = mean - average(mean)[label]
     if not recovery.size:
         return average(variance + shift**2), recovery
-    loading, repaid, error2, scatter = recovery.T
+    loading, repaid, error2 = recovery.T
     is_pair = average(np.isfinite(error2)) > 0
     error2, k, gap = np.where(is_pair[label], error2, 1.0), loading - 1, repaid - average(repaid)[label]
     of_repaid = average(error2 + gap**2)
@@ -281,5 +276,5 @@ def merge_moments(terms: Terms, label: Ints) -> tuple[Floats, Floats]:
     given_repaid = (
         variance + (shift + merged_k[label] * gap) ** 2 + (k - merged_k[label]) ** 2 * error2 * is_pair[label]
     )
-    rows = 1 + merged_k, average(repaid), np.where(is_pair, of_repaid, np.inf), average(scatter)
+    rows = 1 + merged_k, average(repaid), np.where(is_pair, of_repaid, np.inf)
     return average(given_repaid), np.column_stack(rows)

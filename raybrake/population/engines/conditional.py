@@ -109,12 +109,10 @@ def _given_term(terms: Terms, term: Ints, own: Gaussian, priors: Priors, rng: np
     mean, variance = terms.mean[term], terms.variance[term]
     recovery, of_recovery = own.recovery, own.recovery_width**2
     if terms.recovery.size:  # what the term sees of the recovery, given what it measures of the repayment
-        loading, repaid, error2, scatter = np.moveaxis(terms.recovery[term], -1, 0)
-        k, of_cycle = loading - 1, scatter**2 * (recovery**2 + of_recovery)
-        pull = (loading * of_recovery + k * of_cycle) / (error2 + of_recovery + of_cycle)
-        recovery = loading * recovery - k * repaid + pull * (repaid - recovery)
-        kept = 1 / (1 + (of_recovery + of_cycle) / error2)
-        of_recovery = kept * (loading**2 * of_recovery + k**2 * of_cycle + of_recovery * of_cycle / error2)
+        loading, repaid, error2 = np.moveaxis(terms.recovery[term], -1, 0)
+        kept = 1 / (1 + of_recovery / error2)
+        recovery = repaid + loading * kept * (recovery - repaid)
+        of_recovery = loading**2 * kept * of_recovery
     added = own.anomaly**2 + of_recovery
     n_pl = draw_truncated(*product(mean - recovery, variance + added, own.centre, own.width), priors.support, rng)
     seen = rng.normal(*product(mean, variance, n_pl + recovery, np.sqrt(added))) if added.any() else n_pl + recovery
@@ -144,7 +142,15 @@ def draw_each(
         own = chosen(gaussians, pick(weights, rng))
         of_own = each_term(terms, own_start, gaussians if len(gaussians) == 1 else [own], priors)
         term = own_start[0] + _pick_within(of_own * weight + TINY, within, rng)
-        found = term, *_given_term(terms, term, own, priors, rng), _group_shares(weights, gaussians, groups)
+        n_pl, seen, added = _given_term(terms, term, own, priors, rng)
+        mean = population.mean_anomaly(hyper, draws)
+        found = (
+            term,
+            n_pl - (mean if len(mean) == 1 else mean[pulsars]),
+            seen,
+            added,
+            _group_shares(weights, gaussians, groups),
+        )
         waiting[pulsars.start, pulsars.stop].append(found)
         if population.is_shared:  # all the draws are in, so the memory can be freed
             yield from map(Drawn._make, zip(*waiting.popitem()[1][0], strict=True))

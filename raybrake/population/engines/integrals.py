@@ -16,7 +16,7 @@ from raybrake.population.engines.components import Components, Terms
 from raybrake.population.model import Gaussian, Hyper
 from raybrake.probability import simd
 from raybrake.probability.densities import TINY, log_normal_density, mass_inside
-from raybrake.probability.nodes import LOADING, REPAID, REPAID_VARIANCE, SCATTER
+from raybrake.probability.nodes import LOADING, REPAID, REPAID_VARIANCE
 from raybrake.probability.priors import Priors
 
 _SUMS_AT_ONCE = 100_000  # to stay in the cache
@@ -68,22 +68,19 @@ def _add_pair(out: Floats, terms: Terms, c: int, own: tuple[Floats, ...]) -> Non
     """A term that also measures what glitches have repaid: a Gaussian in two misses, as `Nodes` has it."""
     mean, variance = terms.mean[c], terms.variance[c]
     loading, repaid = terms.recovery[c, LOADING], terms.recovery[c, REPAID]
-    error2, scatter = terms.recovery[c, REPAID_VARIANCE], terms.recovery[c, SCATTER]
-    log_weight, k = terms.log_weight[c] + 0.5 * math.log(repaid**2 + error2), loading - 1
+    error2 = terms.recovery[c, REPAID_VARIANCE]
+    log_weight, k = terms.log_weight[c], loading - 1
     share, centre, width, anomaly, recovery, recovery_width = own
     for g in range(out.size):
         of_n, of_r = variance + width[g] ** 2 + anomaly[g] ** 2, recovery_width[g] ** 2
-        of_cycle = scatter**2 * (recovery[g] ** 2 + of_r)
         miss_2 = repaid - recovery[g]
         miss_1 = mean - centre[g] - recovery[g] + k * miss_2
         # Both are written as sums of positive terms, so that nothing cancels.
-        determinant = (
-            of_n * (error2 + of_r + of_cycle) + error2 * (loading**2 * of_r + k**2 * of_cycle) + of_r * of_cycle
-        )
+        determinant = of_n * (error2 + of_r) + error2 * loading**2 * of_r
         misfit = error2 * miss_1**2 + of_n * miss_2**2 + of_r * (miss_1 - loading * miss_2) ** 2
-        misfit += of_cycle * (miss_1 - k * miss_2) ** 2
         inverse = 1 / math.sqrt(determinant)
-        out[g] += share[g] * simd.exp(log_weight - 0.5 * misfit * inverse**2) * inverse * (1 / (2 * math.pi))
+        height = share[g] if recovery[g] != 0 else 0.0
+        out[g] += height * simd.exp(log_weight - 0.5 * misfit * inverse**2) * inverse * (1 / (2 * math.pi))
 
 
 @fused_kernel

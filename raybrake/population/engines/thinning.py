@@ -2,12 +2,23 @@
 
 import numpy as np
 
+from raybrake.compiled import Floats
 from raybrake.population.engines.components import Components, Terms, merge_moments
 from raybrake.probability.densities import TINY
-from raybrake.probability.nodes import REPAID_VARIANCE
+from raybrake.probability.nodes import REPAID, REPAID_VARIANCE
 
 _VARIANCE_BIN, _MEAN_BIN = 1.4, 3.0  # in ln variance, and in standard deviations
+_REPAID_BIN, _FINEST = 2.0, 0.1  # in standard deviations, and the error in n below which no torque is known
 _LIGHT = 6.0  # in ln weight: lighter components share bins that are twice as wide
+
+
+def repayment_bins(recovery: Floats) -> list[Floats]:
+    """Bins of what the glitches have repaid, and of its variance. After few cycles, that is far from one Gaussian."""
+    if not recovery.size:
+        return []
+    is_pair = np.isfinite(recovery[:, REPAID_VARIANCE])
+    width_bin = np.rint(np.log(np.where(is_pair, recovery[:, REPAID_VARIANCE], 1.0) + _FINEST**2) / _VARIANCE_BIN)
+    return [width_bin, np.rint(recovery[:, REPAID] * np.exp(-width_bin * _VARIANCE_BIN / 2) / _REPAID_BIN)]
 
 
 def thinned(components: Components) -> Components:
@@ -21,7 +32,7 @@ def thinned(components: Components) -> Components:
     is_light = log_weight < log_weight[heaviest] - _LIGHT
     variance_bin = np.rint(np.log(variance / variance[heaviest]) / _VARIANCE_BIN / (1 + is_light))
     mean_bin = np.where(is_light, 0, np.rint((mean - mean[heaviest]) / np.sqrt(variance) / _MEAN_BIN))
-    keys = np.column_stack([kind, variance_bin * (1 + is_light), mean_bin])
+    keys = np.column_stack([kind, variance_bin * (1 + is_light), mean_bin, *repayment_bins(recovery)])
     _, member, label = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     weight = np.exp(log_weight - log_weight[heaviest]) + TINY
     total = np.bincount(label, weight)

@@ -2,7 +2,7 @@
 
     n between glitches = torque + secular + recovery,        n long-term = torque + secular,
     torque   ~ N(μ_pl, σ_pl²),
-    secular  ~ heavy-tailed about zero, with the scale s x^b,
+    secular  ~ heavy-tailed, with the mean m x^b and the scale s x^b,
     recovery = 0, or with probability f:  ln recovery ~ N(level(x), scatter²).
 
 The level is free at four ages, and straight between them in ln x. A known glitch raises the odds f/(1 − f). The
@@ -33,32 +33,40 @@ _REACH = 12.0  # standard deviations of the prior on μ_pl
 _OVERLAP, _WIDEST = 0.6, 0.5  # a Gaussian's width: in steps, and at most of its centre, so that it stays positive
 
 
+_RECOVERY = ("recovering_share", "glitch_log_odds", *LEVEL_AGES, "recovery_scatter")
+_SECULAR = ("secular_scale", "secular_exponent", "secular_mean")
+
+
 class Normal(NamedTuple):
-    """A prior that is normal in the parameter, in its logarithm, or in its log odds."""
+    """A prior that is normal in the parameter, in its logarithm, in its log odds, or in asinh(parameter/`unit`)."""
 
     scale: str
     mean: float
     sd: float
+    unit: float = 1.0
 
     def frozen(self) -> Any:
         if self.scale == "log":
             return stats.lognorm(self.sd, scale=math.exp(self.mean))
         if self.scale == "odds":
             return stats.johnsonsb(-self.mean / self.sd, 1 / self.sd)
+        if self.scale == "asinh":
+            return stats.johnsonsu(-self.mean / self.sd, 1 / self.sd, scale=self.unit)
         return stats.norm(self.mean, self.sd)
 
 
-_PRIORS = {
-    "recovering_share": Normal("odds", -0.5, 2.5),
-    "glitch_log_odds": Normal("plain", 1.5, 1.5),
-    "recovery_1kyr": Normal("log", math.log(3), 1.5),
-    "recovery_10kyr": Normal("log", math.log(20), 1.2),
-    "recovery_100kyr": Normal("log", math.log(20), 1.2),
-    "recovery_1myr": Normal("log", math.log(30), 1.5),
-    "recovery_scatter": Normal("log", math.log(0.6), 0.4),
-    "secular_scale": Normal("log", math.log(0.7), 1.5),
-    "secular_exponent": Normal("plain", 1.0, 0.25),
-}
+def _normals(own: Priors) -> dict[str, Normal]:
+    """In the order in which stan/include/torque_density.stan takes them."""
+    found = {
+        "recovering_share": Normal("odds", own.recovering_log_odds_mean, own.recovering_log_odds_sd),
+        "glitch_log_odds": Normal("plain", own.glitch_log_odds_mean, own.glitch_log_odds_sd),
+    }
+    for name in (*LEVEL_AGES, "recovery_scatter", "secular_scale"):
+        found[name] = Normal("log", math.log(getattr(own, f"{name}_median")), getattr(own, f"{name}_ln_sd"))
+    found["secular_exponent"] = Normal("plain", own.secular_exponent_mean, own.secular_exponent_sd)
+    if own.secular_mean_scale:
+        found["secular_mean"] = Normal("asinh", 0.0, own.secular_mean_tail, own.secular_mean_scale)
+    return found
 
 
 def _level_weights(age_years: Floats) -> list[Floats]:
@@ -84,8 +92,8 @@ def _catalogue_evidence(ln_recovery: Floats, catalogued: Floats) -> Floats:
 class Torque(Extension):
     description = (
         "the sum of the torque's index, which is Gaussian with mean μ_pl and standard deviation σ_pl, a heavy-tailed "
-        "secular anomaly whose scale is a power of age, and, between glitches, a log-normal recovery that a pulsar "
-        "may or may not have, whose median is free at four ages"
+        "secular anomaly whose mean and scale are a power of age, and, between glitches, a log-normal recovery that a "
+        "pulsar may or may not have, whose median is free at four ages"
     )
     labels: ClassVar = {
         "recovering_share": "share that is recovering, with no known glitch",
@@ -95,13 +103,11 @@ class Torque(Extension):
         "recovery_100kyr": "median recovery at 100 kyr",
         "recovery_1myr": "median recovery at 1 Myr",
         "recovery_scatter": "scatter of ln recovery",
-        "secular_scale": "secular anomaly at 100 kyr",
-        "secular_exponent": "its exponent of age",
+        "secular_scale": "scale of the secular anomaly at 100 kyr",
+        "secular_mean": "mean secular anomaly at 100 kyr",
+        "secular_exponent": "their exponent of age",
     }
-    sections: ClassVar = {
-        "recovery": tuple(name for name in _PRIORS if not name.startswith("secular")),
-        "secular": ("secular_scale", "secular_exponent"),
-    }
+    sections: ClassVar = {"recovery": _RECOVERY, "secular": _SECULAR}
     groups = ("recovering",)
     stan_density = "torque"
 
@@ -111,7 +117,7 @@ class Torque(Extension):
         super().__init__(settings.model_copy(update={"mu_min": mean - reach, "mu_max": mean + reach}), base)
 
     def own_priors(self) -> dict[str, Any]:
-        own = {name: prior.frozen() for name, prior in _PRIORS.items()}
+        own = {name: prior.frozen() for name, prior in _normals(self.settings).items()}
         return own | dict.fromkeys(self.centres, stats.norm(self.settings.torque_mean, self.settings.torque_sd))
 
     def with_settings(self, settings: Priors) -> "Torque":
@@ -130,6 +136,11 @@ class Torque(Extension):
             found.append((odds * (share * evidence), median * np.exp(shift)))
         return found
 
+    def mean_anomaly(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> Floats:
+        return (
+            theta.get("secular_mean", 0.0) * (pulsars["age_years"] / REFERENCE_AGE_YEARS) ** theta["secular_exponent"]
+        )
+
     def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
         ln_x = np.log(pulsars["age_years"] / REFERENCE_AGE_YEARS)
         secular = theta["secular_scale"] * np.exp(theta["secular_exponent"] * ln_x)
@@ -139,16 +150,19 @@ class Torque(Extension):
         kinds: list[tuple[Any, ...]] = [(none, 0.0, 0.0, "")]
         kinds += [(odds * none, size, relative_width * size, "recovering") for odds, size in recoveries]
         anomalies = [(share, width * secular) for share, width in zip(_SECULAR_SHARES, _SECULAR_WIDTHS, strict=True)]
+        mean = self.mean_anomaly(theta, pulsars)
+        torques = [each._replace(centre=each.centre + mean) for each in self.base.gaussians(theta, pulsars)]
         return [
             Gaussian(share * (torque.share * of_anomaly), torque.centre, torque.width, anomaly, *recovery)
-            for torque in self.base.gaussians(theta, pulsars)
+            for torque in torques
             for share, *recovery in kinds
             for of_anomaly, anomaly in anomalies
         ]
 
     def stan_data(self, pulsars: Mapping[str, Floats]) -> dict[str, Any]:
-        catalogued = pulsars["catalogued_recovery"]
+        catalogued, normals = pulsars["catalogued_recovery"], _normals(self.settings).values()
         return {
+            "secular_mean_scale": self.settings.secular_mean_scale,
             "ln_x": np.log(pulsars["age_years"] / REFERENCE_AGE_YEARS),
             "torque_mean": self.settings.torque_mean,
             "torque_sd": self.settings.torque_sd,
@@ -157,8 +171,8 @@ class Torque(Extension):
             "catalogue_odds": (catalogued > 0) * STEP_RANGE,
             "ln_catalogued": np.log(np.where(catalogued > 0, catalogued, 1.0)),
             "catalogued_scatter": CATALOGUED_SCATTER,
-            "extra_mean": np.array([prior.mean for prior in _PRIORS.values()]),
-            "extra_sd": np.array([prior.sd for prior in _PRIORS.values()]),
+            "extra_mean": np.array([prior.mean for prior in normals]),
+            "extra_sd": np.array([prior.sd for prior in normals]),
             "lattice": _LATTICE,
             "lattice_share": _LATTICE_SHARES,
             "lattice_overlap": _OVERLAP * _LATTICE_STEP,

@@ -55,7 +55,7 @@ def _line(context: Context, centre: float, faintest: float, log_range: float) ->
         curves=curves,
         variances=variances,
         is_rare=True,
-        is_placed=True,
+        place=(centre, faintest, log_range),
         log_trials=max(math.log(log_range * centre / (2 * _LEEWAY)), 0.0),  # f₀ is log-uniform
         facts={"period_days": lambda ln_amplitude, f_0, ln_width, ln_ratio: span / f_0 / DAY},
     )
@@ -72,6 +72,8 @@ def _anywhere(context: Context, most: float) -> Offer:
 
 
 def offer(context: Context) -> Offer:
+    if context.place:
+        return Offer((_line(context, *context.place),))
     pulsar = context.pulsar
     most = min(cycle_range(pulsar)[1], pulsar.visits / 3, _MOST_CYCLES)
     if not context.priors.p_periodic or most < 2 * _FEWEST_CYCLES:

@@ -1,8 +1,7 @@
 """Steps in ν̇ that come back over years, after each glitch within the span and after the last one before it.
 
 Such curves would pass for very steep red noise, whose slow power would then swamp n. They are most of the climb between
-glitches, and count towards that index. They leave nothing behind, so the long-term index is taken without them, from a
-smaller sawtooth. Neighbouring exponentials share the variance, as a Gaussian in ln τ.
+glitches, and count towards that index. Neighbouring exponentials share the variance, as a Gaussian in ln τ.
 """
 
 import numpy as np
@@ -44,7 +43,6 @@ def offer(context: Context) -> Offer:
         variances=variances,
         is_rare=True,
         is_secular=True,
-        fades=True,
         facts={"slow_recovery_days": lambda ln_share, ln_timescale: np.exp(ln_timescale) / DAY},
     )
     return Offer((part,))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.main_law import MAIN, SLOPE
+from raybrake.pulsar_noise.spectral.main_law import MAIN, SLOPE, main_law
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Stage, with_part
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.own_part import own_part, part_name
@@ -16,6 +16,7 @@ from raybrake.pulsar_noise.spectral.peak import Peak, find_peak
 from raybrake.pulsar_noise.spectral.predictions import probe
 from raybrake.registry import NOISE_PARTS, load_part
 
+Sizes = list[tuple[float, float]]  # each glitch's epoch and Δν/ν
 _CLEAR_GAIN = 0.5  # in ln evidence: a smaller one is not worth settling the white noise again
 
 
@@ -88,7 +89,18 @@ def offers(pulsar: Observed) -> dict[str, Callable[[Context], Offer]]:
     return found
 
 
-def weigh_parts(pulsar: Observed, chosen: Peak, glitches: list[tuple[float, float]], priors: Priors) -> Choice:
+def offered_again(
+    pulsar: Observed, places: Mapping[str, tuple[float, ...]], glitches: Sizes, priors: Priors
+) -> dict[str, Part]:
+    """The named parts of an earlier fit, for these data and glitches. Each stays where the data had placed it."""
+    parts, makers = {MAIN: main_law(pulsar, priors)}, offers(pulsar)
+    for name in (name for name in places if name != MAIN):
+        for part in makers[name](Context(pulsar, priors, glitches, priors.slope_max, None, place=places[name])).parts:
+            parts[name] = part
+    return parts
+
+
+def weigh_parts(pulsar: Observed, chosen: Peak, glitches: Sizes, priors: Priors) -> Choice:
     """Fit each rival of the chosen parts."""
     context = Context(pulsar, priors, glitches, float(chosen.values[MAIN][0, SLOPE]), partial(probe, chosen))
     rivals, glances = {}, {}

@@ -17,7 +17,7 @@ from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Curve, Epochs, beyond_cubic, decay, lasting_steps, monomial, ramp
 from raybrake.physics.glitch import Glitch
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.targets import Targets, build_targets
+from raybrake.pulsar_noise.spectral.targets import Sums, build_targets
 
 FLAT = math.inf
 _STEEPEST_TORQUE = 7.0  # the braking index of r-modes
@@ -31,32 +31,34 @@ _LEAST_RECOVERY = 0.01  # of the step in ν, for a recovery that is listed witho
 
 
 class Step(NamedTuple):
-    """A glitch within the span: the prior on its Δν̇, and what the timing model has taken out already."""
+    """A glitch within the span: the prior on its Δν̇, and what the timing model has taken out already.
+
+    `size` is a first guess of an unlisted one's Δν/ν.
+    """
 
     epoch: float
     nudot_sd: float
     listed: Glitch | None = None
+    size: float = 0.0
 
 
 class Spin(NamedTuple):
-    """The latest estimates that the design depends on: the mean ν̇, the mean ν̈, n, and each glitch's Δν̇.
-
-    `n` is drawn towards 3 where it is mostly noise. `lasting` is the share of the steps that does not fade.
-    """
+    """The latest estimates that the design depends on: the mean ν̇, and n, drawn towards 3 where it is mostly noise."""
 
     nudot: float
-    nuddot: float
     n: float
-    nudot_steps: Floats
-    lasting: float = 1.0
 
 
 class Term(NamedTuple):
-    """A column of X, and the standard deviation of its θ. Only the secular terms count towards the targets."""
+    """A column of X, and the standard deviation of its θ. Only the secular terms count towards the targets.
+
+    A term that `is_higher` is a power law's part beyond the cubic.
+    """
 
     curve: Curve
     prior_sd: float = FLAT
     is_secular: bool = False
+    is_higher: bool = False
 
 
 class Design(NamedTuple):
@@ -64,19 +66,21 @@ class Design(NamedTuple):
 
     `effects`, shaped (target, term), is what one unit of each θ adds to the targets, and `offsets` are the targets at
     θ = 0. `step_rows`, shaped (glitch, 3), numbers each glitch's terms for its steps in phase, Δν/ν and Δν̇/ν.
-    `known` is all that has been taken out of y, and `known_secular` the part of it that counts towards the targets.
+    `known` is all that has been taken out of y. Of that, `known_secular` counts towards the targets, and
+    `known_higher` is the power law beyond the cubic.
     """
 
     y: Floats
     terms: list[Term]
     columns: Floats
     prior_sd: Floats
-    targets: Targets
+    targets: Sums
     effects: Floats
     offsets: Floats
     step_rows: Ints
     known: Curve
     known_secular: Curve
+    known_higher: Curve
 
 
 def listed_steps(pulsar: Observed) -> list[Step]:
@@ -126,9 +130,9 @@ def _higher_terms(pulsar: Observed, spin: Spin) -> tuple[Curve, list[Term]]:
         partial(beyond_cubic, nu=pulsar.nu, nudot=spin.nudot, index=_lasts(pulsar, spin.nudot, index))
         for index in (steady, spin.n)
     )
-    doubtful = [Term(of_torque, prior_sd=1.0)]
+    doubtful = [Term(of_torque, prior_sd=1.0, is_higher=True)]
     if steady != spin.n:
-        doubtful.append(Term(of_index, prior_sd=1.0))
+        doubtful.append(Term(of_index, prior_sd=1.0, is_higher=True))
     return of_torque, doubtful
 
 
@@ -167,11 +171,11 @@ def build_design(pulsar: Observed, steps: Sequence[Step], spin: Spin) -> Design:
     def known(when: Epochs) -> Floats:
         return secular(when) + taken_off(when) + recoveries(when, slow=False)
 
-    targets = build_targets(pulsar, [step.epoch for step in steps], spin.nudot_steps, spin.nuddot, spin.lasting)
-    effects = np.zeros((3, len(terms) + len(timing)))
+    targets = build_targets(pulsar, [step.epoch for step in steps])
+    effects = np.zeros((len(targets.weights), len(terms) + len(timing)))
     for row, term in enumerate(terms):
         if term.is_secular:
-            effects[:, row] = targets.sums.of(term.curve)
+            effects[:, row] = targets.of(term.curve)
     return Design(
         y=-pulsar.residuals.residual - taken_off(epochs),
         terms=terms,
@@ -179,8 +183,9 @@ def build_design(pulsar: Observed, steps: Sequence[Step], spin: Spin) -> Design:
         prior_sd=np.array([term.prior_sd for term in terms] + [FLAT] * len(timing)),
         targets=targets,
         effects=effects,
-        offsets=targets.sums.of(secular),
+        offsets=targets.of(secular),
         step_rows=step_rows,
         known=known,
         known_secular=secular,
+        known_higher=taken_off,
     )

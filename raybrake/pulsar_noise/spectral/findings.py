@@ -16,9 +16,9 @@ from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.part import Sinusoids
 from raybrake.pulsar_noise.spectral.peak import Peak
 from raybrake.pulsar_noise.spectral.predictions import estimate, estimate_secular, pull_on_data
+from raybrake.pulsar_noise.spectral.quantities import slow_recoveries, whole_jumps
 from raybrake.pulsar_noise.spectral.settle import Settled, estimate_nudot_steps, estimate_steps, whole_steps
-from raybrake.pulsar_noise.spectral.stretches import slow_recoveries
-from raybrake.pulsar_noise.spectral.targets import Sums
+from raybrake.pulsar_noise.spectral.targets import Sums, measured_stretches, stretch_edges
 from raybrake.pulsar_noise.spectral.unlisted import Scenario
 
 _FREQUENCIES, _SLOWEST = 16, 0.3  # of a spectrum, from this many cycles in the span to half the visits
@@ -52,7 +52,7 @@ class SpinCurve(NamedTuple):
 class FoundGlitch(NamedTuple):
     """Δν/ν, Δν̇/ν̇, and the part of that which comes back over years, with their standard deviations.
 
-    Recoveries of under a year are left out. `log_bayes` is NaN for a listed glitch.
+    Recoveries of under a year are only in the `whole_size`. `log_bayes` is NaN for a listed glitch.
     """
 
     epoch: float
@@ -64,6 +64,8 @@ class FoundGlitch(NamedTuple):
     slow_size: float = math.nan
     slow_size_error: float = math.nan
     slow_timescale: float = math.nan
+    whole_size: float = math.nan
+    whole_size_error: float = math.nan
 
 
 class RedSpectrum(NamedTuple):
@@ -104,7 +106,7 @@ def series(pulsar: Observed, settled: Settled) -> Series:
 
 def _nudot_before(pulsar: Observed, settled: Settled) -> Floats:
     """ν̇ just before each glitch, of which catalogues give its step as a share."""
-    before = Epochs.of(np.array([step.epoch for step in settled.steps]) - 1.0, 2)
+    before = Epochs.of(settled.epochs - 1.0, 2)
     nudot, variance = estimate_secular(settled.peak, Sums(before, pulsar.nu * np.eye(before.t.size)))
     return np.where(np.sqrt(variance) < _MEASURED_NUDOT * abs(nudot), nudot, settled.spin.nudot)
 
@@ -121,7 +123,7 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
     in_nudot = estimate_nudot_steps(pulsar, settled.steps, settled.peak)
     sizes = np.column_stack([whole_steps(pulsar, settled.steps, added.mean)[:, 0], in_nudot.mean / nudot])
     errors = np.sqrt(np.column_stack([added.variance[:, 1], in_nudot.variance / nudot**2]))
-    slow = slow_recoveries(pulsar, settled.peak, np.array([step.epoch for step in settled.steps]))
+    slow, whole = slow_recoveries(pulsar, settled.peak, settled.epochs), whole_jumps(settled.peak, settled.epochs)
     is_unknown = ~projection.is_determined[projection.design.step_rows[:, 1:]]
     sizes[is_unknown] = errors[is_unknown] = np.nan
     glitches, listed = [], len(settled.steps) - len(found.glitches)
@@ -143,6 +145,8 @@ def measured_glitches(pulsar: Observed, found: Scenario) -> list[FoundGlitch]:
                 slow_size=slow.step[row] / nudot[row],
                 slow_size_error=slow.error[row] / abs(nudot[row]),
                 slow_timescale=slow.timescale[row],
+                whole_size=math.nan if is_unknown[row, 0] else whole.mean[row],
+                whole_size_error=math.nan if is_unknown[row, 0] else math.sqrt(whole.variance[row]),
             )
         )
     return glitches
@@ -172,10 +176,14 @@ def _fast_nudot(pulsar: Observed, noise: NoiseSum, when: Epochs) -> _FastNudot:
     return _FastNudot(weights @ design.y, weights @ design.columns.T, weights @ noise.curves(pulsar.epochs).T, rest)
 
 
-def spin_curve(pulsar: Observed, branch: Branch) -> SpinCurve:
-    """ν̇(t), with its wander smoothed to what the cadence resolves. The errors cover several draws of the noise."""
+def spin_curve(pulsar: Observed, branch: Branch, glitch_epochs: Floats) -> SpinCurve:
+    """ν̇(t), with its wander smoothed to what the cadence resolves. The errors cover several draws of the noise.
+
+    It has a gap where two glitches leave too few data between them to measure ν̇.
+    """
     blur = pulsar.span * max(_BLUR_VISITS / pulsar.visits, _BLUR_SPAN)
-    when = Epochs.of(np.linspace(pulsar.t[0], pulsar.t[-1], _CURVE_POINTS), 2, blur)
+    t, edges = np.linspace(pulsar.t[0], pulsar.t[-1], _CURVE_POINTS), stretch_edges(pulsar, glitch_epochs)
+    when = Epochs.of(t[measured_stretches(pulsar, edges)[np.searchsorted(edges[1:-1], t, "right")]], 2, blur)
     noise, design = branch.peak.noise, branch.peak.noise.projection.design
     of_terms = np.zeros((when.t.size, len(design.columns)))
     of_terms[:, : len(design.terms)] = np.array([term.curve(when) for term in design.terms]).T

@@ -3,6 +3,7 @@
 1. Settle the white noise and choose the parts (`settle.py`), adding any glitch that is beyond doubt (`unlisted.py`).
 2. Sample the parts' parameters (`branches.py`).
 3. Spread those draws over χ, with and without one more glitch (`lattice.py`).
+4. If it glitches, fit the cycle of its glitches, which gives the long-term index (`cycles/`).
 
 A likely glitch changes the noise that is left. So it gets a scenario of its own, in which steps 1 to 3 are repeated.
 """
@@ -11,19 +12,23 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral import findings
 from raybrake.pulsar_noise.spectral.branches import Branches, sample_branches
+from raybrake.pulsar_noise.spectral.cycles.fit import LN_CHI_STEP, CycleFit, PhaseData, fit_cycles
 from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
-from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes, lattice_step, spread_over_chi
+from raybrake.pulsar_noise.spectral.lattice import lattice_step, spread_over_chi
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.peak import find_peak
+from raybrake.pulsar_noise.spectral.posterior import Cycle, NoisePosterior
 from raybrake.pulsar_noise.spectral.projection import Projection
-from raybrake.pulsar_noise.spectral.settle import Settled
-from raybrake.pulsar_noise.spectral.stretches import Stretches, stretches
-from raybrake.pulsar_noise.spectral.targets import LONG_TERM
+from raybrake.pulsar_noise.spectral.quantities import Stretches, second_index, stretches
+from raybrake.pulsar_noise.spectral.settle import Settled, glitch_sizes
 from raybrake.pulsar_noise.spectral.unlisted import BEYOND_DOUBT, Scenario, find_glitches, has_room, scenario
 from raybrake.pulsar_noise.spectral.white import LN_RATIOS
 from raybrake.pulsar_noise.spectral.white_factor import sum_white_factors
@@ -39,7 +44,7 @@ class NoiseFit(NamedTuple):
 
     `equad` and `jitter` are in seconds.
     `log_bayes` is for each part, and `facts` are the parts' own. `glitches` are those that are listed or beyond doubt,
-    and `candidate` is the best of any more.
+    and `candidate` is the best of any more. `second_index` has the quantiles of m.
     """
 
     nodes: NoiseNodes
@@ -60,10 +65,15 @@ class NoiseFit(NamedTuple):
     nudot: float
     stretches: Stretches
     converged: bool
+    second_index: Floats
+    cycle: CycleFit | None
+    posterior: NoisePosterior
 
-    @property
-    def node_set(self) -> NodeSet:
-        return NodeSet(self.nodes, self.step, self.to_index, bool(self.glitches))
+    def node_set(self, target: int = BETWEEN) -> NodeSet:
+        """The nodes that know this index best. Those of a cycle hold both, with their covariance."""
+        if target == LONG_TERM and self.cycle is not None:
+            return NodeSet(self.cycle.nodes, LN_CHI_STEP, self.to_index, has_cycle=True)
+        return NodeSet(self.nodes, self.step, self.to_index, has_cycle=False)
 
     @property
     def unlisted(self) -> list[FoundGlitch]:
@@ -85,23 +95,53 @@ def _scenarios(pulsar: Observed, priors: Priors) -> list[Scenario]:
         if last is certain and with_candidate is not None:
             found.append(with_candidate)
         else:
-            found.append(scenario(pulsar, [*last.glitches, last.candidate], priors))
+            found.append(scenario(pulsar, [*last.glitches, last.candidate], priors, last))
     return found
 
 
+def _log_shares(scenarios: list[Scenario]) -> Floats:
+    """Each scenario weighs odds × B times the one before."""
+    gains = [
+        each.candidate.log_bayes + each.trials.log_odds for each in scenarios[:-1] if each.candidate and each.trials
+    ]
+    return np.append(0.0, np.cumsum(gains))
+
+
 def _nodes(scenarios: list[Scenario], branches: list[Branches], span: float, step: float, priors: Priors) -> NoiseNodes:
-    """Each scenario weighs odds × B times the one before. Only the last sums over one more glitch."""
-    each, log_share = [], 0.0
-    for found, own in zip(scenarios, branches, strict=True):
+    """Only the last scenario sums over one more glitch."""
+    each = []
+    for found, own, log_share in zip(scenarios, branches, _log_shares(scenarios), strict=True):
         nodes = spread_over_chi(own, span, step, found.trials if found is scenarios[-1] else None, priors)
-        targets = found.settled.peak.noise.projection.design.targets
-        nodes.cycle_variance[:], nodes.repayment_scatter[:] = targets.cycle_sd**2, targets.repayment_scatter
-        nodes.variance[:, LONG_TERM] += nodes.cycle_variance
         nodes.with_glitch[:] |= found is not scenarios[0]
         each.append(nodes.scaled(log_share))
-        if found.candidate and found.trials:
-            log_share += found.candidate.log_bayes + found.trials.log_odds
     return NoiseNodes.join(each)
+
+
+def _phase_data(pulsar: Observed, settled: Settled) -> PhaseData:
+    design, white = settled.peak.noise.projection.design, settled.white
+    shared = white.jitter * np.bincount(pulsar.observation)  # so that each observation's mean has its jitter
+    variance = math.exp(2 * settled.peak.ln_e) * (white.variance + shared[pulsar.observation])
+    return PhaseData(
+        design.y + design.known(pulsar.epochs), variance, design.columns[len(design.terms) :], settled.spin.nudot
+    )
+
+
+def _cycle(pulsar: Observed, scenarios: list[Scenario], priors: Priors) -> CycleFit | None:
+    """Once any glitch is beyond doubt, ν is free at the doubtful ones too. That holds whether or not they are real."""
+    settled = scenarios[-1].settled
+    if not scenarios[0].settled.steps:
+        return None
+    sizes = np.array([size for _, size in glitch_sizes(pulsar, settled.steps, settled.peak)])
+    return fit_cycles(pulsar, _phase_data(pulsar, settled), settled.epochs, sizes, priors)
+
+
+def _moments(cycle: CycleFit, priors: Priors) -> Cycle:
+    nodes, weights = cycle.nodes, special.softmax(cycle.nodes.log_posterior(priors))
+    means = np.array([nodes.nuddot[:, LONG_TERM], nodes.nuddot[:, BETWEEN] - nodes.nuddot[:, LONG_TERM]])
+    variances = np.array([nodes.variance[:, LONG_TERM], abs(nodes.variance.sum(axis=1) - 2 * nodes.covariance)])
+    mean = means @ weights
+    sd = np.sqrt((variances + (means - mean[:, None]) ** 2) @ weights)
+    return Cycle(mean[0], sd[0], mean[1], sd[1])
 
 
 def _log_evidence_without_red(pulsar: Observed, settled: Settled) -> float:
@@ -157,6 +197,12 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
     glitches = findings.measured_glitches(pulsar, certain)
     e = math.exp(settled.peak.ln_e)
     white, is_toa = settled.white, pulsar.epochs.order == 0
+    series, data, cycle = (
+        findings.series(pulsar, settled),
+        _phase_data(pulsar, settled),
+        _cycle(pulsar, scenarios, priors),
+    )
+    likeliest, best = branches[0].likeliest, int(_log_shares(scenarios).argmax())
     return NoiseFit(
         nodes=nodes.take(nodes.log_weight > nodes.log_weight.max() - _NEGLIGIBLE),
         step=step,
@@ -170,10 +216,13 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         jitter=e * math.sqrt(np.median(white.usual_jitter[pulsar.observation])),
         glitches=sorted(glitches, key=lambda glitch: glitch.epoch),
         candidate=_candidate(pulsar, scenarios),
-        series=findings.series(pulsar, settled),
-        spin_curve=findings.spin_curve(pulsar, branches[0].likeliest),
+        series=series,
+        spin_curve=findings.spin_curve(pulsar, likeliest, settled.epochs),
         may_miscount=_may_miscount(pulsar, certain, glitches),
         nudot=settled.spin.nudot,
-        stretches=stretches(pulsar, branches[0].likeliest, np.array([step.epoch for step in settled.steps])),
+        stretches=stretches(pulsar, likeliest, settled.epochs, data.y + series.timing, data.variance),
         converged=settled.converged and branches[0].converged and not _has_more_glitches(certain),
+        second_index=second_index(pulsar, likeliest, settled.epochs, settled.spin.nudot),
+        cycle=cycle,
+        posterior=NoisePosterior.of(pulsar, scenarios[best].settled, branches[best], cycle and _moments(cycle, priors)),
     )

@@ -22,16 +22,16 @@ from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.lines import Line, Modes
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.projection import Projection
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
+from raybrake.pulsar_noise.spectral.targets import NUDDOT
 from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor, sum_white_factor
 
 _CELLS = 40  # trial epochs across the span, before any is looked at more closely
 _PARTS = 16  # into which three neighbouring cells are then cut
-_PHASE, _NUDOT, _NU, _DATA, _FIRST_TARGET = range(5)
-# The pairs of (steps in phase, ν̇ and ν, data, two targets) whose products through C⁻¹ a trial needs.
+_PHASE, _NUDOT, _NU, _DATA = range(4)
+# The pairs of (steps in phase, ν̇ and ν, data, ν̈) whose products through C⁻¹ a trial needs.
 _PAIRS = [
     *itertools.combinations_with_replacement(range(3), 2),
-    *((step, other) for other in (3, 4, 5) for step in range(3)),
+    *((step, other) for other in (3, 4) for step in range(3)),
 ]
 _LEFT, _RIGHT = np.array(_PAIRS).T.copy()  # Numba caches only contiguous constants
 _GRAM, _PULL, _TARGETS = 0, 6, 9  # where each kind starts among those pairs
@@ -62,7 +62,7 @@ def refined(edges: Floats, t: Floats, cell: int) -> Floats:
 
 @vector_kernel
 def _pairs_by_mode(steps: Floats, others: Floats) -> Floats:
-    """Each pair's product, shaped (pair, epoch, mode). `others` are the data and the targets, which have no epoch."""
+    """Each pair's product, shaped (pair, epoch, mode). `others` are the data and ν̈, which have no epoch."""
     _, epochs, modes = steps.shape
     out = np.empty((_LEFT.size, epochs, modes))
     for pair in range(_LEFT.size):
@@ -86,10 +86,9 @@ class Trials:
         steps = projection.split(np.vstack([ramp(pulsar.epochs, self.epochs[:, None], k) for k in _DEGREES]))
         self.inside = steps.inside
         outside = [*steps.outside.reshape(3, self.epochs.size, -1), projection.data.outside]
-        targets = steps.targets.reshape(3, self.epochs.size, -1).transpose(2, 0, 1)[[BETWEEN, LONG_TERM]]
-        targets[LONG_TERM, _NUDOT] -= pulsar.nu / pulsar.span  # the step itself counts towards the long-term ν̈
+        on_nuddot = steps.targets[:, NUDDOT].reshape(3, self.epochs.size)
         products = [(outside[left] * outside[right]).sum(axis=1) for left, right in _PAIRS[:_TARGETS]]
-        self.white_part = np.vstack([products, *targets])
+        self.white_part = np.vstack([products, on_nuddot])
         widths = np.diff(edges)
         self.log_prior = np.log(widths / widths.sum() / self.sizes.size)
         each_size = np.ones((3, self.sizes.size, widths.size)) * self.sizes[:, None]
@@ -102,15 +101,14 @@ class Trials:
         return self if projection is self.projection else Trials(self.pulsar, projection, self.edges, self.priors)
 
     def products(self, modes: Modes, line: Line) -> Floats:
-        """A, b, and each step's effect on each target's estimate, shaped (r, pair, epoch)."""
+        """A, b, and each step's effect on the estimate of ν̈, shaped (r, pair, epoch)."""
         steps = (self.inside @ modes.vectors).reshape(3, self.epochs.size, -1)
-        pairs = _pairs_by_mode(steps, np.vstack([modes.data, -modes.main.covariance[:2]]))
+        pairs = _pairs_by_mode(steps, np.vstack([modes.data, -modes.main.covariance[NUDDOT]]))
         red_part = (line.kept @ pairs.reshape(-1, pairs.shape[-1]).T).reshape(-1, len(_PAIRS), self.epochs.size)
         red_part[:, _TARGETS:] *= np.exp(2 * line.ln_r)[:, None, None]
-        if modes.log_det:  # the other parts' noise leaks into the targets too
-            ties = line.kept[:, None, :] * modes.others.covariance[:2]
-            leaks = ties.reshape(-1, ties.shape[-1]) @ steps.reshape(-1, steps.shape[-1]).T
-            red_part[:, _TARGETS:] -= leaks.reshape(len(ties), -1, self.epochs.size)
+        if modes.log_det:  # the other parts' noise leaks into ν̈ too
+            leaks = (line.kept * modes.others.covariance[NUDDOT]) @ steps.reshape(-1, steps.shape[-1]).T
+            red_part[:, _TARGETS:] -= leaks.reshape(len(leaks), -1, self.epochs.size)
         return red_part + self.white_part
 
 
@@ -148,7 +146,7 @@ def _whiten(root: Cholesky, phase: float, nudot: float, nu: float) -> tuple[floa
 
 
 class Glitches(NamedTuple):
-    """Each (size, epoch) at one amplitude: ln B, e², and each target's shift and added variance, (target, ...)."""
+    """Each (size, epoch) at one amplitude: ln B, e², and the shift and the added variance of ν̈."""
 
     log_bayes: Floats
     e2: Floats
@@ -176,16 +174,14 @@ def _each_glitch(
             occam = 2 * of_sign * root.inverse_0 * root.inverse_1 * root.inverse_2
             out.log_bayes[size, g] = with_glitch - without + simd.log(occam + 1e-300)
             out.e2[size, g] = e * e
-            for target in range(2):
-                at = _TARGETS + 3 * target
-                effect = _whiten(root, p[at, g], p[at + 1, g], p[at + 2, g])
-                out.shift[target, size, g] = -(effect[0] * w[0] + effect[1] * w[1] + effect[2] * (w[2] + e * hazard))
-                spread = effect[0] ** 2 + effect[1] ** 2 + effect[2] ** 2 * abs(1 - hazard * (hazard + z))
-                out.variance[target, size, g] = e * e * spread
+            effect = _whiten(root, p[_TARGETS, g], p[_TARGETS + 1, g], p[_TARGETS + 2, g])
+            out.shift[size, g] = -(effect[0] * w[0] + effect[1] * w[1] + effect[2] * (w[2] + e * hazard))
+            spread = effect[0] ** 2 + effect[1] ** 2 + effect[2] ** 2 * abs(1 - hazard * (hazard + z))
+            out.variance[size, g] = e * e * spread
 
 
 class Search(NamedTuple):
-    """At each r, over all glitches: ln B, the mean e², each target's shift and added variance, shaped (r, target),
+    """At each r, over all glitches: ln B, the mean e², the shift and the added variance of ν̈,
     and the posterior of the epoch and of the size."""
 
     log_bayes: Floats
@@ -215,16 +211,13 @@ def _merge(each: Glitches, log_prior: Floats, k: int, out: Search) -> None:
             share += weight[size, g]
             e2 += weight[size, g] * each.e2[size, g]
         out.size[k, size], out.e2[k] = share, out.e2[k] + e2
-    for target in range(2):
-        shift = each.shift[target].ravel()
-        variance = each.variance[target].ravel()
-        weights = weight.ravel()
-        mean = spread = 0.0
-        for i in range(weights.size):
-            mean += weights[i] * shift[i]
-        for i in range(weights.size):
-            spread += weights[i] * (variance[i] + (shift[i] - mean) ** 2)
-        out.shift[k, target], out.variance[k, target] = mean, spread
+    shift, variance, weights = each.shift.ravel(), each.variance.ravel(), weight.ravel()
+    mean = spread = 0.0
+    for i in range(weights.size):
+        mean += weights[i] * shift[i]
+    for i in range(weights.size):
+        spread += weights[i] * (variance[i] + (shift[i] - mean) ** 2)
+    out.shift[k], out.variance[k] = mean, spread
 
 
 @vector_kernel
@@ -232,13 +225,13 @@ def _search(
     products: Floats, prior_sd: Floats, log_prior: Floats, negative: float, misfits: Floats, factor: WhiteFactor
 ) -> Search:
     count, (_, sizes, epochs) = misfits.size, prior_sd.shape
-    shape, pair = (sizes, epochs), (count, 2)
-    each = Glitches(np.empty(shape), np.empty(shape), np.empty((2, sizes, epochs)), np.empty((2, sizes, epochs)))
+    shape = sizes, epochs
+    each = Glitches(np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape))
     out = Search(
         np.zeros(count),
         np.zeros(count),
-        np.zeros(pair),
-        np.zeros(pair),
+        np.zeros(count),
+        np.zeros(count),
         np.zeros((count, epochs)),
         np.zeros((count, sizes)),
     )

@@ -6,20 +6,19 @@ the data allow, so a steep law that they cannot see is as strong as that prior s
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.spectral.branches import Branch, Branches
 from raybrake.pulsar_noise.spectral.glitch_search import Trials, search
 from raybrake.pulsar_noise.spectral.lines import Modes, along, amplitude_range, find_modes, targets_along
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE
 from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM, with_unseen_cycle
+from raybrake.pulsar_noise.spectral.targets import NUDDOT
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
 _LINES, _FEWEST_LINES = 36, 3  # draws, which place the ends of an interval to 3% of its width
@@ -29,51 +28,6 @@ _PAST_THE_BOUND = 1.0
 _SCOUTING_STEP = 1.0  # in ln r
 # The step in ln χ, for up to so many modes that are mostly red. The posterior of ln χ is 1/√(2 modes) wide.
 _LN_CHI_STEPS = ((6, 0.5), (25, 0.25), (math.inf, 0.125))
-
-
-class NoiseNodes(NamedTuple):
-    """`log_weight` is ln(likelihood × Δln χ × Δβ). `nuddot` and its `variance` are shaped (node, 2): between
-    glitches, and long-term. `covariance` is that of the two, and `cycle_variance` the part of the long-term variance
-    that the cycle of glitches adds. `repayment_scatter` is as for `Targets`.
-    `with_glitch` marks the nodes that have a glitch which is in doubt."""
-
-    ln_chi: Floats
-    slope: Floats
-    log_weight: Floats
-    nuddot: Floats
-    variance: Floats
-    with_glitch: NDArray[np.bool_]
-    covariance: Floats
-    cycle_variance: Floats
-    repayment_scatter: Floats
-
-    @classmethod
-    def join(cls, several: list["NoiseNodes"]) -> "NoiseNodes":
-        return cls(*map(np.concatenate, zip(*several, strict=True)))
-
-    def take(self, rows: NDArray[np.bool_] | NDArray[np.int64]) -> "NoiseNodes":
-        return NoiseNodes(*(values[rows] for values in self))  # type: ignore[arg-type]
-
-    def log_posterior(self, priors: Priors) -> Floats:
-        """Under the fixed priors on the noise and a flat one on ν̈. It is not normalised."""
-        return self.log_weight + priors.log_chi_density(self.ln_chi) + priors.log_slope_density(self.slope)
-
-    def scaled(self, log_factor: float) -> "NoiseNodes":
-        return self._replace(log_weight=self.log_weight + log_factor)
-
-
-class NodeSet(NamedTuple):
-    """One pulsar's nodes, their spacing in ln χ, the ν/ν̇² that turns ν̈ into n, and whether it has glitches."""
-
-    nodes: NoiseNodes
-    step: float
-    to_index: float
-    has_glitches: bool
-
-    def gaussians(self, target: int) -> tuple[Floats, Floats]:
-        """Each node's mean and variance of n, between glitches or in the long term."""
-        mean, variance = self.nodes.nuddot[:, target] * self.to_index, self.nodes.variance[:, target] * self.to_index**2
-        return with_unseen_cycle(mean, variance) if target == LONG_TERM else (mean, variance)
 
 
 def _red_modes(branch: Branch) -> float:
@@ -141,36 +95,29 @@ class _Lattice:
         rows = rows.repeat(len(self.scales))
         ln_r = ln_r.repeat(len(self.scales))
         targets, unit_covariance = targets_along(modes, line)
-        nuddot, unit_variance = targets[:, :2], unit_covariance.diagonal(axis1=1, axis2=2)[:, :2]
-        covariance = unit_covariance[:, BETWEEN, LONG_TERM] * np.exp(2 * line.ln_e)
+        nuddot, unit_variance = targets[:, NUDDOT], unit_covariance[:, NUDDOT, NUDDOT]
         level = line.log_likelihood
         ln_e = line.ln_e
-        variance = unit_variance * np.exp(2 * line.ln_e)[:, None]
+        variance = unit_variance * np.exp(2 * line.ln_e)
         if self.trials:
             glitch = search(self.trials, modes, line)
             level = np.append(level, level + glitch.log_bayes + self.trials.log_odds)
             ln_e = np.append(ln_e, np.log(glitch.e2) / 2)
-            nuddot = np.vstack([nuddot, nuddot + glitch.shift])
-            variance = np.vstack([variance, unit_variance * glitch.e2[:, None] + glitch.variance])
-            # A doubtful glitch has a small step in ν̇, and so moves both indices alike.
-            with_glitch = unit_covariance[:, BETWEEN, LONG_TERM] * glitch.e2 + glitch.variance.min(axis=1)
-            covariance = np.append(covariance, with_glitch)
+            nuddot = np.append(nuddot, nuddot + glitch.shift)
+            variance = np.append(variance, unit_variance * glitch.e2 + glitch.variance)
             rows = np.append(rows, rows + line.ln_r.size)
             ln_r = np.tile(ln_r, 2)
         ln_scale, log_share = np.tile(self.scales, (rows.size // len(self.scales), 1)).T
         ln_chi = self.lowest + self.step * (np.floor((ln_r + ln_e[rows] + ln_scale - self.lowest) / self.step) + 0.5)
         if self.highest <= ln_chi.min() < self.highest + _PAST_THE_BOUND:
             ln_chi -= self.step * math.ceil((ln_chi.min() - self.highest) / self.step + 0.01)
-        nodes = NoiseNodes(
+        nodes = NoiseNodes.of_one_index(
             ln_chi=ln_chi,
             slope=np.full(rows.size, slope),
             log_weight=level[rows] + log_share,
             nuddot=nuddot[rows],
-            variance=variance[rows] * np.exp(2 * ln_scale)[:, None],
+            variance=variance[rows] * np.exp(2 * ln_scale),
             with_glitch=rows >= line.ln_r.size,
-            covariance=covariance[rows] * np.exp(2 * ln_scale),
-            cycle_variance=np.zeros(rows.size),
-            repayment_scatter=np.zeros(rows.size),
         ).take((self.lowest < ln_chi) & (ln_chi < self.highest))
         total = np.logaddexp.reduce(nodes.log_posterior(self.priors)[~nodes.with_glitch], initial=-np.inf)
         return nodes.scaled(-total) if np.isfinite(total) else None

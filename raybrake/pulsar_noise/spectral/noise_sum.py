@@ -25,6 +25,7 @@ from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor, sum_white_f
 SINUSOIDS = "sinusoids"  # the basis that all parts with a spectrum share
 LOUDEST = 1e16  # times the white variance: beyond it a double cannot tell the faint modes from rounding
 _SMALLEST_LEVEL = 1e-9  # keeps z within six standard deviations
+_INAUDIBLE = 1e-4  # of the white variance: a thousand such curves change ln L by under 0.05
 _TAILS = 2  # of Student's t, so that a tie gives way to slow modes that call for a sharp bend, as the Crab's do
 Values = dict[str, Floats]  # each part's parameters, along the last axis
 
@@ -33,7 +34,7 @@ def with_part(projection: Projection, name: str, part: Part, columns: Floats | N
     """The projection with this part's curves, whose `columns` at the data are given if it has any."""
     if part.curves is None or columns is None:
         return projection
-    return projection.extended(name, columns, part.effects(projection.design.targets.sums) if part.is_secular else 0.0)
+    return projection.extended(name, columns, part.effects(projection.design.targets) if part.is_secular else 0.0)
 
 
 def part_power(parts: Mapping[str, Part], values: Values, frequency: Floats) -> Floats:
@@ -144,15 +145,18 @@ class NoiseSum:
         miss = np.log((red + ties.white) / (ties.power + ties.white)) / ties.leeway
         return np.sign(miss) * np.sqrt((_TAILS + 1) * np.log1p(miss**2 / _TAILS))
 
-    def covariance(self, variances: Floats) -> Floats:
-        """The lower triangle of B Φ Bᵀ, for one draw."""
-        return blas.dsyrk(1.0, self.loadings * np.sqrt(variances), lower=1)
+    def covariance(self, variances: Floats, faintest: float = 0.0) -> Floats:
+        """The lower triangle of B Φ Bᵀ, for one draw, without the curves that add less than `faintest`."""
+        matters = variances * self.loudness > faintest  # many curves of a part have all but no share of its variance
+        if matters.all() or not matters.any():
+            return blas.dsyrk(1.0, self.loadings * np.sqrt(variances), lower=1)
+        return blas.dsyrk(1.0, self.loadings[:, matters] * np.sqrt(variances[matters]), lower=1)
 
     def root(self, variances: Floats) -> Floats | None:
         """L, or None where rounding spoils it."""
         if not variances @ self.loudness < LOUDEST:
             return None
-        covariance = self.covariance(variances)
+        covariance = self.covariance(variances, _INAUDIBLE)
         covariance.T.flat[:: len(covariance) + 1] += 1
         root, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
         return None if failed else root

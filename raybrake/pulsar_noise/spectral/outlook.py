@@ -6,8 +6,12 @@ a of all the curves are drawn given the real data, and make new data. Each draw 
     w_k ∝ p(new data | real data, draw k).
 
 Whitening runs forwards in time, so whitened real and new data are independent given a. Each step is one QR.
+
+The error of the long-term index is scaled from today's. Its share from the noise shrinks with that between glitches.
+The rest is the scatter of the cycles about a line, and shrinks only as new glitches lengthen that line.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,11 +23,12 @@ from raybrake.compiled import Floats, Ints
 from raybrake.physics.glitch import Glitch
 from raybrake.probability.densities import TINY
 from raybrake.probability.importance import evenly_among
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral.design import build_design
-from raybrake.pulsar_noise.spectral.lattice import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, LN_CORNER, MAIN, SLOPE
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, LONG_TERM
-from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, NoiseDraws, Twin
+from raybrake.pulsar_noise.spectral.posterior import NoiseDraws
+from raybrake.pulsar_noise.spectral.targets import NUDDOT
+from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
 
 _DRAWS, _SLOPE_BANDS = 36, 9  # as many as a fit of the noise keeps
 _FUTURES = 3  # sets of new glitches, among which the trials are shared
@@ -33,6 +38,7 @@ _AS_FLAT = 1e6  # times the data: the prior that stands for a flat one on a term
 _NEGLIGIBLE = 0.01  # of the white variance: a curve that is always fainter is left out
 _FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0  # beyond these the population is no guide to a pulsar
 _LEAST_CLIMB = 2.0  # in n: a pulsar with no glitch so far gets none unless it climbs by this much
+_UNIFORM = 12  # a point anywhere on a step has its square over this as variance
 _QR_BLOCK = 16  # changes only the speed
 _LN_CHI_STEP = 0.5  # only for the record: the draws lie on no lattice
 
@@ -71,7 +77,7 @@ class _Given(NamedTuple):
 
     root: Floats
     pull: Floats  # shaped (column, trial)
-    loadings: Floats  # of the two targets on the whitened amplitudes, shaped (column, target)
+    loadings: Floats  # of ν̈ on the whitened amplitudes
 
     @property
     def log_volume(self) -> float:
@@ -85,11 +91,11 @@ class _Linear:
         pulsar, self.twin, self.draws, self.e = twin.pulsar, twin, draws, np.exp(draws.ln_e)
         self.design = design = build_design(pulsar, twin.steps, twin.spin)
         curves, effects = [design.columns, twin.sinusoids.curves(pulsar.epochs)], [design.effects]
-        effects.append(np.zeros((3, len(curves[1]))))
+        effects.append(np.zeros((2, len(curves[1]))))
         for part in twin.parts.values():
             if part.curves is not None:
                 curves.append(part.curves(pulsar.epochs))
-                effects.append(part.effects(design.targets.sums) if part.is_secular else np.zeros((3, len(curves[-1]))))
+                effects.append(part.effects(design.targets) if part.is_secular else np.zeros((2, len(curves[-1]))))
         whitener, terms = twin.white.whitener(pulsar), len(design.columns)
         columns, y = whitener.whiten(np.vstack(curves)), whitener.whiten(design.y[None])[0, : twin.timed]
         norms, noise_sd = np.linalg.norm(columns, axis=1), np.sqrt(twin.variances(draws))
@@ -97,7 +103,7 @@ class _Linear:
         term_sd = np.minimum(design.prior_sd, _AS_FLAT * loudest / (norms[:terms] + 1e-100))
         prior_sd = np.hstack([np.tile(term_sd, (self.e.size, 1)), noise_sd])
         is_kept = ((prior_sd * norms / self.e[:, None]) ** 2).max(axis=0) > _NEGLIGIBLE
-        self.prior_sd, self.effects = prior_sd[:, is_kept], np.hstack(effects)[:2, is_kept]
+        self.prior_sd, self.effects = prior_sd[:, is_kept], np.hstack(effects)[NUDDOT, is_kept]
         is_unseen_term = (np.arange(norms.size) < terms) & ~np.vstack(curves)[:, : twin.timed].any(axis=1)
         self.is_as_listed = is_unseen_term[is_kept] & (twin.timed > 0)  # the steps of a new glitch
         self.new = _triangle(columns[is_kept, twin.timed :].T)
@@ -107,7 +113,7 @@ class _Linear:
     def _given(self, k: int, triangle: Floats) -> _Given:
         count = self.prior_sd.shape[1]
         root = triangle[:count, :count]
-        loadings = linalg.solve_triangular(root, (self.effects * self.prior_sd[k]).T, trans="T", check_finite=False)
+        loadings = linalg.solve_triangular(root, self.effects * self.prior_sd[k], trans="T", check_finite=False)
         return _Given(root, triangle[:count, count:], loadings)
 
     def _before(self, k: int, real: Floats) -> _Given:
@@ -116,9 +122,9 @@ class _Linear:
 
     def _amplitudes(self, k: int, nuddot: float, rng: np.random.Generator) -> Floats:
         """Drawn given the real data, and given that the true ν̈ between glitches is this one."""
-        root, pull, loadings = self.before[k]
-        along, whitened = loadings[:, BETWEEN], pull[:, 0] + rng.standard_normal(len(root))
-        whitened += along * (nuddot - self.design.offsets[BETWEEN] - along @ whitened) / (along @ along)
+        root, pull, along = self.before[k]
+        whitened = pull[:, 0] + rng.standard_normal(len(root))
+        whitened += along * (nuddot - self.design.offsets[NUDDOT] - along @ whitened) / (along @ along)
         amplitudes = self.prior_sd[k] * linalg.solve_triangular(root, whitened, check_finite=False)
         return np.asarray(amplitudes * ~self.is_as_listed)
 
@@ -131,39 +137,63 @@ class _Linear:
         after, misfit = self._given(k, triangle), (triangle[count:, count:] ** 2).sum(axis=0)
         return after, before.log_volume - after.log_volume - len(data) * np.log(self.e[k]) - misfit / 2
 
-    def node_sets(self, given: Sequence[_Given], log_weights: Floats, shifts: Floats | float = 0.0) -> list[NodeSet]:
-        """One for each trial. `log_weights` is shaped (draw, trial)."""
-        twin, targets, main = self.twin, self.design.targets, self.draws.values[MAIN]
-        means = np.array([each.pull.T @ each.loadings for each in given]) + self.design.offsets[:2] + shifts
-        covariance, ones = np.array([each.loadings.T @ each.loadings for each in given]), np.ones(len(given))
-        nodes = NoiseNodes(
-            ln_chi=main[:, LN_CHI].clip(*np.log([twin.priors.chi_min, twin.priors.chi_max])),
-            slope=main[:, SLOPE],
-            log_weight=0 * ones,
-            nuddot=means[:, 0],
-            variance=covariance.diagonal(axis1=1, axis2=2) + np.array([0.0, targets.cycle_sd**2]),
-            with_glitch=ones < 0,
-            covariance=covariance[:, BETWEEN, LONG_TERM],
-            cycle_variance=targets.cycle_sd**2 * ones,
-            repayment_scatter=targets.repayment_scatter * ones,
-        )
-        over_the_prior = np.log(self.draws.weights * len(given)) - nodes.log_posterior(twin.priors)
-        log_weights = log_weights + over_the_prior[:, None]
-        each = (nodes._replace(log_weight=own, nuddot=means[:, j]) for j, own in enumerate(log_weights.T))
-        return [NodeSet(own, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, bool(twin.steps)) for own in each]
+    def node_sets(self, given: Sequence[_Given], log_weights: Floats) -> list[NodeSet]:
+        """Of the index between glitches, one for each trial. `log_weights` is shaped (draw, trial)."""
+        twin, main = self.twin, self.draws.values[MAIN]
+        means = np.array([each.loadings @ each.pull for each in given]) + self.design.offsets[NUDDOT]
+        variance = np.array([each.loadings @ each.loadings for each in given])
+        ln_chi, sets = main[:, LN_CHI].clip(*np.log([twin.priors.chi_min, twin.priors.chi_max])), []
+        for mean, log_weight in zip(means.T, log_weights.T, strict=True):
+            nodes = NoiseNodes.of_one_index(ln_chi, main[:, SLOPE], 0 * mean, mean, variance, variance < 0)
+            over_the_prior = np.log(self.draws.weights * len(given)) - nodes.log_posterior(twin.priors)
+            nodes = nodes._replace(log_weight=log_weight + over_the_prior)
+            sets.append(NodeSet(nodes, _LN_CHI_STEP, twin.pulsar.nu / twin.spin.nudot**2, has_cycle=False))
+        return sets
 
     def trials(self, truths: TrialTruths, rng: np.random.Generator) -> list[NodeSet]:
-        """The steps of new glitches are those that repay each trial's own climb, to within the cycle's scatter."""
         amplitudes = np.column_stack(
             [self._amplitudes(*own, rng) for own in zip(truths.draw, truths.between, strict=True)]
         )
         data = self.new @ amplitudes + self.e[truths.draw] * rng.standard_normal((len(self.new), truths.draw.size))
-        shifts = np.zeros((truths.draw.size, 2))
-        if any(step.epoch > self.twin.pulsar.t[self.twin.timed - 1] for step in self.twin.steps):
-            as_listed = self.design.offsets[LONG_TERM] + self.effects[LONG_TERM] @ amplitudes
-            shifts[:, LONG_TERM] = rng.normal(truths.long_term, self.design.targets.cycle_sd) - as_listed
         after, levels = zip(*(self._after(k, data) for k in range(self.e.size)), strict=True)
-        return self.node_sets(after, _tempered(np.array(levels)), shifts)
+        return self.node_sets(after, _tempered(np.array(levels)))
+
+
+def _with_long_term(own: NodeSet, mean: float, variance: float) -> NodeSet:
+    """Its error is taken to be independent of that between glitches."""
+    nuddot, variances = own.nodes.nuddot.copy(), own.nodes.variance.copy()
+    nuddot[:, LONG_TERM], variances[:, LONG_TERM] = mean, variance
+    nodes = own.nodes._replace(nuddot=nuddot, variance=variances, covariance=0 * own.nodes.covariance)
+    return own._replace(nodes=nodes, has_cycle=True)
+
+
+def _leverage(twin: Twin, coming: Sequence[Glitch]) -> float:
+    """Σ (t − t̄)² over the large glitches and the first datum, through which the long-term line is drawn."""
+    glitches = [*twin.glitches, *coming]
+    least = twin.priors.cycle_large_share * max(abs(each.nu_step) for each in glitches)
+    epochs = np.array([twin.pulsar.t[0], *(each.epoch for each in glitches if abs(each.nu_step) >= least)])
+    return float(epochs.var() * epochs.size)
+
+
+def _long_term_later(
+    twin: Twin, now: NodeSet, later: NodeSet, coming: Sequence[Glitch], truth: float, rng: np.random.Generator
+) -> NodeSet:
+    """`later`, with the long-term ν̈ that today's posterior and one more independent measurement of the truth give."""
+    noise_now, noise = (
+        math.exp(own.weights(twin.priors) @ np.log(own.nodes.variance[:, BETWEEN])) for own in (now, later)
+    )
+    if twin.cycle is None:
+        if not coming:
+            return later
+        variance = noise + np.mean([each.nudot_step**2 for each in coming]) / _UNIFORM / _leverage(twin, coming)
+        return _with_long_term(later, rng.normal(truth, variance**0.5), variance)
+    mean, before = twin.cycle.long_term, twin.cycle.long_term_sd**2
+    # A large cycle's error is its own scatter, however noisy the index between glitches is.
+    of_cycle = max(before - noise_now, min(twin.cycle.repaid_sd**2, before))
+    left = (before - of_cycle) * min(noise / noise_now, 1) + of_cycle * _leverage(twin, ()) / _leverage(twin, coming)
+    left = min(left / before, 1.0)
+    moved = left * mean + (1 - left) * truth + rng.normal(0, (left * (1 - left) * before) ** 0.5)
+    return _with_long_term(later, moved, left * before)
 
 
 def _tempered(levels: Floats) -> Floats:
@@ -211,7 +241,7 @@ def _truths(now: NodeSet, log_weight: Floats, plausible: Floats, rng: np.random.
             both = np.full(2, rng.normal(mean[k], variance[k] ** 0.5))
         else:
             both = values[:, rng.choice(weights.shape[1], p=weights[k] / of_draws[k])].copy()
-        if now.has_glitches or (weights is None and long_term[k] < mean[k] - _LEAST_CLIMB):
+        if now.has_cycle:
             weights = _guided(long_term[[k]], its_variance[[k]], np.zeros(1), values[LONG_TERM])
             own = rng.normal(long_term[k], its_variance[k] ** 0.5)
             both[LONG_TERM] = own if weights is None else rng.choice(values[LONG_TERM], p=weights[0])
@@ -225,6 +255,8 @@ def _now(twin: Twin, draws: NoiseDraws, campaign: Campaign) -> NodeSet:
     linear = _Linear(twin if twin.timed else twin.continued(campaign), draws)
     (now,) = linear.node_sets(linear.before, np.zeros((_DRAWS, 1)))
     flat = np.full((_DRAWS, 2), (_AS_FLAT / now.to_index) ** 2)
+    if twin.cycle is not None:
+        return _with_long_term(now, twin.cycle.long_term, twin.cycle.long_term_sd**2)
     return now if twin.timed else now._replace(nodes=now.nodes._replace(nuddot=0 * flat, variance=flat))
 
 
@@ -256,6 +288,7 @@ def outlook(
         sets, rng = dict[int, NodeSet](), np.random.default_rng([*seed, _FUTURES])
         for coming, rows in _futures(twin, now, truths, campaign.years, seed).items():
             found = _Linear(twin.continued(campaign, coming), draws).trials(truths.take(np.array(rows)), rng)
-            sets |= zip(rows, found, strict=True)
+            for row, later in zip(rows, found, strict=True):
+                sets[row] = _long_term_later(twin, now, later, coming, truths.long_term[row], rng)
         trials.append([sets[row] for row in range(len(plausible))])
     return Outlook(now, trials, [twin.visits_in(campaign) for campaign in campaigns], log_ratio)

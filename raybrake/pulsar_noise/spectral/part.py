@@ -18,7 +18,7 @@ from raybrake.physics.curves import Curve, Epochs, waves
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.fast_noise import slow_share
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.targets import LONG_TERM, Sums
+from raybrake.pulsar_noise.spectral.targets import Sums
 
 # Frequencies in cycles for each span: f = _KNEE ln(1 + eᵘ), in equal steps of u. They are geometric below one cycle
 # and evenly spaced above it, closely enough that the noise does not repeat within the span.
@@ -101,20 +101,16 @@ class Part:
     is_rare: bool = False  # a rare part is left out unless the data favour it; the others are always summed over
     is_spin: bool = True  # a part of the star's rotation, and so of ν̇(t)
     is_secular: bool = False  # it counts towards ν̈ rather than hiding it
-    fades: bool = False  # a secular part that comes to nothing, and so is no part of the long-term ν̈
     follows_main: bool = False  # the prior on its ln amplitude is one on that less the main law's ln χ
     least_slope: float = -math.inf  # it can be there only if the main power law is steeper than this
-    is_placed: bool = False  # the data chose where to put it
+    place: tuple[float, ...] = ()  # where the data chose to put it, if they did
     log_trials: float = 0.0  # ln of the number of places that they chose from
     facts: Mapping[str, Callable[..., Floats]] = field(default_factory=dict)  # of the parameters, to be reported
 
     def effects(self, targets: Sums) -> Floats:
         """What one unit of each curve of a secular part adds to the targets, shaped (target, curve)."""
         assert self.curves is not None and self.is_secular
-        effects = targets.of(self.curves)
-        if self.fades:
-            effects[LONG_TERM] = 0.0
-        return effects
+        return targets.of(self.curves)
 
 
 class Probe(NamedTuple):
@@ -127,7 +123,8 @@ class Probe(NamedTuple):
 class Context(NamedTuple):
     """What a part may build on. `glitches` are the epoch and the fitted Δν/ν of each within the span.
 
-    Where there are no data to `probe`, a part that they would place takes a place from its prior, drawn with `rng`.
+    Where there are no data to `probe`, a part that they would place takes a place from its prior, drawn with `rng`,
+    or else the `place` that it had in an earlier fit.
     """
 
     pulsar: Observed
@@ -136,6 +133,7 @@ class Context(NamedTuple):
     main_slope: float
     probe: Callable[[Floats], Probe] | None
     rng: np.random.Generator | None = None
+    place: tuple[float, ...] = ()
 
     @property
     def largest_glitches(self) -> list[tuple[float, float]]:

@@ -14,10 +14,15 @@ from scipy import linalg
 
 from raybrake.errors import InputError
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.noise_sum import part_variances
+from raybrake.pulsar_noise.spectral.choice import columns_of, offered_again, sum_of
+from raybrake.pulsar_noise.spectral.design import build_design
+from raybrake.pulsar_noise.spectral.fast_fit import ties_to
+from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, Stage, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.targets import BETWEEN
-from raybrake.pulsar_noise.spectral.unlisted import find_glitches
+from raybrake.pulsar_noise.spectral.posterior import NoisePosterior
+from raybrake.pulsar_noise.spectral.projection import Projection
+from raybrake.pulsar_noise.spectral.targets import NUDDOT
+from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 
 LN_EFAC = "ln_efac"
 _AS_FLAT = 1e8  # times the data: the prior that stands for a flat one on a term of the design
@@ -38,15 +43,26 @@ class NoiseModel:
     choice of parts, the weights of backends and outliers, and any fast red noise are held as `noise` settles them.
     """
 
-    def __init__(self, pulsar: Observed, priors: Priors) -> None:
-        settled = find_glitches(pulsar, priors)[0].settled
-        self._noise, self._priors = settled.peak.noise, priors
-        self._to_index = pulsar.nu / settled.spin.nudot**2
+    def __init__(self, pulsar: Observed, priors: Priors, posterior: NoisePosterior) -> None:
+        best, white, ln_e = posterior.best.values, posterior.white, float(posterior.best.ln_e[0])
+        parts = offered_again(
+            pulsar, {name: posterior.places[name] for name in best}, posterior.sizes(pulsar.nu), priors
+        )
+        projection = Projection(build_design(pulsar, posterior.steps, posterior.spin), white.whitener(pulsar))
+        stage = Stage(
+            projection=projection.extended(SINUSOIDS, posterior.sinusoids.curves(pulsar.epochs)),
+            sinusoids=posterior.sinusoids,
+            factor=WhiteFactor(projection.dof, priors.ln_white_sd),
+            ln_e=ln_e,
+            ties=ties_to(pulsar, white, len(posterior.steps)),
+        )
+        self._noise = sum_of(stage, parts, {name: columns_of(pulsar, part) for name, part in parts.items()})
+        self._priors, self._to_index = priors, pulsar.nu / posterior.spin.nudot**2
         self._names = {
             name: [f"{name}.{each.name}" for each in part.parameters] for name, part in self._noise.parts.items()
         }
-        self.best = {LN_EFAC: settled.peak.ln_e}
-        for name, values in settled.peak.absolute.items():
+        self.best = {LN_EFAC: ln_e}
+        for name, values in best.items():
             self.best |= zip(self._names[name], values[0].tolist(), strict=True)
         design, whitener = self._noise.projection.design, self._noise.projection.whitener
         self._y = whitener.whiten(design.y[None])[0]
@@ -54,12 +70,10 @@ class NoiseModel:
         self._curves = whitener.whiten(self._noise.curves(pulsar.epochs))
         flat = _AS_FLAT * (1 + np.linalg.norm(self._y)) / (np.linalg.norm(self._terms, axis=1) + 1e-100)
         self._term_sd, self._is_flat = np.minimum(design.prior_sd, flat), np.isinf(design.prior_sd)
-        self._effects = np.append(design.effects[BETWEEN], np.zeros(len(self._curves)))
+        self._effects = np.append(design.effects[NUDDOT], np.zeros(len(self._curves)))
         for name, part in self._noise.parts.items():
             if part.curves is not None and part.is_secular:
-                self._effects[len(self._terms) :][self._noise.columns[name]] = design.targets.sums.of(part.curves)[
-                    BETWEEN
-                ]
+                self._effects[len(self._terms) :][self._noise.columns[name]] = design.targets.of(part.curves)[NUDDOT]
 
     def _values(self, parameters: Mapping[str, float]) -> dict[str, np.ndarray]:
         if parameters.keys() - {"n"} != self.best.keys():
@@ -78,7 +92,7 @@ class NoiseModel:
         at_held_e = self._noise.absolute(self._values(parameters), 2 * self._noise.stage.ln_e - parameters[LN_EFAC])
         log_likelihood -= (self._noise.strains(at_held_e) ** 2).sum() / 2
         effects = linalg.solve_triangular(root[:-1, :-1], self._effects * prior_sd, trans="T")
-        nuddot = self._noise.projection.design.offsets[BETWEEN] + effects @ root[:-1, -1]
+        nuddot = self._noise.projection.design.offsets[NUDDOT] + effects @ root[:-1, -1]
         return GivenNoise(float(log_likelihood), nuddot * self._to_index, math.hypot(*effects) * self._to_index)
 
     def __call__(self, parameters: Mapping[str, float]) -> float:

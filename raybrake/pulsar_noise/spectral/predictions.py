@@ -1,13 +1,16 @@
 """What the data say at fixed noise: of linear sums of the model, of other curves, and of each other."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
 
 from raybrake.compiled import Floats
-from raybrake.pulsar_noise.spectral.part import Probe
+from raybrake.physics.curves import Curve
+from raybrake.pulsar_noise.spectral.design import Term
+from raybrake.pulsar_noise.spectral.part import Part, Probe
 from raybrake.pulsar_noise.spectral.peak import Peak
 from raybrake.pulsar_noise.spectral.targets import Sums
 
@@ -50,19 +53,27 @@ def estimate(peak: Peak, of_terms: Floats, of_columns: Floats | float = 0.0) -> 
     return Estimate(mean, ((estimators**2).sum(axis=1) + unseen) * math.exp(2 * peak.ln_e))
 
 
-def estimate_secular(peak: Peak, sums: Sums) -> Estimate:
-    """Sums of the secular spin-down: of the design's secular terms, and of the parts that count towards ν̈."""
+def estimate_spin(
+    peak: Peak, sums: Sums, known: Curve, has_term: Callable[[Term], bool], has_part: Callable[[Part], bool]
+) -> Estimate:
+    """Sums of some of the model: what is `known`, and the chosen terms of the design and parts with curves."""
     noise, design = peak.noise, peak.noise.projection.design
     of_terms = np.zeros((len(sums.weights), len(design.columns)))
     for row, term in enumerate(design.terms):
-        if term.is_secular:
+        if has_term(term):
             of_terms[:, row] = sums.of(term.curve)
     of_columns = np.zeros((len(sums.weights), noise.loudness.size))
     for name, part in noise.parts.items():
-        if part.curves is not None and part.is_secular:
+        if part.curves is not None and has_part(part):
             of_columns[:, noise.columns[name]] = sums.of(part.curves)
     found = estimate(peak, of_terms, of_columns)
-    return found._replace(mean=found.mean + sums.of(design.known_secular))
+    return found._replace(mean=found.mean + sums.of(known))
+
+
+def estimate_secular(peak: Peak, sums: Sums) -> Estimate:
+    """Sums of the secular spin-down: of the design's secular terms, and of the parts that count towards ν̈."""
+    known = peak.noise.projection.design.known_secular
+    return estimate_spin(peak, sums, known, lambda term: term.is_secular, lambda part: part.is_secular)
 
 
 def probe(peak: Peak, curves: Floats) -> Probe:

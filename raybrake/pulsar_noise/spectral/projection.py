@@ -57,7 +57,7 @@ class Projection:
         self.priors = with_prior.size
         columns = self.whiten(design.columns)
         columns[with_prior, self.count + np.arange(self.priors)] = 1 / design.prior_sd[with_prior]
-        self.fitted, self.inverse, self.is_determined, log_volume = _orthonormal(columns)
+        self.fitted, self.inverse, self.is_determined, log_volume = orthonormal(columns)
         self.log_det = whitener.log_det + log_volume  # what ln L loses to W, with the design summed out
         if not self.is_determined[0]:
             raise InputError("its timing model can mimic ν̈ exactly. Hold some parameters, such as DMX at one frequency")
@@ -112,7 +112,7 @@ def _without(rows: Floats, orthonormal: Floats) -> Floats:
     return rest
 
 
-def _orthonormal(columns: Floats) -> tuple[Floats, Floats, np.ndarray, float]:
+def orthonormal(columns: Floats) -> tuple[Floats, Floats, np.ndarray, float]:
     """Orthonormal rows that span the design, its pseudo-inverse, which terms the data determine, and ln volume."""
     norms = np.linalg.norm(columns, axis=1, keepdims=True)
     norms[norms == 0] = np.inf  # such as a step in phase, for data that have none

@@ -8,7 +8,7 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.choice import Choice, columns_of, sum_of, weigh_parts
+from raybrake.pulsar_noise.spectral.choice import Choice, Sizes, columns_of, offered_again, sum_of, weigh_parts
 from raybrake.pulsar_noise.spectral.design import Design, Spin, Step, build_design
 from raybrake.pulsar_noise.spectral.fast_fit import Held, fit_fast_noise, ties_to, white_power
 from raybrake.pulsar_noise.spectral.main_law import MAIN, main_law
@@ -25,7 +25,7 @@ from raybrake.pulsar_noise.spectral.predictions import (
     probe,
 )
 from raybrake.pulsar_noise.spectral.projection import Projection
-from raybrake.pulsar_noise.spectral.targets import BETWEEN, MEAN_NUDOT, jumps
+from raybrake.pulsar_noise.spectral.targets import MEAN_NUDOT, NUDDOT, jumps
 from raybrake.pulsar_noise.spectral.white import White, change_in_weights, update_white
 from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 
@@ -40,12 +40,15 @@ _ROUNDS, _ROUGH_ROUNDS, _MOST_CHOICES = 12, 7, 6  # most fits settle in three ro
 _SETTLED_RMS, _SETTLED_MEAN, _SETTLED_RANGE = 0.05, 0.3, 1.5  # changes in ln variance at which the rounds end
 _SETTLED_PHASE = 0.3  # standard deviations by which the power law's higher terms may still move
 _OPEN_WHITE_SD = 3.0  # of ln e, until the added variance is known
-_LEAST_LASTING = 0.2  # real recoveries are not exactly sums of exponentials
+_NEAR_A_GLITCH = 5  # visits on each side, whose outliers a new glitch may explain
 _LEAST_ERROR = 1e-6  # of the residuals' rms: a double cannot resolve fainter white noise
 
 
 class Settled(NamedTuple):
-    """`errors` are the data's own, raised where they are out of a double's reach."""
+    """`errors` are the data's own, raised where they are out of a double's reach.
+
+    The red noise is followed up to so many `cycles` in the span.
+    """
 
     steps: list[Step]
     spin: Spin
@@ -53,11 +56,16 @@ class Settled(NamedTuple):
     errors: Floats
     left_out: LeftOut
     choice: Choice
+    cycles: float
     converged: bool
 
     @property
     def peak(self) -> Peak:
         return self.choice.chosen
+
+    @property
+    def epochs(self) -> Floats:
+        return np.array([step.epoch for step in self.steps], float)
 
 
 def estimate_steps(peak: Peak) -> Estimate:
@@ -78,29 +86,22 @@ def estimate_nudot_steps(pulsar: Observed, steps: Sequence[Step], peak: Peak) ->
     return estimate_secular(peak, jumps(np.array([step.epoch for step in steps]), 2, pulsar.nu))
 
 
-def _first_spin(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Spin:
-    index = float(np.clip(pulsar.nuddot * pulsar.nu / pulsar.nudot**2, priors.mu_min, priors.mu_max))
-    return Spin(pulsar.nudot, pulsar.nuddot, index, whole_steps(pulsar, steps, np.zeros((len(steps), 3)))[:, 1])
+def glitch_sizes(pulsar: Observed, steps: Sequence[Step], peak: Peak) -> Sizes:
+    sizes = whole_steps(pulsar, steps, estimate_steps(peak).mean)[:, 0].tolist() if steps else []
+    return [(step.epoch, size) for step, size in zip(steps, sizes, strict=True)]
 
 
-def _lasting_share(pulsar: Observed, steps: Sequence[Step], peak: Peak, nudot_steps: Floats) -> float:
-    """The rms of what lasts of the steps in ν̇, with its errors, over that of the whole steps."""
-    if not any(part.fades for part in peak.noise.parts.values()):
-        return 1.0
-    added = estimate_steps(peak)
-    squares = whole_steps(pulsar, steps, added.mean)[:, 1] ** 2 + added.variance[:, 2] * pulsar.nu**2
-    return float(np.clip(math.sqrt(squares.sum() / (nudot_steps @ nudot_steps + 1e-300)), _LEAST_LASTING, 1.0))
+def _steady_index(index: float, priors: Priors) -> float:
+    return float(np.clip(index, -priors.steady_index_max, priors.steady_index_max))
 
 
-def _next_spin(pulsar: Observed, steps: Sequence[Step], peak: Peak, priors: Priors) -> Spin:
-    mean, variance = estimate_secular(peak, peak.noise.projection.design.targets.sums)
+def _next_spin(pulsar: Observed, peak: Peak, priors: Priors) -> Spin:
+    mean, variance = estimate_secular(peak, peak.noise.projection.design.targets)
     nudot = float(mean[MEAN_NUDOT]) or pulsar.nudot
     to_index = pulsar.nu / nudot**2
-    anomaly = mean[BETWEEN] * to_index - 3
-    noise = variance[BETWEEN] * to_index**2
-    index = float(np.clip(3 + anomaly * anomaly**2 / (anomaly**2 + noise), priors.mu_min, priors.mu_max))
-    nudot_steps = estimate_nudot_steps(pulsar, steps, peak).mean if steps else np.empty(0)
-    return Spin(nudot, float(mean[BETWEEN]), index, nudot_steps, _lasting_share(pulsar, steps, peak, nudot_steps))
+    anomaly = mean[NUDDOT] * to_index - 3
+    noise = variance[NUDDOT] * to_index**2
+    return Spin(nudot, _steady_index(3 + anomaly * anomaly**2 / (anomaly**2 + noise), priors))
 
 
 def _usable_errors(pulsar: Observed, design: Design) -> Floats:
@@ -146,7 +147,7 @@ class _Rounds:
 
     def __init__(self, pulsar: Observed, steps: Sequence[Step], priors: Priors) -> None:
         self.pulsar, self.steps, self.priors = pulsar, list(steps), priors
-        self.spin = _first_spin(pulsar, steps, priors)
+        self.spin = Spin(pulsar.nudot, _steady_index(pulsar.nuddot * pulsar.nu / pulsar.nudot**2, priors))
         self.design = build_design(pulsar, steps, self.spin)
         self.errors = _usable_errors(pulsar, self.design)
         self.white = White.as_stated(pulsar, self.errors)
@@ -155,6 +156,23 @@ class _Rounds:
         self.split: float | None = None
         self.use({MAIN: main_law(pulsar, priors)}, {})
         self.reach(cycle_range(pulsar)[0])
+
+    def go_on_from(self, earlier: Settled) -> None:
+        """Start from a fit with nearly the same glitches. Outliers near a new glitch are weighed afresh."""
+        pulsar, peak = self.pulsar, earlier.peak
+        sizes = dict(glitch_sizes(pulsar, earlier.steps, peak))
+        new = np.searchsorted(pulsar.visit_times, [step.epoch for step in self.steps if step.epoch not in sizes])
+        visit = np.searchsorted(pulsar.visit_times, pulsar.t, "right")
+        is_near = abs(visit - new[:, None]).min(axis=0, initial=pulsar.t.size) <= _NEAR_A_GLITCH
+        self.white = earlier.white.with_inliers(pulsar, is_near)
+        self.spin, self.ln_e, self.is_first = earlier.spin, peak.ln_e, False
+        self.design = build_design(pulsar, self.steps, self.spin)
+        glitches = [(step.epoch, sizes.get(step.epoch, step.size)) for step in self.steps]
+        parts = offered_again(
+            pulsar, {name: part.place for name, part in peak.noise.parts.items()}, glitches, self.priors
+        )
+        self.use(parts, {name: peak.absolute[name] for name in parts})
+        self.reach(earlier.cycles)
 
     def use(self, parts: dict[str, Part], values: Values) -> None:
         self.parts, self.values = parts, values
@@ -214,7 +232,7 @@ class _Rounds:
             self.white, self.ln_e = update_white(
                 pulsar, used, left_out, peak.ln_e, self.errors, priors, is_rough=number < _ROUGH_ROUNDS
             )
-            self.spin = _next_spin(pulsar, self.steps, peak, priors)
+            self.spin = _next_spin(pulsar, peak, priors)
             self.design = build_design(pulsar, self.steps, self.spin)
             self.values = peak.absolute
             self.is_first = False
@@ -234,14 +252,14 @@ class _Rounds:
         return peak, used._replace(p_outlier=self.white.p_outlier), left_out, has_settled
 
 
-def settle(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Settled:
+def settle(pulsar: Observed, steps: Sequence[Step], priors: Priors, earlier: Settled | None = None) -> Settled:
     """The noise that goes with these glitches. Parts are added or dropped one at a time, the clearest case first."""
     rounds = _Rounds(pulsar, steps, priors)
+    if earlier is not None:
+        rounds.go_on_from(earlier)
     for _ in range(_MOST_CHOICES):
         peak, white, left_out, has_settled = rounds.run()
-        sizes = whole_steps(pulsar, steps, estimate_steps(peak).mean)[:, 0] if steps else ()
-        glitches = [(step.epoch, float(size)) for step, size in zip(steps, sizes, strict=True)]
-        choice = weigh_parts(pulsar, peak, glitches, priors)
+        choice = weigh_parts(pulsar, peak, glitch_sizes(pulsar, steps, peak), priors)
         if (better := choice.better) is None:
             break
         rounds.use(better.noise.parts, better.absolute)
@@ -253,5 +271,6 @@ def settle(pulsar: Observed, steps: Sequence[Step], priors: Priors) -> Settled:
         errors=rounds.errors,
         left_out=left_out,
         choice=choice,
+        cycles=rounds.cycles,
         converged=has_settled and better is None,
     )

@@ -15,22 +15,20 @@ from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.glitch import Glitch, glitch_after
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.branches import Branches, sample_branches
-from raybrake.pulsar_noise.spectral.choice import offers
+from raybrake.pulsar_noise.spectral.choice import offered_again
 from raybrake.pulsar_noise.spectral.design import Spin, Step
+from raybrake.pulsar_noise.spectral.fit import fit_noise
 from raybrake.pulsar_noise.spectral.main_law import LN_CHI, MAIN, SLOPE, main_law
 from raybrake.pulsar_noise.spectral.noise_sum import Values, part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.part import Context, Part, Sinusoids
-from raybrake.pulsar_noise.spectral.settle import estimate_steps, whole_steps
-from raybrake.pulsar_noise.spectral.unlisted import find_glitches
+from raybrake.pulsar_noise.spectral.part import Part, Sinusoids
+from raybrake.pulsar_noise.spectral.posterior import Cycle, NoiseDraws, NoisePosterior
 from raybrake.pulsar_noise.spectral.white import White
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS
 
 MOST_YEARS, SHORTEST_CADENCE = 100.0, 0.1  # of a campaign, and in days
-_ABSENT = -300.0  # the ln amplitude of a part in a draw that lacks it
 _FEWEST_CYCLES, _MOST_CYCLES = 12.0, 100.0  # in a longer span. Faster slow noise hardly bears on n
 _REGULARITY = 4.0  # the shape of the gamma distribution of waits between glitches: they scatter by half
 _JEFFREYS = 0.5  # glitches, which that prior on a rate adds to those that are seen
@@ -61,30 +59,6 @@ class LearnedPrior(NamedTuple):
         return ratio
 
 
-class NoiseDraws(NamedTuple):
-    """Weighted draws of every part's parameters, and of the factor e on the white noise."""
-
-    weights: Floats
-    values: Values
-    ln_e: Floats
-
-    @classmethod
-    def of(cls, branches: Branches) -> "NoiseDraws":
-        each = [branch.absolute for branch in branches.each]
-        absent = {name: np.append(_ABSENT, values[0, 1:]) for own in each for name, values in own.items()}
-        values = {
-            name: np.vstack([own.get(name, np.tile(row, (len(own[MAIN]), 1))) for own in each])
-            for name, row in absent.items()
-        }
-        weights = np.concatenate([branch.share * branch.sample.weights for branch in branches.each])
-        return cls(weights / weights.sum(), values, np.concatenate([branch.ln_e for branch in branches.each]))
-
-    def take(self, rows: Ints) -> "NoiseDraws":
-        """With equal weights."""
-        values = {name: own[rows] for name, own in self.values.items()}
-        return NoiseDraws(np.full(rows.size, 1 / rows.size), values, self.ln_e[rows])
-
-
 class Twin(NamedTuple):
     """`white` is in units of e². `glitches` are those of the `steps`, at their fitted sizes.
 
@@ -101,28 +75,24 @@ class Twin(NamedTuple):
     parts: dict[str, Part]
     draws: NoiseDraws
     timed: int
+    cycle: Cycle | None = None
 
     @classmethod
-    def of(cls, pulsar: Observed, priors: Priors) -> "Twin":
-        settled = find_glitches(pulsar, priors)[0].settled
-        branches, peak, glitches = sample_branches(settled.choice), settled.peak, []
-        if settled.steps:
-            sizes = whole_steps(pulsar, settled.steps, estimate_steps(peak).mean)
-            glitches = [
-                (step.listed or Glitch(step.epoch))._replace(nu_step=size * pulsar.nu, nudot_step=nudot_step)
-                for step, (size, nudot_step) in zip(settled.steps, sizes.tolist(), strict=True)
-            ]
+    def of(cls, pulsar: Observed, priors: Priors, posterior: NoisePosterior | None = None) -> "Twin":
+        """The noise is fitted only if no `posterior` was stored, as before format 5, or under another likelihood."""
+        own = posterior or fit_noise(pulsar, priors).posterior
         return cls(
             pulsar=pulsar,
             priors=priors,
-            steps=settled.steps,
-            glitches=glitches,
-            spin=settled.spin,
-            white=settled.white,
-            sinusoids=peak.noise.stage.sinusoids,
-            parts={name: part for branch in branches.each for name, part in branch.peak.noise.parts.items()},
-            draws=NoiseDraws.of(branches),
+            steps=own.steps,
+            glitches=own.glitches,
+            spin=own.spin,
+            white=own.white,
+            sinusoids=own.sinusoids,
+            parts=offered_again(pulsar, own.places, own.sizes(pulsar.nu), priors),
+            draws=own.draws,
             timed=pulsar.t.size,
+            cycle=own.cycle,
         )
 
     @classmethod
@@ -132,7 +102,7 @@ class Twin(NamedTuple):
         pulsar = Observed(nu, nudot, 0.0, residuals, TimingModel.bare(2))
         white, parts = White.as_stated(pulsar, residuals.error), {MAIN: main_law(pulsar, priors)}
         sinusoids = Sinusoids(np.zeros(1), np.zeros(1))
-        return cls(pulsar, priors, [], [], Spin(nudot, 0.0, 3.0, np.empty(0)), white, sinusoids, parts, draws, 0)
+        return cls(pulsar, priors, [], [], Spin(nudot, 3.0), white, sinusoids, parts, draws, 0)
 
     def variances(self, draws: NoiseDraws) -> Floats:
         """Of the sinusoids, and then of each part's own curves, shaped (draw, column)."""
@@ -173,7 +143,7 @@ class Twin(NamedTuple):
     @property
     def repaid(self) -> float:
         """The ν̈ that its glitches have taken back so far."""
-        return float(-self.spin.nudot_steps.sum() / self.pulsar.span)
+        return self.cycle.repaid if self.cycle else 0.0
 
     def _white_for(self, longer: Observed, source: Ints) -> White:
         """New data have the usual noise of those that they copy."""
@@ -190,11 +160,8 @@ class Twin(NamedTuple):
     def _parts_for(self, longer: Observed, glitches: list[Glitch]) -> dict[str, Part]:
         """Each part as the longer data would be offered it. One that the data have placed, such as a line, stays."""
         sizes = [(glitch.epoch, glitch.nu_step / longer.nu) for glitch in glitches]
-        context, parts = Context(longer, self.priors, sizes, self.priors.slope_max, probe=None), dict(self.parts)
-        for name, offer in offers(longer).items():
-            if name in parts and not parts[name].is_placed:
-                (parts[name],) = offer(context).parts
-        return parts | {MAIN: main_law(longer, self.priors)}
+        unplaced = {name: () for name, part in self.parts.items() if not part.place}
+        return self.parts | offered_again(longer, unplaced, sizes, self.priors)
 
     def continued(self, campaign: Campaign, coming: Sequence[Glitch] = ()) -> "Twin":
         """The twin after more timing. The `coming` glitches count as listed."""
@@ -214,7 +181,6 @@ class Twin(NamedTuple):
             pulsar=longer,
             steps=[*self.steps, *(Step(glitch.epoch, abs(pulsar.nudot), glitch) for glitch in coming)],
             glitches=[*self.glitches, *coming],
-            spin=self.spin._replace(nudot_steps=np.append(self.spin.nudot_steps, [each.nudot_step for each in coming])),
             white=self._white_for(longer, source),
             sinusoids=sinusoids if self.white.fast is None else sinusoids.below(self.white.fast.split),
             parts=self._parts_for(longer, [*self.glitches, *coming]),

@@ -22,6 +22,7 @@ from raybrake.pulsar_noise.spectral.white import log_predictive
 from raybrake.pulsar_noise.spectral.whitener import Whitener
 
 BEYOND_DOUBT = 10.0  # in ln B. The chance that such a glitch is absent moves no interval
+_SHAPES_THE_NOISE = 30.0  # in ln B
 _MAY_BE_MASKED = 0.0  # in ln B: from here a glitch is tried together with a second one
 _WORTH_A_LOOK = -1.0  # in ln B: the best epoch is then looked at more closely
 _MOST_GLITCHES, _DATA_FOR_A_GLITCH = 30, 10  # the first bounds the work, and each glitch takes three terms
@@ -149,7 +150,9 @@ def _locate(pulsar: Observed, noise: NoiseSum, values: Values, priors: Priors) -
 def _steps(pulsar: Observed, glitches: list[Candidate]) -> list[Step]:
     """The listed glitches, and then these."""
     prior_sds = (float(typical_nudot_step(pulsar.nudot, _SIZE_MARGIN * glitch.size)) for glitch in glitches)
-    return listed_steps(pulsar) + [Step(glitch.epoch, sd) for glitch, sd in zip(glitches, prior_sds, strict=True)]
+    return listed_steps(pulsar) + [
+        Step(glitch.epoch, sd, size=glitch.size) for glitch, sd in zip(glitches, prior_sds, strict=True)
+    ]
 
 
 def _one_in_each_gap(pulsar: Observed, glitches: list[Candidate]) -> list[Candidate]:
@@ -162,9 +165,11 @@ def _one_in_each_gap(pulsar: Observed, glitches: list[Candidate]) -> list[Candid
     return list(by_gap.values())
 
 
-def scenario(pulsar: Observed, glitches: list[Candidate], priors: Priors) -> Scenario:
+def scenario(pulsar: Observed, glitches: list[Candidate], priors: Priors, before: Scenario | None = None) -> Scenario:
+    """It starts from the fit `before`, unless a new glitch is so strong that the noise had to stand in for it."""
     glitches = _one_in_each_gap(pulsar, glitches)
-    settled = settle(pulsar, _steps(pulsar, glitches), priors)
+    is_like = before and not any(each.log_bayes > _SHAPES_THE_NOISE for each in set(glitches) - set(before.glitches))
+    settled = settle(pulsar, _steps(pulsar, glitches), priors, before.settled if before and is_like else None)
     if not priors.glitch_rate or pulsar.visit_times.size < 2:
         return Scenario(glitches, settled)
     return Scenario(glitches, settled, *_locate(pulsar, settled.peak.noise, settled.peak.values, priors))
@@ -188,7 +193,7 @@ def _located_again(
         whitener = Whitener(pulsar, white.usual_variance, white.usual_jitter, white.fast)
     else:
         whitener = stage.projection.whitener
-    design = build_design(pulsar, steps, settled.spin._replace(nudot_steps=np.zeros(len(steps))))
+    design = build_design(pulsar, steps, settled.spin)
     projection = Projection(design, whitener).extended(SINUSOIDS, stage.sinusoids.curves(pulsar.epochs))
     parts = settled.peak.noise.parts
     columns = {name: columns_of(pulsar, part) for name, part in parts.items()}
@@ -220,19 +225,23 @@ def _with_clear_glitches(pulsar: Observed, found: Scenario, priors: Priors) -> t
         candidate = found.candidate
         if candidate is None or candidate.log_bayes <= _MAY_BE_MASKED or not has_room(found):
             break
-        more = scenario(pulsar, [*found.glitches, candidate], priors)
+        beside = (run for run in _outlier_runs(pulsar, found) if _borders_on(run, candidate, pulsar))
+        if (run := next(beside, None)) is not None and (more := _in_place_of(run, pulsar, found, priors)) is not found:
+            found = more  # a glitch that passes for outliers leaves a false one, often negative, where they end
+            continue
+        more = scenario(pulsar, [*found.glitches, candidate], priors, found)
         if len(more.glitches) == len(found.glitches):  # it only enlarged one of them
             found = more
             continue
         if candidate.log_bayes <= BEYOND_DOUBT:
             if more.candidate is None or not _is_a_pair(candidate, more.candidate) or not has_room(more):
                 return found, more
-            more = scenario(pulsar, [*more.glitches, more.candidate], priors)
+            more = scenario(pulsar, [*more.glitches, more.candidate], priors, more)
         revised = _revised(pulsar, more, priors)
         before = _epochs(found.glitches)
         if _epochs(revised) == before:  # it was not needed after all
             return found, None
-        found = more if _epochs(revised) == _epochs(more.glitches) else scenario(pulsar, revised, priors)
+        found = more if _epochs(revised) == _epochs(more.glitches) else scenario(pulsar, revised, priors, more)
     return found, None
 
 
@@ -247,6 +256,11 @@ def _outlier_runs(pulsar: Observed, found: Scenario) -> list[Floats]:
     rows = np.flatnonzero(np.isin(visits, outliers))
     runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
     return sorted((visits[run] for run in runs if run.size >= _SHORTEST_RUN and run[0] > 0), key=len, reverse=True)
+
+
+def _borders_on(run: Floats, candidate: Candidate, pulsar: Observed) -> bool:
+    last, at = np.searchsorted(pulsar.visit_times, [run[-1], candidate.epoch])
+    return bool(candidate.epoch > run[0] and at - last <= _GAPS_AT_A_KINK)
 
 
 def _trial_for(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -> Candidate | None:
@@ -277,7 +291,7 @@ def _in_place_of(run: Floats, pulsar: Observed, found: Scenario, priors: Priors)
 
     if not has_room(found) or (trial := _trial_for(run, pulsar, found, priors)) is None:
         return found
-    more = scenario(pulsar, [*found.glitches, trial], priors)
+    more = scenario(pulsar, [*found.glitches, trial], priors, found)
     if len(more.glitches) == len(found.glitches):  # its gap has one already
         return found
     log_bayes = score(more) - score(found)

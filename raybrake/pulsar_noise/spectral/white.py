@@ -59,6 +59,16 @@ class White(NamedTuple):
         """The probability that each TOA is an outlier, alone or with its whole observation."""
         return np.maximum(self.p_outlier, self.p_bad_observation[pulsar.observation])
 
+    def with_inliers(self, pulsar: Observed, is_inlier: np.ndarray) -> "White":
+        """With these data, and their observations, taken for no outliers."""
+        is_sound = np.bincount(pulsar.observation, is_inlier) > 0
+        return self._replace(
+            variance=np.where(is_inlier, self.usual_variance, self.variance),
+            p_outlier=self.p_outlier * ~is_inlier,
+            jitter=np.where(is_sound, self.usual_jitter, self.jitter),
+            p_bad_observation=self.p_bad_observation * ~is_sound,
+        )
+
     def whitener(self, pulsar: Observed) -> Whitener:
         return Whitener(pulsar, self.variance, self.jitter, self.fast)
 

@@ -61,13 +61,14 @@ def test_the_fast_noise_has_the_true_power_and_steadies_the_slope():
     assert slopes == pytest.approx([decades.SLOPE] * 4, abs=0.5)  # by 0.15, where the slow modes alone give 0.5
 
 
-def test_a_climb_with_no_glitch_in_view_gives_no_sharp_long_term_index():
-    rng, quiet = np.random.default_rng(0), {"kyr": 20, "index": 2.5, "log10_amplitude": -11, "wait_years": 1e4}
-    found = noise([decades.pulsar(rng, recovery=recovery, toas=60, **quiet) for recovery in (0, 30)]).columns
-    low, _, high = interval(found, "n_long_term")
-    assert (low < 2.5).all()
-    assert high[0] - low[0] < 0.5 < 30 < high[1]
-    assert found["n_q05"][1] > 31
+def test_with_no_glitch_in_view_the_long_term_index_is_the_one_measured():
+    rng, quiet = np.random.default_rng(0), {"kyr": 20, "log10_amplitude": -11, "wait_years": 1e4, "toas": 60}
+    cases = [(2.5, 0), (6, 0), (8, 0), (-5, 0), (2.5, 30)]
+    found = noise([decades.pulsar(rng, index=index, recovery=recovery, **quiet) for index, recovery in cases])
+    assert found.columns["n_long_term_median"] == pytest.approx(np.sum(cases, axis=1), abs=0.15)
+    np.testing.assert_allclose(interval(found.columns, "n_long_term"), interval(found.columns))
+    assert list(found.columns["unrepaid"]) == [0, 1, 1, 0, 1]
+    assert any("P1, P2, P4" in text and "may be a recovery" in text for text in found.summary["warnings"])
 
 
 def test_each_stretch_has_its_own_index_and_the_age_has_the_steps(tmp_path):

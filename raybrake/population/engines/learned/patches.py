@@ -18,6 +18,7 @@ from scipy import special
 
 from raybrake.compiled import Floats, Ints
 from raybrake.population.engines.components import Terms, merge_moments
+from raybrake.population.engines.thinning import repayment_bins
 from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
@@ -144,6 +145,8 @@ def _labels(free: _FreeNodes, reach: Reach, is_broad: NDArray[np.bool_]) -> Ints
     code = 2 * free.owner + (np.isfinite(free.recovery[:, REPAID_VARIANCE]) if free.recovery.size else 0)
     for key in keys:
         code = code * 2048 + (key.astype(int) + 1024)
+    for key in repayment_bins(free.recovery):
+        code = np.unique(code, return_inverse=True)[1] * 2048 + (key.clip(-999, 999).astype(int) + 1024)
     return np.unique(code, return_inverse=True)[1]
 
 

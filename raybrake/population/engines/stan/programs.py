@@ -135,9 +135,10 @@ def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, st
     if model.choices.takes_both:
         recovery = (solution.patches if isinstance(solution, LearnedSolution) else solution.components).recovery
         rows = recovery if recovery.size else np.tile(BETWEEN_ONLY, (counts.sum(), 1))
-        loading, repaid, error2, scatter = rows.T.copy()
-        data |= {"loading": loading, "repaid": repaid, "repaid_precision": 1 / error2, "repayment_scatter": scatter}
-        data["log_weight"] = data["log_weight"] + (error2 < np.inf) * np.log((1 + repaid**2 / error2) / (2 * np.pi)) / 2
+        loading, repaid, error2 = rows.T.copy()
+        data |= {"loading": loading, "repaid": repaid, "repaid_precision": 1 / error2}
+        data["is_single"] = np.isinf(error2).astype(float)
+        data["log_weight"] = data["log_weight"] + np.where(error2 < np.inf, -np.log(2 * np.pi * error2) / 2, 0.0)
     inits = [start | own for start, own in zip(job.inits, own_inits, strict=True)]
     wanted = (*job.wanted, "extra") if shape.own_parameters else job.wanted
     return Job(f"{job.program}-{shape.stan_density}", data, inits, wanted)
