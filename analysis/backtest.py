@@ -14,7 +14,7 @@ from raybrake.forecasts.population import widths
 from raybrake.population.engines.components import compress
 from raybrake.population.method import Method, Model
 from raybrake.probability.priors import PRESETS
-from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
+from raybrake.pulsar_noise.likelihoods.spectral import nodes_of_fits
 from raybrake.workflows.noise import fitted_in
 from tests import backtest, decades
 
@@ -25,7 +25,7 @@ PULSARS, YEARS, TOAS, BUDGET = 10, 12, 120, 180  # the budget times three pulsar
 
 def real_width(table, fits):
     """Of the torque's μ."""
-    nodes = nodes_of([fit.node_set for fit in fits], MODEL.choices)
+    nodes = nodes_of_fits(fits, MODEL.choices)
     return widths(compress(nodes, MODEL.priors), MODEL.applied_to(table, nodes), 500)[0]
 
 

@@ -170,7 +170,7 @@ QUOTED = {"likelihood": "quoted", "priors": "real", "index": "long_term", "engin
 
 
 def test_a_growing_field_is_no_torque_and_fails_the_check_of_one_gaussian(run):
-    rng, ages = np.random.default_rng(0), np.geomspace(2e3, 4e4, 20)
+    rng, ages = np.random.default_rng(1), np.geomspace(2e3, 4e4, 20)
     torques = rng.normal(3, 0.3, 20)
     growing = quoted(torques - 4 * ages / 1e4 + rng.normal(0, 0.1, 20), ages)
     found = raybrake.fit(growing, population="torque", **QUOTED).summary

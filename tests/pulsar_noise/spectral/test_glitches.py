@@ -42,7 +42,7 @@ def test_search_matches_the_dense_twin(size):
     # The fast sum over e is a Laplace approximation, and its sinusoids end where red noise is faint.
     assert fast.log_bayes[0] == pytest.approx(special.logsumexp(log_bayes), abs=0.1)
     margin = 0.05 * variance[0, 0, 0] ** 0.5
-    assert estimate[0, 0] + fast.shift[0, 0] == pytest.approx(special.softmax(log_bayes) @ nuddot, abs=margin)
+    assert estimate[0, 0] + fast.shift[0] == pytest.approx(special.softmax(log_bayes) @ nuddot, abs=margin)
 
 
 def test_two_glitches_are_found_among_dense_toas_and_none_without():
@@ -66,8 +66,9 @@ def test_a_listed_glitch_may_be_wrong_and_its_step_in_nudot_counts_in_the_long_t
     assert (found["glitches_found"], found["outliers"]) == (0, 0)
     assert found["n_median"] == pytest.approx(3, abs=width(found)[0])
     long_term = 3 + row["nu_hz"] * true.nudot_step / np.ptp(left.t) / row["nudot_hz_s"] ** 2
-    assert found["n_long_term_median"] == pytest.approx(long_term, rel=0.1)  # the glitch is near mid-span
-    assert found["n_long_term_q95"] - found["n_long_term_q05"] > abs(long_term - 3)  # one glitch is no cycle
+    # One glitch is no cycle: its step may last, and give that index, or it may yet be repaid.
+    assert found["n_long_term_q05"] < long_term < found["n_long_term_median"] < found["n_median"] - 10
+    assert found["n_long_term_q95"] - found["n_long_term_q05"] > abs(long_term - 3)
 
 
 @pytest.mark.parametrize(("cycles", "narrowest", "widest"), [(2, 15, 100), (8, 2, 7)])

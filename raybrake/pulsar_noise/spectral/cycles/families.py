@@ -96,7 +96,7 @@ def _cut_waits(seen: float, typical: float, count: int, longest: float) -> tuple
     """
     ln_wait = stats.t(count + 1, math.log(typical), math.hypot(_WAIT_SCATTER, 1 / count))
     ends = ln_wait.sf(np.log([max(seen, 1e-3 * typical), max(longest, 2 * seen)]))
-    ln_waits = ln_wait.isf(np.linspace(*ends, 2 * _WAITS + 1))
+    ln_waits = ln_wait.isf(np.linspace(ends[0], ends[1], 2 * _WAITS + 1))
     return np.exp(ln_waits[1::2]), np.diff(ln_waits[::2])
 
 
