@@ -106,7 +106,10 @@ def measure(**given: Any) -> Outcome:
 @options.out("NOISE.csv", required=False)
 @click.option("--report", metavar="DIR", help="Also write a page for each pulsar here.")
 @click.option("--priors", metavar="PRESET|FILE.toml", help="[real]")
-@options.together(options.glitches, options.part(several=False), options.timing, options.ray, options.as_json)
+@click.option("--par-dir", metavar="DIR", help="Also write par files with the fitted parameters here.")
+@options.together(
+    options.overrides, options.glitches, options.part(several=False), options.timing, options.ray, options.as_json
+)
 def noise(**given: Any) -> Outcome:
     """Measure each pulsar's braking index under its own noise.
 
@@ -118,7 +121,7 @@ def noise(**given: Any) -> Outcome:
 
 @commands.command()
 @click.argument("paths", nargs=-1, required=True, metavar="INPUT...")
-@options.together(options.out("DIR"), options.glitches, options.timing)
+@options.together(options.out("DIR"), options.background, options.glitches, options.timing)
 @options.together(options.method(several=False, expert=True), options.selection)
 @options.together(options.seed, options.assignments, options.ray, options.as_json)
 def analyse(**given: Any) -> Outcome:
@@ -145,6 +148,8 @@ def fit(**given: Any) -> Outcome:
 @options.campaign(several=False)
 @click.option("--observations", type=click.IntRange(min=1), metavar="N", help="A budget, for which a list is proposed.")
 @click.option("--candidates", metavar="FILE|atnf", help="A catalogue of pulsars that could be added.")
+@click.option("--dec-min", type=float, metavar="DEGREES", help="The candidates' least declination [from the sites].")
+@click.option("--dec-max", type=float, metavar="DEGREES", help="The candidates' greatest declination [from the sites].")
 @options.out("PLAN.csv", required=False)
 @click.option("--report", metavar="DIR", help="Also write a page with the plan and its figures here.")
 @options.together(options.own_code("population", "part"), options.seed, options.ray, options.as_json)
@@ -206,7 +211,7 @@ def replay(**given: Any) -> Outcome:
 
 @commands.command()
 @click.argument("store")
-@options.together(options.out("DIR"), options.address, options.as_json)
+@options.together(options.out("DIR"), options.background, options.address, options.as_json)
 def report(**given: Any) -> Outcome:
     """Write a store's page, figures and tables."""
     return Outcome({"kind": "report", "report": str(raybrake.write_report(**given))})

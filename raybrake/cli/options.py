@@ -129,7 +129,9 @@ def method(*, several: bool, expert: bool = False) -> Decorator:
     )
 
 
+overrides = click.option("--overrides", metavar="FILE.toml", help="Your rulings on single pulsars.")
 selection = together(
+    overrides,
     click.option("--exclude-flags", metavar="FLAG,...|all", help="Leave out pulsars with these flags."),
     cuts(several=False),
 )
@@ -147,6 +149,7 @@ timing = together(
     click.option("--download", is_flag=True, help="Let PINT download ephemerides and clock files."),
 )
 glitches = click.option("--glitches", metavar="FILE", help="Glitches' epochs: the ATNF glitch table, or name and MJD.")
+background = click.option("--catalogue", metavar="FILE|atnf", help="Pulsars to draw behind yours in the P–Ṗ diagram.")
 ray = together(
     click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Cores to use [all]."),
     address,

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from raybrake.files.text import PathLike
 
+FITTED_PAR = "# Written by raybrake, from the fit of this pulsar's noise."
 # How each file that raybrake writes without the user naming it begins, in every release.
 _BEGINNINGS = {
     ".residuals.csv": rb"name,t_s,residual_s,toa_err_s(,freq_mhz)?(,backend)?\n",
@@ -45,6 +46,12 @@ def is_ours(file: Path) -> bool:
     return not head or any(
         re.match(start, head, re.DOTALL) for end, start in _BEGINNINGS.items() if file.name.endswith(end)
     )
+
+
+def is_fitted_file(file: Path) -> bool:
+    """Whether a file is one of the par files or residuals that follow a fit of the noise."""
+    with file.open("rb") as stream:
+        return stream.read(2000).startswith((FITTED_PAR.encode(), b"mjd,residual_s,whitened_residual_s,"))
 
 
 def ours_or(named: Path) -> Callable[[Path], bool]:

@@ -69,16 +69,19 @@ def plain_key(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """Read flat settings. Section headings only group keys, and letter case does not matter."""
-    text = read_text(path, MAX_SPEC_BYTES)
+def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
     try:
-        document = tomllib.loads(text)
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Write key = value, with text in straight quotes, "
             "numbers like 1.5e-3, and lists in [brackets]."
         ) from None
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read flat settings. Section headings only group keys, and letter case does not matter."""
+    document = parse_toml(read_text(path, MAX_SPEC_BYTES), path)
     flat: dict[str, Any] = {}
     sections = [document]
     while sections:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
@@ -15,7 +15,7 @@ from raybrake.files.settings import Settings
 from raybrake.files.table import Columns
 from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.population import Prospects, plausible_indices
-from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead, width
+from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead, width, within_reach
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import SUMMARIES
@@ -51,7 +51,16 @@ class Asked(Settings):
     cadence_days: float | None = Field(None, ge=SHORTEST_CADENCE)
     observations: int | None = Field(None, ge=1)
     candidates: str | None = None
+    dec_min: float | None = Field(None, ge=-90, le=90)
+    dec_max: float | None = Field(None, ge=-90, le=90)
     seed: int = Field(0, ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _sky_of_the_candidates(self) -> Self:
+        self.check_order(("dec_min", "dec_max"), strict=True)
+        if self.candidates is None and (self.dec_min, self.dec_max) != (None, None):
+            raise ValueError("dec_min and dec_max choose among candidates, but none are given")
+        return self
 
 
 def _range(values: Floats) -> Floats:
@@ -76,7 +85,8 @@ class Forecaster:
         )
         table = timed
         if asked.candidates:
-            more, untimed = candidates(origin, load_catalogue(asked.candidates), self.rng)
+            stars = within_reach(sample, load_catalogue(asked.candidates), asked.dec_min, asked.dec_max)
+            more, untimed = candidates(origin, stars, self.rng)
             table = Measurements.join([timed, more])
         found = self._outlooks(table, [*observed(timed, origin.model.code.get("part")), *untimed], len(timed))
         is_done = np.array([not isinstance(own, Failure) for own in found])

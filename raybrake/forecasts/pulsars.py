@@ -8,7 +8,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.inputs.catalogue import Catalogue
 from raybrake.inputs.measurements import Measurements
-from raybrake.inputs.names import group_by_pulsar
+from raybrake.inputs.names import declination_in, group_by_pulsar
 from raybrake.physics.spindown import dipole_field, is_recycled
 from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.densities import QUANTILES
@@ -20,6 +20,7 @@ from raybrake.pulsar_noise.spectral.outlook import Outlook, outlook
 from raybrake.pulsar_noise.spectral.posterior import NoiseDraws, NoisePosterior
 from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
 from raybrake.studies.stored import Origin, learned_priors
+from raybrake.timing.sky import SKY_COLUMNS
 
 MOST_CANDIDATES = 30  # each costs as much as a timed pulsar, and few of them gain anything
 _DRAWS_OF_THE_LAW = 200  # several times the draws that a forecast keeps
@@ -69,6 +70,27 @@ def _not_in(sample: Measurements, catalogue: Catalogue) -> Catalogue:
             is_new[[row - len(sample) for row in rows if row >= len(sample)]] = False
     nu, nudot = catalogue.nu, catalogue.nudot
     return catalogue.take(is_new & (nudot < 0) & ~is_recycled(nu, nudot) & (dipole_field(nu, nudot) < _MAGNETAR_GAUSS))
+
+
+def within_reach(sample: Measurements, catalogue: Catalogue, dec_min: float | None, dec_max: float | None) -> Catalogue:
+    """The radio pulsars between two declinations. With neither given, they are those that rise at the sample's sites.
+
+    A sample that does not know its sites is taken to reach as far as its own pulsars' names do.
+    """
+    low, high = -90.0 if dec_min is None else dec_min, 90.0 if dec_max is None else dec_max
+    if dec_min is None and dec_max is None:
+        seen = np.ravel([sample.get(name, np.nan) for name in SKY_COLUMNS])
+        if np.isnan(seen).all():
+            seen = np.array([declination_in(name) + side for name in sample["name"] for side in (-1, 1)])
+        if np.isfinite(seen).any():
+            low, high = np.nanmin(seen), np.nanmax(seen)
+    dec = catalogue.dec.copy()
+    is_unplaced = (catalogue.ra == 0) & (catalogue.dec == 0)
+    dec[is_unplaced] = [declination_in(name) for name in catalogue.names[is_unplaced]]
+    is_kept = ~(dec < low) & ~(dec > high) & (True if catalogue.is_radio is None else catalogue.is_radio)
+    if not is_kept.any():
+        raise InputError(f"{catalogue.source}: has no radio pulsar at declinations from {low:.0f}° to {high:.0f}°.")
+    return catalogue.take(is_kept)
 
 
 def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -> tuple[Measurements, list[Untimed]]:

@@ -5,8 +5,8 @@ import hashlib
 import logging
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,10 +54,12 @@ class Catalogue:
     nudot: Floats
     ra: Floats
     dec: Floats
+    is_radio: NDArray[np.bool_] | None = None  # None where the catalogue does not say
 
     def take(self, rows: NDArray[Any]) -> "Catalogue":
         parts = (self.names, self.nu, self.nudot, self.ra, self.dec)
-        return Catalogue(self.source, *(part[rows] for part in parts))
+        is_radio = None if self.is_radio is None else self.is_radio[rows]
+        return replace(Catalogue(self.source, *(part[rows] for part in parts)), is_radio=is_radio)
 
     def digest(self) -> str:
         """Identifies the pulsars whatever the file is called, and whatever the last bits of a conversion."""
@@ -112,7 +114,7 @@ def _psrcat_records(lines: list[str], path: PathLike) -> list[dict[str, Any]]:
         try:
             if key.startswith("@"):
                 records.append({})
-            elif key in ("PSRJ", "PSRB"):
+            elif key in ("PSRJ", "PSRB", "TYPE"):
                 records[-1][key] = value
             elif key in ("RAJ", "DECJ"):
                 records[-1][key + "D"] = _angle(value, hours=key == "RAJ")
@@ -129,16 +131,22 @@ def _psrcat_records(lines: list[str], path: PathLike) -> list[dict[str, Any]]:
 
 
 def _from_records(source: str, records: list[dict[str, Any]]) -> Catalogue:
-    rows = []
+    rows, types = [], []
     for record in records:
         nu = record.get("F0") or 1 / (record.get("P0") or math.nan)
         nudot = record.get("F1", -record.get("P1", math.nan) * nu**2)
         if math.isfinite(nu + nudot):
             rows.append((record.get("PSRJ") or record.get("PSRB", "unnamed"), nu, nudot, *_position(record)))
+            types.append(record.get("TYPE", ""))
     if not rows:
         raise InputError(f"{source}: no pulsar has both a spin frequency and its derivative.")
     names, *numbers = zip(*rows, strict=True)
-    return Catalogue(source, np.array(names, dtype=object), *map(np.array, numbers))
+    return replace(Catalogue(source, np.array(names, dtype=object), *map(np.array, numbers)), is_radio=_is_radio(types))
+
+
+def _is_radio(types: Iterable[object]) -> NDArray[np.bool_]:
+    """From the ATNF's TYPE, in which NRAD marks a pulsar with no radio pulses."""
+    return np.array(["NRAD" not in str(each).upper() for each in types])
 
 
 def _position(record: Mapping[str, Any]) -> tuple[float, float]:
@@ -186,6 +194,8 @@ def _from_table(path: PathLike) -> Catalogue:
         table.refuse_faults()
     _report_faults(path, [table.faults[index] for index in sorted(table.faults)])
     whole = Catalogue(str(path), table.known["name"], table.known["nu_hz"], table.known["nudot_hz_s"], *position)
+    types = next((cells for heading, cells in table.others.items() if heading.strip().lower() == "type"), None)
+    whole = whole if types is None else replace(whole, is_radio=_is_radio(types))
     return whole.take(~np.isin(np.arange(len(table.rows)), list(table.faults)))
 
 
@@ -195,7 +205,7 @@ def _live(version: str) -> Catalogue:
         import psrqpy
     except ImportError:
         raise missing_extra("atnf", "The live ATNF catalogue") from None
-    query = functools.partial(psrqpy.QueryATNF, params=["PSRJ", "F0", "F1", "RAJD", "DECJD"])
+    query = functools.partial(psrqpy.QueryATNF, params=["PSRJ", "F0", "F1", "RAJD", "DECJD", "TYPE"])
     attempts: list[dict[str, Any]] = [{"checkupdate": True}, {}, {"cache": False}]
     if version:
         attempts = [{"version": version}, {"version": version, "cache": False}]

@@ -19,9 +19,14 @@ from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
 from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
+from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
+from raybrake.timing.restating import better_date, restated
 from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
+RIVAL_DATES = "rival_glitch_dates"  # a column: "chosen/other" MJDs, for each glitch that two sources date differently
+OF_A_LIST = ("catalogued_glitches", "catalogued_recovery", RIVAL_DATES)  # the columns that a list adds to a table
+_MISDATED = 200 * DAY  # by which two sources may differ on a glitch in a poorly sampled stretch
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
 _ATNF_REMARK = re.compile(r"\s*(#|Name\b|_{4}|-{4}|$)", re.IGNORECASE)
@@ -118,15 +123,31 @@ def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
     ]
 
 
-def _with_epochs(model: TimingModel, t: np.ndarray, mid_mjd: float, epochs: list[ListedEpoch]) -> TimingModel:
-    """The model, with those of these glitches that lie within the span and that it does not have already."""
-    added: list[Glitch] = []
+def _with_epochs(solution: Measured, epochs: list[ListedEpoch]) -> tuple[Measured, list[str]]:
+    """The solution with those of these glitches that lie within its span and that it lacks, and any rival dates.
+
+    A glitch that only the solution has, and a nearby one that only the list has, are one. The data choose its date.
+    """
+    t, own, added, rivals = solution.residuals.t, list(solution.model.glitches), list[Glitch](), []
+    lone = [glitch for glitch in own if t[0] < glitch.epoch <= t[-1]]
     for listed in sorted(epochs, key=lambda each: (np.nan_to_num(each.error), each.mjd)):  # the best dated first
-        epoch, leeway = (listed.mjd - mid_mjd) * DAY, 2 * np.nan_to_num(listed.error) * DAY
-        is_known = is_among(epoch, model.glitches, t, max(leeway, TWO_SOURCES)) or is_among(epoch, added, t, leeway)
+        epoch, leeway = (listed.mjd - solution.mid_mjd) * DAY, 2 * np.nan_to_num(listed.error) * DAY
+        lone = [glitch for glitch in lone if not is_among(epoch, [glitch], t, max(leeway, TWO_SOURCES))]
+        is_known = is_among(epoch, own, t, max(leeway, TWO_SOURCES)) or is_among(epoch, added, t, leeway)
         if t[0] < epoch <= t[-1] and not is_known:
             added.append(Glitch(epoch))
-    return model._replace(glitches=(*model.glitches, *sorted(added)))
+    for glitch in lone:
+        rival = min(added, key=lambda other: abs(other.epoch - glitch.epoch), default=None)
+        if rival is None or abs(rival.epoch - glitch.epoch) > _MISDATED:
+            continue
+        added.remove(rival)
+        chosen = better_date(solution, glitch, rival.epoch)
+        own[own.index(glitch)] = glitch.dated(chosen)
+        days = solution.mid_mjd + np.array([chosen, glitch.epoch + rival.epoch - chosen]) / DAY
+        rivals.append("{:.2f}/{:.2f}".format(*days))
+    if own != list(solution.model.glitches):
+        solution = restated(solution, np.full(t.size, True), own)
+    return solution._replace(model=solution.model._replace(glitches=(*solution.model.glitches, *sorted(added)))), rivals
 
 
 def _catalogued_recovery(epochs: list[ListedEpoch], data: tuple[float, float], age: float) -> float:
@@ -158,23 +179,22 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
 
     Those outside it are evidence of a recovery, in the columns `catalogued_glitches` and `catalogued_recovery`.
     """
-    residuals = measurements.residuals or ()
-    models = list(measurements.models or (TimingModel.bare(own.t.size) for own in residuals))
-    flags = measurements.get("flags", "").astype(object)
-    middles = measurements.get("mid_mjd", np.nan)
-    ages = measurements.ages
+    middles, ages, has_residuals = measurements.get("mid_mjd", np.nan), measurements.ages, measurements.has_residuals
     counts, recoveries = np.zeros((2, len(measurements)))
+    solutions, rivals = {}, np.full(len(measurements), "", object)
     if not (of_each := _epochs_of_each(measurements, epochs)):
         log.warning("%s names none of these pulsars.", path)
     for row, own in of_each.items():
         data = math.nan, math.nan
-        if residuals and (t := residuals[row].t).size:
+        if has_residuals[row]:
             if np.isnan(middles[row]):
                 name = measurements["name"][row]
                 raise InputError(f"{path}: lists {name}, whose table has no mid_mjd to date its TOAs by.")
-            models[row], data = _with_epochs(models[row], t, middles[row], own), tuple(middles[row] + t[[0, -1]] / DAY)
-            if models[row].glitches and "glitch" not in flags[row]:
-                flags[row] = f"glitch {flags[row]}".strip()
+            solutions[row], own_rivals = _with_epochs(measurements.solution(row), own)
+            data, rivals[row] = tuple(middles[row] + solutions[row].residuals.t[[0, -1]] / DAY), " ".join(own_rivals)
         counts[row], recoveries[row] = len({each.mjd for each in own}), _catalogued_recovery(own, data, ages[row])
-    columns = {"flags": flags, "catalogued_glitches": counts, "catalogued_recovery": recoveries}
-    return Measurements(measurements.columns | columns, measurements.residuals, models or None)
+    table = measurements.with_solutions(solutions)
+    columns = {"flags": table.get("flags", "").astype(object), "catalogued_glitches": counts}
+    columns |= {"catalogued_recovery": recoveries} | ({RIVAL_DATES: rivals} if any(rivals) else {})
+    models = table.models or [TimingModel.bare(own.t.size) for own in table.residuals or ()]
+    return Measurements(table.columns | columns, table.residuals, models or None)

@@ -4,7 +4,7 @@ import hashlib
 import logging
 import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -26,7 +26,9 @@ from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_resi
 from raybrake.inputs.spin import INDEX_COLUMNS, SPIN_COLUMNS, resolve_spin
 from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.fit import Measurement, Residuals
+from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
+from raybrake.timing.sky import SKY_COLUMNS
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 if TYPE_CHECKING:
@@ -46,6 +48,7 @@ FLAGS = (
 )
 NEEDS = "needs_files"  # the column that says which files belong beside the table: "residuals", or "residuals model"
 ALSO_LONG_TERM = ("quoted_long_term", "quoted_long_term_err")  # an index from a paper, beside a row's own
+RECOVERING = "known_recovering"  # 1 or 0 where the user declares that a pulsar is recovering, or is not
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
 _MAX_NUDDOT = 1e-12  # Hz/s², far above any pulsar's: a larger value has lost its power of ten
 _LEAST_NUDOT = 1e-30
@@ -74,6 +77,8 @@ COLUMNS = (
     Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0, is_optional=True),
     Column(ALSO_LONG_TERM[0], "", DIMENSIONLESS, is_optional=True),
     Column(ALSO_LONG_TERM[1], "", DIMENSIONLESS, above=0, is_optional=True),
+    *(Column(name, "", DIMENSIONLESS, at_least=-90, at_most=90, is_optional=True) for name in SKY_COLUMNS),
+    Column(RECOVERING, "", DIMENSIONLESS, at_least=0, at_most=1, is_optional=True),
     Column("flags", "flag"),
     Column(NEEDS),
     Column("n_pl_true", "", DIMENSIONLESS),
@@ -137,6 +142,33 @@ class Measurements:
     def index_scale(self) -> Floats:
         """s = ν ν̇⁻² T^(−1/2): timing noise of strength χ scatters n by about χ s."""
         return self["nu_hz"] / self["nudot_hz_s"] ** 2 / np.sqrt(self.span)
+
+    def solution(self, row: int) -> Measured:
+        """One pulsar that has residuals."""
+        assert self.residuals is not None
+        values = {key: float(self.get(key, np.nan)[row]) for key in Measurement._fields}
+        values["nuddot_hz_s2"] = self["n_meas"][row] * values["nudot_hz_s"] ** 2 / values["nu_hz"]
+        residuals = self.residuals[row]
+        model = TimingModel.bare(residuals.t.size) if self.models is None else self.models[row]
+        return Measured(Measurement._make(values.values()), residuals, model, self.get("mid_mjd", np.nan)[row], "", [])
+
+    def with_solutions(self, solutions: Mapping[int, Measured]) -> "Measurements":
+        """With these rows measured anew."""
+        if not solutions:
+            return self
+        columns = {key: values.copy() for key, values in self.columns.items()}
+        columns["flags"] = self.get("flags", "").astype(object)
+        residuals = list(self.residuals or ())
+        models = list(self.models or (TimingModel.bare(own.t.size) for own in residuals))
+        for row, solution in solutions.items():
+            residuals[row], models[row] = solution.residuals, solution.model
+            is_refitted = solution.residuals is not (self.residuals or ())[row]
+            for key, value in (solution.row._asdict() | {"mid_mjd": solution.mid_mjd}).items():
+                if key in columns and is_refitted:
+                    columns[key][row] = value
+            others = [flag for flag in columns["flags"][row].split() if flag != "glitch"]
+            columns["flags"][row] = " ".join(["glitch", *others] if solution.model.glitches else others)
+        return Measurements(columns, residuals, models)
 
     def take(self, rows: NDArray[Any]) -> "Measurements":
         """The pulsars picked by a mask or by row numbers."""

@@ -33,6 +33,12 @@ def plain_name(name: str) -> str:
     return letter + "".join(part or "" for part in found.groups())
 
 
+def declination_in(name: str) -> float:
+    """To a degree, or NaN for a name that spells none."""
+    found = _NAME.search(name.upper().replace("–", "-").replace("−", "-"))
+    return float(found[3] + found[4]) if found else math.nan
+
+
 def _in_1950(ra: float, dec: float) -> tuple[float, float]:
     """Right ascension and declination in degrees, from those of J2000."""
     ra = math.radians(ra - _ZETA)

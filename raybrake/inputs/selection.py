@@ -1,4 +1,4 @@
-"""Leave pulsars out of a fit by their flags, ν and ν̇."""
+"""Leave pulsars out of a fit by their flags, ν and ν̇, or by name."""
 
 from collections.abc import Mapping
 
@@ -14,6 +14,7 @@ class Selection(Settings):
     """The defaults keep every pulsar."""
 
     exclude_flags: str = ""
+    overrides: str | None = None
     nu_min: float = Field(0.0, ge=0)
     nu_max: float = Field(1e4, gt=0)
     nudot_min: float = Field(0.0, ge=0)
@@ -25,7 +26,9 @@ class Selection(Settings):
         high = getattr(self, f"{quantity}_max")
         return 0 <= value < low or (value > high and high != Selection.model_fields[f"{quantity}_max"].default)
 
-    def select(self, table: Measurements, faults: Mapping[int, str]) -> tuple[Measurements, dict[str, str]]:
+    def select(
+        self, table: Measurements, faults: Mapping[int, str], excluded: Mapping[str, str]
+    ) -> tuple[Measurements, dict[str, str]]:
         """The pulsars to fit, and why each of the others is left out. Only the fault of a kept row is an error."""
         flags = [flag_words(text) for text in table.get("flags", "")]
         unwanted = flag_words(self.exclude_flags)
@@ -39,6 +42,8 @@ class Selection(Settings):
                 reasons.append("cut on ν")
             if self._is_cut("nudot", abs(nudot)):
                 reasons.append("cut on ν̇")
+            if name in excluded:
+                reasons.append(excluded[name])
             if reasons:
                 left_out[name] = ", ".join(reasons)
             elif row in faults:
@@ -46,5 +51,5 @@ class Selection(Settings):
             else:
                 kept.append(row)
         if not kept:
-            raise InputError("The cuts and flags leave no pulsar to fit. Widen them.")
+            raise InputError("The cuts, flags and overrides leave no pulsar to fit. Widen them.")
         return table.take(np.array(kept)), left_out

@@ -51,6 +51,18 @@ class Glitch(NamedTuple):
         nu = self.nu_step + self.nudot_step * since + self.nuddot_step * since**2 / 2
         return nu, self.nudot_step + self.nuddot_step * since, self.nuddot_step
 
+    def in_time_unit(self, unit: float) -> "Glitch":
+        """The same glitch by a clock whose second lasts `unit` of these."""
+        recoveries = tuple(Recovery(nu_step * unit, timescale / unit) for nu_step, timescale in self.recoveries)
+        steps = self.nu_step * unit, self.nudot_step * unit**2, self.nuddot_step * unit**3
+        return Glitch(self.epoch / unit, self.phase_step, *steps, recoveries)
+
+    def dated(self, epoch: float) -> "Glitch":
+        """At another epoch, with lasting steps that give the same phase after both."""
+        since = epoch - self.epoch
+        turns = self.phase_step + since * (self.nu_step + since * (self.nudot_step / 2 + since * self.nuddot_step / 6))
+        return Glitch(epoch, turns, *self.lasting_spin(epoch), self.recoveries)
+
 
 def glitch_after(wait: float, epoch: float, climb: float, nudot: float) -> Glitch:
     """One that takes back a recovery whose ν̈ is `climb`."""

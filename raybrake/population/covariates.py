@@ -10,6 +10,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
 from raybrake.files.columns import YEAR
 from raybrake.files.numbers import decimal_marks, parse_number
+from raybrake.inputs.measurements import RECOVERING
 from raybrake.physics.spindown import characteristic_age, dipole_field
 
 AGE = "age"
@@ -50,6 +51,7 @@ class Pulsars(Mapping[str, Floats]):
             self.columns[name] = np.where(np.isnan(own), values, own)
         for name in ("has_glitch", "catalogued_recovery"):
             self.columns[name] = np.nan_to_num(as_numbers(np.asarray(self.columns.get(name, np.zeros(nu.size)))))
+        self.columns.setdefault(RECOVERING, np.full(nu.size, np.nan))
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.used:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from raybrake.inputs.overrides import overrides_in_words
 from raybrake.population.trend import Trended
 from raybrake.registry import MODELS, load_model
 from raybrake.report import pulsar_figures
@@ -40,13 +41,17 @@ def provenance(header: Mapping[str, Any]) -> dict[str, Any]:
     return found | ({"Stan": header["stan"]} if header["stan"] != "none" else {})
 
 
-def pulsar_plots(pulsars: xr.Dataset, whose: str = "") -> list[Plot]:
-    plots = []
-    if np.isfinite(period_and_derivative(pulsars)[1]).any():  # a quoted index may come without a spin
-        caption = f"The pulsars{whose}. Larger stars say more about the population."
-        plots.append(Plot("p_pdot", caption, partial(pulsar_figures.p_pdot, pulsars)))
+def intervals_plot(pulsars: xr.Dataset, whose: str = "") -> Plot:
     caption = f"The most informative pulsars{whose}, from the top down."
-    return [*plots, Plot("intervals", caption, partial(pulsar_figures.intervals, pulsars))]
+    return Plot("intervals", caption, partial(pulsar_figures.intervals, pulsars))
+
+
+def pulsar_plots(pulsars: xr.Dataset, whose: str = "") -> list[Plot]:
+    """For simulated pulsars."""
+    if not np.isfinite(period_and_derivative(pulsars)[1]).any():
+        return [intervals_plot(pulsars, whose)]
+    caption = f"The pulsars{whose}. Larger stars say more about the population."
+    return [Plot("p_pdot", caption, partial(pulsar_figures.p_pdot, pulsars)), intervals_plot(pulsars, whose)]
 
 
 def left_out_table(reasons: Mapping[str, str]) -> ShownTable:
@@ -55,6 +60,11 @@ def left_out_table(reasons: Mapping[str, str]) -> ShownTable:
         for name, reason in reasons.items()
     )
     return ShownTable.of_rows("left_out", "Pulsars left out.", rows)
+
+
+def overrides_table(overrides: Mapping[str, Mapping[str, Any]]) -> list[ShownTable]:
+    rows = [{"Pulsar": name, "Overrides": overrides_in_words(keys)} for name, keys in overrides.items()]
+    return [ShownTable.of_rows("overrides", "Your overrides.", rows)] if rows else []
 
 
 def glitch_table(stored: StoredPulsars) -> ShownTable | None:
@@ -66,7 +76,7 @@ def glitch_table(stored: StoredPulsars) -> ShownTable | None:
         listed = sum(bool(np.isnan(log_bayes)) for _, log_bayes in pulsar.glitches)
         row: dict[str, Any] = {"Pulsar": pulsar.name, "Listed": listed, "Unlisted": len(pulsar.glitches) - listed}
         row["n between glitches"] = interval_text(pulsar.noise_interval("n"))
-        row["n long-term"] = interval_text(pulsar.noise_interval("n_long_term"))
+        row["Long-term n"] = interval_text(pulsar.noise_interval("n_long_term"))
         best = {"ln B": "log_bayes_glitch", "MJD": "glitch_mjd", "Δν/ν": "glitch_size"}
         rows.append(row | {key: pulsar.row[name] if row["Unlisted"] else None for key, name in best.items()})
     caption = "Pulsars with a glitch, each on its own. The last columns are for the best unlisted one."

@@ -1,66 +1,82 @@
 """The report of a fit."""
 
+import math
 import shlex
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from raybrake.files.settings import toml_text
+from raybrake.inputs.catalogue import Catalogue
 from raybrake.inputs.selection import Selection
+from raybrake.population.checks.concerns import Action
+from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.checks.old_pulsars import OLD_WIDTH, describe_old_pulsars
 from raybrake.population.method import Method
-from raybrake.report import fit_figures, fit_text, noise_figures, pulsar_figures, torque
+from raybrake.report import fit_figures, fit_text, journal, noise_figures, pulsar_figures, torque
 from raybrake.report.common import (
     glitch_table,
+    intervals_plot,
     intervals_table,
     leaning_table,
     left_out_table,
-    measured_indices,
     measurements_table,
+    overrides_table,
     provenance,
-    pulsar_plots,
 )
-from raybrake.report.page import Plot, Report, Section
+from raybrake.report.methods import methods
+from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.pulsar_pages import page_links, pulsar_pages
 from raybrake.report.tables import ShownTable, as_text
-from raybrake.summary.intervals import all_warnings
 from raybrake.summary.reduce import describe
 from raybrake.summary.stored_fit import StoredFit
+from raybrake.summary.stored_pulsar import StoredPulsar
 
+_AS_MEASURED = (
+    "This second fit takes the indices as they are measured, with any recovery from glitches in them. Its parameters "
+    "are called μ_obs and σ_obs here, since they do not describe the torque."
+)
+_OF_THE_NOISE = {
+    "slope_median": "Spectral slope",
+    "log_bayes_red": "ln B, red noise",
+    "log_bayes_glitch": "ln B, unlisted glitch",
+    "outliers": "Outliers",
+}
 _DRAWN_ALREADY = ("mu_pl", "sigma_pl", "n_pl_population")
 
 
-def _pulsars_table(fit: StoredFit) -> ShownTable:
-    order = np.argsort(-fit.pulsars["information"].values, kind="stable")
-    ranked = fit.pulsars.isel(pulsar=order)
-    headings = {"pulsar": "Pulsar", "information": "σ²/(σ²+v)", "n_meas": "n_meas", "n_meas_sd": "√v"}
-    columns = {heading: ranked[key].values.tolist() for key, heading in headings.items()}
-    columns["n_meas"] = measured_indices(ranked)
+def _pulsar_row(fit: StoredFit, pulsar: StoredPulsar) -> dict[str, Any]:
+    own, (between, long_term) = pulsar.row, pulsar.own_indices
+    row = {"Pulsar": pulsar.name, "Weight in the fit": own["information"]}
     if len(fit.summary.get("likelihoods", ())) > 1:
-        columns = {"Pulsar": columns["Pulsar"], "Likelihood": ranked["likelihood"].values.tolist()} | columns
-    for name, label in (("n_alone", "n alone"), ("n_pl", "n_pl"), ("chi", "χ")):
-        if f"{name}_quantiles" in ranked:
-            for point, values in zip(("5%", "median", "95%"), ranked[f"{name}_quantiles"].values.T, strict=True):
-                columns[f"{label} {point}"] = values.tolist()
-    if fit.noise is not None:
-        of_noise = {
-            "slope_median": "β",
-            "log_bayes_red": "ln B red",
-            "log_bayes_glitch": "ln B glitch",
-            "outliers": "Outliers",
-        }
-        columns |= {heading: fit.noise[key].values[order].tolist() for key, heading in of_noise.items()}
-    optional = {
-        str(key): f"P({unquote(str(key)[2:])})" for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")
-    }
-    optional |= {"p_first": "P(lower component)", "flags": "Flags"}
-    columns |= {heading: ranked[key].values.tolist() for key, heading in optional.items() if key in ranked}
+        row["Likelihood"] = own["likelihood"]
+    intervals = {"n": between, "Long-term n": long_term}
+    intervals |= {"Torque n": own.get("torque_quantiles")} if fit.torque else {"n_pl": own["n_pl_quantiles"]}
+    for name, quantiles in (intervals | {"χ": own["chi_quantiles"]}).items():
+        points = (f"{name}, {point}" for point in ("5%", "median", "95%"))
+        row |= zip(points, [math.nan] * 3 if quantiles is None else quantiles.tolist(), strict=True)
+    if limit := np.nan_to_num(own.get("n_limit", 0)):
+        row["n, median"] = f"{'<' if limit > 0 else '>'} {own['n_meas']:g}"
+    groups = [str(key) for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")] + ["p_recovering"]
+    headings = _OF_THE_NOISE | {key: f"P({unquote(key[2:])})" for key in groups}
+    headings |= {"p_first": "P(lower component)", "flags": "Flags"}
+    return row | {heading: own[key] for key, heading in headings.items() if key in own}
+
+
+def _pulsars_table(fit: StoredFit) -> ShownTable:
+    pulsars = [fit.pulsar(row) for row in range(len(fit.names))]
+    order = np.argsort([-pulsar.row["information"] for pulsar in pulsars], kind="stable")
+    every = ShownTable.of_rows("", "", (_pulsar_row(fit, pulsars[row]) for row in order)).columns
+    columns = {heading: cells for heading, cells in every.items() if {as_text(cell) for cell in cells} != {"–"}}
     caption = (
-        "Every pulsar, the most informative first. v is the variance of its measured n. Click a name for its "
-        "page, or a heading to sort."
+        "Every pulsar, the most informative first. n and the long-term n are from its own data alone. Click a name for "
+        "its page, or a heading to sort."
     )
     return ShownTable("pulsars", caption, columns, page_links(fit, order))
 
@@ -85,20 +101,12 @@ def population_plots(fit: StoredFit) -> list[Plot]:
 
 
 def detail_plots(fit: StoredFit) -> list[Plot]:
-    plots = pulsar_plots(fit.pulsars)
+    plots = [intervals_plot(fit.pulsars)]
     if "mu_1" in fit.summary:
         caption = "The two centres, and the weight of the lower one."
         plots.append(Plot("mixture", caption, partial(fit_figures.marginals, fit, ("mu_1", "mu_2", "weight_1"))))
     elif fit.shape is None and (names := [name for name in fit.intervals if name not in _DRAWN_ALREADY]):
         plots.append(Plot("parameters", "The model's other parameters.", partial(fit_figures.marginals, fit, names)))
-    if fit.with_toas.size:
-        plots.append(
-            Plot(
-                "residuals",
-                "Timing residuals after the cubic fit, from the quietest pulsar to the noisiest.",
-                partial(fit_figures.residuals, fit),
-            )
-        )
     if "n_pl_true" in fit.pulsars and "chi_true" in fit.pulsars:
         plots.append(
             Plot(
@@ -108,6 +116,11 @@ def detail_plots(fit: StoredFit) -> list[Plot]:
             )
         )
     return plots
+
+
+def residuals_plots(fit: StoredFit) -> list[Plot]:
+    caption = "Timing residuals after the cubic fit, from the quietest pulsar to the noisiest."
+    return [Plot("residuals", caption, partial(fit_figures.residuals, fit))] if fit.with_toas.size else []
 
 
 def _fit_command(header: Mapping[str, Any]) -> str:
@@ -147,8 +160,8 @@ def _noise_section(fit: StoredFit) -> Section:
 
 def _checks_section(fit: StoredFit) -> Section:
     section = Section("Checks")
-    if "other_priors" in fit.summary:
-        section.tables.append(leaning_table("leaning", fit.summary))
+    if "torque" in fit.summary:
+        section.tables.append(leaning_table("torque_leaning", fit.summary["torque"]))
     if check := fit.summary.get("old_pulsars"):
         section.paragraphs.append(
             f"A pulsar counts as old if it shows no glitch, and its own 90% interval on n is wider than "
@@ -159,9 +172,6 @@ def _checks_section(fit: StoredFit) -> Section:
             "too narrow."
         )
         section.plots.append(Plot("old_pulsars", caption, partial(noise_figures.old_pulsars, fit)))
-    if len(fit.summary.get("leave_one_out", ())) > 1:
-        caption = "The population with each informative pulsar left out in turn, under the same prior on the noise."
-        section.plots.append(Plot("leave_one_out", caption, partial(noise_figures.leave_one_out, fit)))
     return section
 
 
@@ -170,44 +180,106 @@ def _glitch_section(fit: StoredFit) -> Section:
     return Section("Glitches", fit_text.which_index(fit), tables=[table] if table else [])
 
 
-def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None) -> Report:
-    """`failures` are the files that could not be measured, with the reasons."""
-    summary = fit.summary
-    tables = [_pulsars_table(fit), measurements_table(fit.pulsars)]
-    if left_out := {**(failures or {}), **summary["left_out"]}:
-        tables.append(left_out_table(left_out))
-    diagnostics = {key: as_text(value) for key, value in summary["diagnostics"].items() if key != "ess"}
-    methods = fit_text.methods(fit, left_out)
-    likelihoods = (
-        "mixed likelihoods" if len(summary.get("likelihoods", ())) > 1 else f"{summary['likelihood']} likelihood"
+def _population_section(fit: StoredFit) -> Section:
+    """This fit's own posterior, and what it depends on."""
+    section = Section("The population", plots=[*population_plots(fit), *detail_plots(fit)])
+    if "other_priors" in fit.summary:
+        section.tables.append(leaning_table("leaning", fit.summary))
+    if len(fit.summary.get("leave_one_out", ())) > 1:
+        caption = "The population with each informative pulsar left out in turn, under the same prior on the noise."
+        section.plots.append(Plot("leave_one_out", caption, partial(noise_figures.leave_one_out, fit)))
+    return section
+
+
+def _figure_as_observed(plot: Plot) -> Figure:
+    figure = plot.draw()
+    for text in figure.findobj(Text):
+        text.set_text(fit_text.as_observed(text.get_text()))
+    return figure
+
+
+def _as_observed(section: Section) -> Section:
+    """Under the names that keep this fit's parameters apart from the torque's."""
+
+    def renamed(table: ShownTable) -> ShownTable:
+        columns = {
+            rename(heading): [rename(cell) if isinstance(cell, str) else cell for cell in cells]
+            for heading, cells in table.columns.items()
+        }
+        return replace(table, caption=rename(table.caption), columns=columns)
+
+    rename = fit_text.as_observed
+    return Section(
+        "The indices as they are measured",
+        paragraphs=list(map(rename, section.paragraphs)),
+        plots=[plot._replace(draw=partial(_figure_as_observed, plot)) for plot in section.plots],
+        tables=list(map(renamed, section.tables)),
+        warnings={
+            key: [each._replace(text=rename(each.text)) for each in own] for key, own in section.warnings.items()
+        },
     )
-    posterior = intervals_table("posterior", "The posterior.", fit.intervals, fit.sigma_is_limit)
-    population = Section("The population", plots=population_plots(fit))
-    answer, headline = fit_text.answer(fit), posterior
-    if fit.torque is not None:
-        answer = torque.answer(fit.torque)
-        if "torque" in summary:  # it leads, and this fit follows
-            population = Section(
-                "The indices as they are measured", fit_text.answer(fit), population.plots, [posterior]
-            )
-            answer, headline = [*answer, fit_text.as_measured(fit)], torque.headline(fit.torque)
+
+
+def _pulsars_section(fit: StoredFit, left_out: Mapping[str, str], catalogue: Catalogue | None) -> Section:
+    section = Section("The pulsars", tables=[_pulsars_table(fit), journal.journal_table(fit)])
+    if "n_pl_true" in fit.pulsars:  # the paper shows such a table for its simulated pulsars
+        section.tables.append(measurements_table(fit.pulsars))
+    section.tables += overrides_table(fit.summary.get("overrides", {}))
+    section.tables += [left_out_table(left_out)] if left_out else []
+    if np.isfinite(fit.pulsars["nu_hz"] * fit.pulsars["nudot_hz_s"]).any():  # a quoted index may come without a spin
+        caption = (
+            "The P–Ṗ diagram, with lines of characteristic age and dipole field. An arrow has the slope 2 − n, for the "
+            "long-term index where there is one. Pulsars whose n does not fix a direction have none."
+        )
+        section.plots.append(Plot("p_pdot", caption, partial(journal.p_pdot, fit, catalogue)))
+    section.plots += residuals_plots(fit)
+    if lacking := fit.summary.get("torque", {}).get("left_out"):
+        section.paragraphs.append(f"Left out of the torque's model, for want of an age: {', '.join(lacking)}.")
+    return section
+
+
+def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None, catalogue: Catalogue | None = None) -> Report:
+    """`failures` are the files that could not be measured, with the reasons. The torque leads, if it was fitted."""
+    summary, left_out = fit.summary, {**(failures or {}), **fit.summary["left_out"]}
+    population, warnings = _population_section(fit), grouped_warnings(summary)
+    headline = intervals_table("posterior", "The posterior.", fit.intervals, fit.sigma_is_limit)
+    if fit.torque is None:
+        answer, lead = fit_text.answer(fit), population.plots.pop(0)
+    else:
+        answer, lead = torque.answer(fit.torque), torque.plot(fit, fit.torque)
+    if fit.torque is not None and "torque" in summary:
+        population.paragraphs = [_AS_MEASURED, *fit_text.answer(fit)]
+        population.tables.insert(0, headline)
+        of_pulsars = {Action.CHECK.value: warnings.pop(Action.CHECK)} if Action.CHECK in warnings else {}
+        population = _as_observed(replace(population, warnings=warnings))
+        headline, warnings = torque.headline(fit.torque), grouped_warnings(summary["torque"]) | of_pulsars
+    diagnostics = {key: as_text(value) for key, value in summary["diagnostics"].items() if key != "ess"}
+    paragraphs, references = methods(fit, left_out)
+    paragraphs += [reference.text for reference in references]
+    is_mixed = len(summary.get("likelihoods", ())) > 1
+    likelihoods = "mixed likelihoods" if is_mixed else f"{summary['likelihood']} likelihood"
     return Report(
         title=f"Braking indices of {summary['pulsars']} pulsars ({likelihoods})",
         answer=answer,
-        warnings=all_warnings(summary),
+        lead=lead,
+        above_the_lead=1 + len(describe_misfit(summary.get("torque", summary).get("misfit"))),
+        warnings=warnings,
         command=_fit_command(fit.header),
         provenance={"Diagnostics": describe(diagnostics)} | provenance(fit.header),
         headline=headline,
         trust=fit_text.trust(fit, len(left_out)),
         sections=[
-            torque.section(fit),
-            population,
-            Section("The pulsars", plots=detail_plots(fit), tables=tables),
-            _noise_section(fit),
+            _pulsars_section(fit, left_out, catalogue),
             _glitch_section(fit),
+            population,
+            _noise_section(fit),
             _checks_section(fit),
-            Section("Methods, for a paper", methods),
+            Section("Methods, for a paper", paragraphs),
         ],
-        files={"priors.toml": toml_text(fit.header["inputs"]["priors"]), "methods.txt": "\n\n".join(methods) + "\n"},
+        files={
+            "priors.toml": toml_text(fit.header["inputs"]["priors"]),
+            "methods.txt": "\n\n".join(paragraphs) + "\n",
+            "references.bib": "\n".join(reference.bibtex for reference in references),
+        },
         pulsar_pages=partial(pulsar_pages, fit),
     )

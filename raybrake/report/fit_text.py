@@ -1,17 +1,17 @@
 """A fit in words: the answer, how far to trust it, and the methods."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from raybrake.population.checks.advice import convergence_warnings, some_names
+from raybrake.population.checks.advice import convergence_warnings
+from raybrake.population.checks.concerns import some_names
 from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.checks.old_pulsars import FEWEST_OLD, describe_old_pulsars
 from raybrake.population.covariates import AGE
-from raybrake.population.models.torque import Torque
 from raybrake.population.noise_law import REFERENCE_NU
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.population.trend import EXPONENTS
-from raybrake.registry import LIKELIHOODS, load_likelihood
 from raybrake.report.common import spread_text
 from raybrake.report.tables import as_text, interval_text
 from raybrake.summary.leaning import strongest_pull
@@ -28,19 +28,13 @@ TWO_INDICES = (
     "glitches can be tens or hundreds. The long-term index is the trend that is left once the cycle of glitches is "
     "modelled, and its interval allows for how regular that cycle is. The two agree for a pulsar that did not glitch."
 )
-_INDEX_FITTED = {
+INDEX_FITTED = {
     "between": "n is the index between glitches. For a glitching pulsar it holds the recovery, and can be far above 3.",
     "long_term": "n is the long-term index. For a glitching pulsar it includes the glitches' steps in ν̇.",
 }
-_REFERENCES = {
-    "Carpenter": "Carpenter, B., et al. 2017, Journal of Statistical Software, 76, 1",
-    "Hoffman": "Hoffman, M. D., & Gelman, A. 2014, Journal of Machine Learning Research, 15, 1593",
-    "Luo": "Luo, J., et al. 2021, ApJ, 911, 45",
-    "Vargas": "Vargas, A. F., Carlin, J. B., & Melatos, A. 2025, arXiv:2502.15211",
-}
 
 
-def _trend_variable(trend: Mapping[str, Any]) -> tuple[str, str]:
+def trend_variable(trend: Mapping[str, Any]) -> tuple[str, str]:
     """What the trend follows, and the value of it to which μ_pl and σ_pl refer."""
     if trend["column"] == AGE:
         return "the characteristic age", f"{trend['reference']:,.0f} years"
@@ -48,7 +42,7 @@ def _trend_variable(trend: Mapping[str, Any]) -> tuple[str, str]:
 
 
 def _trend_sentences(trend: Mapping[str, Any]) -> list[str]:
-    variable, reference = _trend_variable(trend)
+    variable, reference = trend_variable(trend)
     centre, spread = (trend[name].values() for name in EXPONENTS)
     return [
         f"Those values hold where {variable} is {reference}. The centre of n − 3 goes as it to the power "
@@ -71,7 +65,7 @@ def answer(fit: StoredFit) -> list[str]:
         sentences += _trend_sentences(summary["trend"])
     sentences += summary.get("leans_on", [])
     if fit.noise is not None:
-        sentences.append(_INDEX_FITTED[summary["index"]])
+        sentences.append(INDEX_FITTED[summary["index"]])
     dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
     sentences.append(
         f"Ranges are 90% intervals. A rotating magnetic dipole has n = 3, which lies {dipole} the range of μ_pl."
@@ -84,10 +78,11 @@ def answer(fit: StoredFit) -> list[str]:
     return sentences
 
 
-def as_measured(fit: StoredFit) -> str:
-    which = "long-term indices" if fit.summary["index"] == "long_term" else "indices between glitches"
-    mu = interval_text(fit.summary["mu_pl"].values())
-    return f"As they are measured, with any recovery in them, the {which} of these pulsars centre on {mu}."
+def as_observed(text: str) -> str:
+    """Beside the torque's model, whose parameters are μ_pl and σ_pl, those of the measured indices have other names."""
+    return re.sub(r"(?<=[μσn])_pl\b|(?<=\bmu)_pl\b|(?<=\bsigma)_pl\b", "_obs", text).replace(
+        r"_\mathrm{pl}", r"_\mathrm{obs}"
+    )
 
 
 def trust(fit: StoredFit, left_out: int) -> list[str]:
@@ -152,79 +147,3 @@ def noise_law(fit: StoredFit) -> list[str]:
     if "slope_centre" in law:
         text += f" The spectral slopes centre on β = {interval_text(law['slope_centre'].values())}."
     return [f"{text} The level refers to ν = {REFERENCE_NU:g} Hz and |ν̇| = 10⁻¹⁴ Hz/s."]
-
-
-def _data_sentences(fit: StoredFit) -> list[str]:
-    sentences = []
-    used = fit.summary.get("likelihoods") or {fit.summary["likelihood"]: fit.summary["pulsars"]}
-    if "mid_mjd" in fit.pulsars and "n_pl_true" not in fit.pulsars and fit.with_toas.size:
-        sentences.append("The TOAs were barycentred with PINT (Luo et al. 2021).")
-    for name, count in used.items():
-        who = "Each pulsar" if len(used) == 1 else f"Of the pulsars, {count}"
-        source = load_likelihood(name).description if name in LIKELIHOODS else f"the function {name}"
-        sentences.append(f"{who} entered through the likelihood of {source}.")
-    if fit.noise is not None and fit.summary["population"] != "torque":
-        sentences.append(_INDEX_FITTED[fit.summary["index"]])
-    if "noise_population" in fit.summary:
-        sentences.append(
-            "The noise amplitudes were taken to scatter log-normally about a power law in ν and |ν̇|, whose level, "
-            "exponents and scatter were inferred together with the population."
-        )
-    elif list(used) != ["quoted"]:
-        sentences.append("The prior on each pulsar's noise amplitude was fixed.")
-    return sentences
-
-
-def _population_sentences(fit: StoredFit) -> list[str]:
-    summary, priors = fit.summary, fit.priors
-    if fit.shape is None:
-        own = fit.header["inputs"]["population"]
-        stated = ", ".join(f"{name} ~ {prior}" for name, prior in own["priors"])
-        return [
-            f"The indices were taken to follow the model {own['name']}, with the priors {stated}.",
-            "The posterior was computed by sequential Monte Carlo and importance sampling.",
-        ]
-    of_mu = f"uniform between {priors.mu_min:g} and {priors.mu_max:g}"
-    of_torque = f"normal with mean {priors.torque_mean:g} and standard deviation {priors.torque_sd:g}"
-    sentences = [
-        f"The indices were taken to follow {fit.shape.description}, with μ_pl "
-        f"{of_torque if summary['population'] == 'torque' else of_mu}, "
-        f"and ln σ_pl normal with mean {priors.ln_sigma_mean:g} and standard deviation {priors.ln_sigma_sd:g}."
-    ]
-    if "trend" in summary:
-        variable, reference = _trend_variable(summary["trend"])
-        sentences.append(
-            f"The centre and the spread of n − 3 were each a power of {variable}, referred to {reference}. Each "
-            f"exponent had a normal prior with mean 0 and standard deviation {priors.trend_sd:g}."
-        )
-    if summary["engine"] == "stan":
-        engine = "sampled with the No-U-Turn sampler (Hoffman & Gelman 2014) of Stan (Carpenter et al. 2017)"
-    elif "trend" in summary or summary["population"] in ("mixture", "torque"):
-        engine = "computed by sequential Monte Carlo and importance sampling"
-    elif "noise_population" in summary:
-        engine = "computed by quadrature and importance sampling"
-    else:
-        engine = "computed by quadrature"
-    sentences.append(f"The posterior was {engine}.")
-    if "torque" in summary:
-        sentences.append(
-            f"To find the torque, each index was also taken to be {Torque.description}, with μ_pl {of_torque}. "
-            "A glitching pulsar's two "
-            "indices entered with their covariance, and that posterior was computed by sequential Monte Carlo."
-        )
-    return sentences
-
-
-def methods(fit: StoredFit, left_out: Mapping[str, str]) -> list[str]:
-    """The model, the priors, the versions and the pulsars left out, as paragraphs, and then the references."""
-    versions = fit.header["versions"]
-    opening = (
-        f"We inferred the braking indices of {fit.summary['pulsars']} pulsars with raybrake {versions['raybrake']}, "
-        "which follows the hierarchical Bayesian method of Vargas, Carlin & Melatos (2025)."
-    )
-    model = " ".join([opening, *_data_sentences(fit), *_population_sentences(fit)])
-    names = some_names((name.rpartition("/")[2] for name in left_out), 30)
-    sample = f"We left out {names}." if left_out else "No pulsar was left out."
-    packages = ", ".join(f"{name} {version}" for name, version in versions.items() if name not in ("raybrake", "code"))
-    references = (reference for name, reference in _REFERENCES.items() if name in model)
-    return [model, f"{sample} The other software was {packages}.", *references]

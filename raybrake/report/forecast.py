@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator
 
 from raybrake.compiled import Floats
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS
-from raybrake.report.page import Plot, Report, Section
+from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.style import BLUE, SYMBOLS, literal, panels
 from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.store.record import versions
@@ -87,7 +87,7 @@ def forecast_report(summary: Mapping[str, Any], curves: Mapping[str, Floats], co
     return Report(
         title=f"What {as_text(summary['years'])} more years would give",
         answer=forecast_lines(summary),
-        warnings=summary["warnings"],
+        warnings=grouped_warnings(summary),
         command=command,
         provenance={"Seed": summary["seed"], "Packages": ", ".join(map(" ".join, versions().items()))},
         sections=[Section("Widths against years", plots=plots), Section("The plan", [_HELP], tables=[plan])],

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from raybrake.population.checks.old_pulsars import describe_old_pulsars
-from raybrake.report.common import glitch_table, left_out_table
+from raybrake.report.common import glitch_table, left_out_table, overrides_table
 from raybrake.report.fit_text import TWO_INDICES
-from raybrake.report.page import Report, Section
+from raybrake.report.journal import journal_table
+from raybrake.report.page import Report, Section, grouped_warnings
 from raybrake.report.pulsar_pages import page_links, parts_found, pulsar_pages
 from raybrake.report.tables import ShownTable, interval_text
 from raybrake.store.record import versions
@@ -22,7 +23,7 @@ def _row(pulsar: StoredPulsar) -> dict[str, Any]:
         points = (f"{label} 5%", f"{label} median", f"{label} 95%")
         row |= zip(points, pulsar.noise_interval(name).tolist(), strict=True)
     row |= {"β": pulsar.row["slope_median"], "ln B red": pulsar.row["log_bayes_red"], "Glitches": len(pulsar.glitches)}
-    return row | {"Outliers": pulsar.row["outliers"], "Parts found": ", ".join(parts_found(pulsar))}
+    return row | {"Outliers": pulsar.row["outliers"], "Noise components": ", ".join(parts_found(pulsar))}
 
 
 def _answer(best: StoredPulsar, count: int) -> list[str]:
@@ -39,7 +40,8 @@ def noise_report(stored: StoredPulsars, summary: Mapping[str, Any], command: str
     order = np.argsort([np.ptp(pulsar.alone) for pulsar in pulsars], kind="stable")
     caption = "Every pulsar, the most precise first. Click a name for its page, or a heading to sort."
     columns = ShownTable.of_rows("", "", (_row(pulsars[row]) for row in order)).columns
-    tables = [ShownTable("pulsars", caption, columns, page_links(stored, order))]
+    tables = [ShownTable("pulsars", caption, columns, page_links(stored, order)), journal_table(stored)]
+    tables += overrides_table(summary["overrides"])
     if summary["failures"]:
         tables.append(left_out_table(summary["failures"]))
     sections = [Section("The pulsars", tables=tables)]
@@ -50,7 +52,7 @@ def noise_report(stored: StoredPulsars, summary: Mapping[str, Any], command: str
         if len(pulsars) == 1
         else f"Braking indices of {len(pulsars)} pulsars",
         answer=_answer(pulsars[order[0]], len(pulsars)),
-        warnings=summary["warnings"],
+        warnings=grouped_warnings(summary),
         command=command,
         provenance={"Packages": ", ".join(map(" ".join, versions().items()))},
         trust=[describe_old_pulsars(summary["old_pulsars"])] if summary["old_pulsars"] else [],

@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import jinja2
 from matplotlib.figure import Figure
 
-from raybrake.files.writing import write_text
+from raybrake.files.writing import write_bytes, write_text
+from raybrake.population.checks.concerns import Action
 from raybrake.report.drawing import saving
+from raybrake.report.panel_files import as_pdf, as_svg
 from raybrake.report.pulsar_pages import PulsarPage
 from raybrake.report.tables import ShownTable, as_text
 from raybrake.report.typeset import powers_of_ten, typeset
@@ -26,6 +28,28 @@ class Plot(NamedTuple):
     draw: Callable[[], Figure]
 
 
+class Advice(NamedTuple):
+    """A warning, and the lines that it offers for a file of overrides."""
+
+    text: str
+    overrides: str = ""
+
+
+Warnings = dict[str, list[Advice]]  # under what the user should do
+
+
+def grouped_warnings(*summaries: Mapping[str, Any]) -> Warnings:
+    """Those of the summaries, each once. An older store does not know their actions."""
+    groups: Warnings = {action.value: [] for action in Action}
+    for summary in summaries:
+        details = {each["warning"]: each for each in summary.get("concerns", ())}
+        for warning in summary["warnings"]:
+            action, overrides = (details.get(warning, {}).get(key, "") for key in ("action", "overrides"))
+            advice, group = Advice(warning.removesuffix(overrides).strip(), overrides), groups.setdefault(action, [])
+            group += [advice] if advice not in group else []
+    return {action: group for action, group in groups.items() if group}
+
+
 @dataclass
 class Section:
     title: str
@@ -33,6 +57,7 @@ class Section:
     plots: list[Plot] = field(default_factory=list)
     tables: list[ShownTable] = field(default_factory=list)
     topics: dict[str, str] = field(default_factory=dict)
+    warnings: Warnings = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.paragraphs or self.plots or self.tables or self.topics)
@@ -40,13 +65,15 @@ class Section:
 
 @dataclass
 class Report:
-    """`answer`, `trust` and `headline` lead the page. `files` are texts that go beside it, such as a spec."""
+    """`answer`, `lead` and `headline` open the page. `files` are texts that go beside it, such as a spec."""
 
     title: str
     answer: list[str]
-    warnings: list[str]
+    warnings: Warnings
     command: str
     provenance: dict[str, Any]
+    lead: Plot | None = None
+    above_the_lead: int = 1  # sentences of the answer
     headline: ShownTable | None = None
     trust: list[str] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
@@ -55,7 +82,8 @@ class Report:
 
     @property
     def plots(self) -> list[Plot]:
-        return [plot for section in self.sections for plot in section.plots]
+        in_sections = [plot for section in self.sections for plot in section.plots]
+        return in_sections if self.lead is None else [self.lead, *in_sections]
 
     @property
     def tables(self) -> list[ShownTable]:
@@ -80,6 +108,8 @@ class Report:
                 write_text(folder / name, text)
             for page in self.pulsar_pages():
                 write_text(folder / "pulsars" / page.file, templates.get_template("pulsar.html").render(page=page))
+                if page.panels:
+                    write_bytes(folder / "pulsars" / page.pdf, as_pdf(each.panel for each in page.panels))
         images = {name: _embedded(figure, folder / "figures" / f"{name}.png") for name, figure in figures.items()}
         index = templates.get_template("index.html").render(
             report=report, sections=list(filter(None, self.sections)), images=images, limit=_ROWS_ON_THE_PAGE
@@ -97,4 +127,5 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("raybrake.report", "templates")
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     templates.filters |= {"typeset": typeset, "number": lambda value: powers_of_ten(as_text(value).replace("-", "−"))}
+    templates.filters["svg"] = as_svg
     return templates

@@ -17,7 +17,7 @@ def p_pdot(pulsars: xr.Dataset) -> Figure:
     weight = pulsars["information"].values
     marked = weight >= INFORMATIVE
     axis.scatter(period[~marked], slowing[~marked], s=10, color=GREY, alpha=0.6, linewidths=0, label="other pulsars")
-    label = rf"informative: $\sigma^2/(\sigma^2+v) \geq {INFORMATIVE}$"
+    label = f"weight in the fit of at least {INFORMATIVE}"
     size = 40 + 120 * weight[marked]
     axis.scatter(
         period[marked],

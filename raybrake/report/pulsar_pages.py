@@ -1,12 +1,15 @@
 """A page for each pulsar."""
 
+import json
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
+from raybrake.inputs.overrides import APPLIED
 from raybrake.registry import NOISE_PARTS, load_part
 from raybrake.report import pulsar_panels
 from raybrake.report.pulsar_panels import Captioned, time_axis
@@ -22,6 +25,13 @@ _CYCLES = {
     "fading": "fade back to one level",
     "lasting": "leave lasting steps, which timing cannot tell from a lower torque",
 }
+_INDICES = {
+    "Measured": "Measured n",
+    "Between glitches": "n between glitches",
+    "Long-term": "Long-term n",
+    "Torque": "The torque's n",
+    "Population": "n in the population",
+}
 _WORTH_NAMING = 0.05
 Facts = dict[str, str]
 
@@ -32,6 +42,10 @@ class PulsarPage(NamedTuple):
     facts: Facts
     panels: list[Captioned]
     tables: list[ShownTable]
+
+    @property
+    def pdf(self) -> str:
+        return self.file.removesuffix(".html") + ".pdf"
 
 
 def parts_found(pulsar: StoredPulsar) -> list[str]:
@@ -49,7 +63,7 @@ def _part_facts(pulsar: StoredPulsar) -> Facts:
         found += [f"{' in '.join(fact.rsplit('_', 1)).replace('_', ' ')}: {as_text(pulsar.row[fact])}" for fact in own]
         facts[kind.title if kind else name] = "; ".join(found)
     if not facts and "jitter_s" in pulsar.row:  # older stores did not look for them
-        facts["Other parts of the noise"] = "none found"
+        facts["Other noise components"] = "none found"
     return facts
 
 
@@ -64,9 +78,6 @@ def _unlisted_glitch(pulsar: StoredPulsar) -> str:
 
 def _noise_facts(pulsar: StoredPulsar) -> Facts:
     row, facts = pulsar.row, {}
-    if pulsar.glitches:
-        facts["n between glitches, fixed noise prior"] = interval_text(pulsar.noise_interval("n"))
-        facts["n long-term, fixed noise prior"] = interval_text(pulsar.noise_interval("n_long_term"))
     if pulsar.has_cycle:
         likely = ((name, row[f"p_{name}_cycle"]) for name in _CYCLES if row[f"p_{name}_cycle"] > _WORTH_NAMING)
         facts["Its cycles"] = "; ".join(f"{_CYCLES[name]} ({probability:.0%})" for name, probability in likely)
@@ -95,24 +106,38 @@ def _noise_facts(pulsar: StoredPulsar) -> Facts:
     return facts
 
 
+def _indices(pulsar: StoredPulsar) -> dict[str, Floats]:
+    """Those that it has, under their short names. The last is the population's, if it is in one."""
+    between, long_term = pulsar.own_indices
+    found = {"Between glitches" if pulsar.glitches_in_span else "Measured": between, "Long-term": long_term}
+    if "torque_quantiles" in pulsar.row:
+        found["Torque"] = pulsar.row["torque_quantiles"]
+    elif "n_pl_quantiles" in pulsar.row:
+        found["Population"] = pulsar.row["n_pl_quantiles"]
+    return {name: quantiles for name, quantiles in found.items() if np.isfinite(quantiles).all()}
+
+
 def _facts(pulsar: StoredPulsar) -> Facts:
-    row, facts = pulsar.row, {"n alone": interval_text(pulsar.alone)}
+    row, facts = pulsar.row, {}
     if limit := np.nan_to_num(row.get("n_limit", 0)):
-        facts["n alone"] = f"{'below' if limit > 0 else 'above'} {row['n_meas']:g}"
-    if "n_pl_quantiles" in row:
-        facts["n_pl in the population"] = interval_text(row["n_pl_quantiles"])
-        facts["Information, from 0 to 1"] = f"{row['information']:.2f}"
+        facts[_INDICES["Measured"]] = f"{'below' if limit > 0 else 'above'} {row['n_meas']:g}"
+    facts |= {_INDICES[name]: interval_text(quantiles) for name, quantiles in _indices(pulsar).items()}
+    if "torque_quantiles" in row:
+        facts["Probability that it is recovering"] = f"{row['p_recovering']:.0%}"
+    if "information" in row:
+        facts["Weight in the fit, from 0 to 1"] = f"{row['information']:.2f}"
     if "likelihood" in row:
         facts["Likelihood"] = str(row["likelihood"])
     if np.isfinite(row["nu_hz"]):
-        nudot = row["mean_nudot_hz_s"] if "mean_nudot_hz_s" in row and pulsar.has_noise else row["nudot_hz_s"]
-        facts["ν and ν̇"] = f"{row['nu_hz']:.4g} Hz and {as_text(nudot)} Hz/s".replace(" -", " −")
+        facts["ν and ν̇"] = f"{row['nu_hz']:.4g} Hz and {as_text(pulsar.spin[1])} Hz/s".replace(" -", " −")
     if np.isfinite(row.get("t_obs_days", math.nan)):
         facts["Span"] = f"{row['t_obs_days'] * DAY / YEAR:.1f} yr"
     if pulsar.toas:
         facts["Values of ν and ν̇" if pulsar.order.any() else "TOAs"] = str(pulsar.toas["t_s"].size)
     if pulsar.has_noise:
         facts |= _noise_facts(pulsar)
+    if row.get(APPLIED):
+        facts["Overrides"] = ", ".join(json.loads(row[APPLIED]))
     if row.get("flags"):
         facts["Flags"] = row["flags"]
     return facts
@@ -128,8 +153,8 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
         panels.append(pulsar_panels.cycles(pulsar))
     if pulsar.has_noise:
         panels += [pulsar_panels.whitened(pulsar), pulsar_panels.red_spectrum(pulsar)]
-    if "n_pl_quantiles" in pulsar.row and np.isfinite(pulsar.alone).all():
-        panels.append(pulsar_panels.indices(pulsar))
+    if "n_pl_quantiles" in pulsar.row and len(indices := _indices(pulsar)) > 1:
+        panels.append(pulsar_panels.indices(indices))
     return panels
 
 

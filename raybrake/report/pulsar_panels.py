@@ -1,15 +1,16 @@
 """The plots on a pulsar's page, each with its caption."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from markupsafe import Markup
 
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
+from raybrake.report.panel import Panel
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
-from raybrake.report.svg import Panel
+from raybrake.report.tables import raised
 from raybrake.summary.noise import RED_DETECTED
 from raybrake.summary.stored_pulsar import StoredPulsar
 from raybrake.timing.model import series_scale
@@ -22,7 +23,7 @@ _MARKS = "Orange: the fitted noise. Red: outliers. Green: listed glitches. Dashe
 
 
 class Captioned(NamedTuple):
-    plot: Markup
+    panel: Panel
     caption: str
 
 
@@ -55,8 +56,7 @@ def _against_time(pulsar: StoredPulsar, rows: Any, y: Any, extent: Any, label: s
 def _in_powers_of_ten(values: Any, unit: str) -> tuple[float, str]:
     """The factor that brings the values near one, and their unit after it."""
     exponent = 3 * int(np.floor(np.log10(np.abs(values).max() or 1.0) / 3))
-    raised = str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return 10.0**-exponent, f"10{raised} {unit}" if exponent else unit
+    return 10.0**-exponent, f"10{raised(exponent)} {unit}" if exponent else unit
 
 
 def residuals(pulsar: StoredPulsar, order: int) -> Captioned:
@@ -80,7 +80,7 @@ def residuals(pulsar: StoredPulsar, order: int) -> Captioned:
         t, fitted = pulsar.toas["t_s"][drawn], (pulsar.toas["fitted_s"] - timing)[drawn]
         panel.line(time_axis(pulsar, t)[0], scale * fitted, ORANGE, "fitted")
         caption += f" {_MARKS}"
-    return Captioned(panel.render(), caption)
+    return Captioned(panel, caption)
 
 
 def whitened(pulsar: StoredPulsar) -> Captioned:
@@ -89,24 +89,20 @@ def whitened(pulsar: StoredPulsar) -> Captioned:
     for level in (-2, 2):
         panel.line(panel.x_limits, (level, level), GREY, "guide", dashed=True, width=1)
     datum = "value" if pulsar.order.any() else "TOA"
-    caption = f"Each {datum} less what all the others predict for it. About 95% should lie between the dashed lines."
-    return Captioned(panel.render(), caption + " Any beyond the axis are drawn at its edge.")
-
-
-def _mean_nudot(pulsar: StoredPulsar) -> float:
-    return float(pulsar.row.get("mean_nudot_hz_s", pulsar.row["nudot_hz_s"]))
+    caption = f"Each {datum} minus its prediction from all the others. About 95% should lie between the dashed lines."
+    return Captioned(panel, caption + " Any beyond the axis are drawn at its edge.")
 
 
 def _long_term_lines(pulsar: StoredPulsar) -> Floats:
     """The change in ν̇ that the 5%, 50% and 95% points of the long-term index give, through the mean of ν̇(t)."""
-    t, mean = pulsar.nudot["days"] * DAY, _mean_nudot(pulsar)
+    t, mean = pulsar.nudot["days"] * DAY, pulsar.spin[1]
     slopes = pulsar.noise_interval("n_long_term") * mean**2 / pulsar.row["nu_hz"]
     return np.asarray(pulsar.nudot["nudot_hz_s"].mean() - mean + slopes[:, None] * (t - t.mean()))
 
 
 def spin_down(pulsar: StoredPulsar) -> Captioned:
     x, x_label = time_axis(pulsar, pulsar.nudot["days"] * DAY)
-    change = pulsar.nudot["nudot_hz_s"] - _mean_nudot(pulsar)
+    change = pulsar.nudot["nudot_hz_s"] - pulsar.spin[1]
     error = pulsar.nudot["nudot_err_hz_s"]
     factor, unit = _in_powers_of_ten(abs(change) + error, "Hz/s")
     low, high = factor * (change - error), factor * (change + error)
@@ -120,7 +116,7 @@ def spin_down(pulsar: StoredPulsar) -> Captioned:
     panel.band(x, low, high, BLUE)
     panel.line(x, factor * change, BLUE, "nudot")
     _mark_glitches(panel, pulsar)
-    return Captioned(panel.render(), caption)
+    return Captioned(panel, caption)
 
 
 def cycles(pulsar: StoredPulsar) -> Captioned:
@@ -129,7 +125,7 @@ def cycles(pulsar: StoredPulsar) -> Captioned:
     is_inside = (days[0] < glitches["days"]) & (glitches["days"] < days[-1])
     sizes = np.nan_to_num(abs(glitches["dnu_over_nu"])) * is_inside
     starts = glitches["days"][is_inside & (sizes >= _LARGE * sizes.max())]
-    departure = pulsar.nudot["nudot_hz_s"] - _mean_nudot(pulsar) - _long_term_lines(pulsar)[1]
+    departure = pulsar.nudot["nudot_hz_s"] - pulsar.spin[1] - _long_term_lines(pulsar)[1]
     factor, unit = _in_powers_of_ten(departure, "Hz/s")
     cycle = np.searchsorted(starts, days) - 1
     years = (days - np.append(starts, days[0])[cycle]) * DAY / YEAR
@@ -138,7 +134,7 @@ def cycles(pulsar: StoredPulsar) -> Captioned:
     )
     for number, colour in zip(np.unique(cycle[cycle >= 0]), itertools.cycle((BLUE, ORANGE, GREEN, RED, PURPLE))):
         panel.line(years[cycle == number], factor * departure[cycle == number], colour, "cycle")
-    return Captioned(panel.render(), "The cycles after the large glitches, laid over one another.")
+    return Captioned(panel, "The cycles after the large glitches, laid over one another.")
 
 
 def red_spectrum(pulsar: StoredPulsar) -> Captioned:
@@ -162,17 +158,16 @@ def red_spectrum(pulsar: StoredPulsar) -> Captioned:
         panel.line(x[[0, -1]], [spectrum.log10_white] * 2, BLUE, "white", dashed=True)
         what += " Blue: the white level."
     panel.upright(-np.log10(pulsar.row["t_obs_days"] * DAY / YEAR), GREY, "guide", dashed=True)
-    return Captioned(panel.render(), f"{what} Upright line: one cycle in the span.")
+    return Captioned(panel, f"{what} Upright line: one cycle in the span.")
 
 
-def indices(pulsar: StoredPulsar) -> Captioned:
-    rows = {"In the population": pulsar.row["n_pl_quantiles"], "Alone": pulsar.alone}
-    panel = Panel(
-        [*np.concatenate(list(rows.values())), 3], (-0.5, 1.5), "Braking index n", "", ["Population", "Alone"]
-    )
+def indices(intervals: Mapping[str, Floats]) -> Captioned:
+    """From the quantiles of each index, under its short name."""
+    names, quantiles = list(intervals)[::-1], list(intervals.values())[::-1]
+    panel = Panel([*np.concatenate(quantiles), 3], (-0.5, len(names) - 0.5), "Braking index n", "", names)
     panel.upright(3, GREY, "guide", dashed=True)
-    for row, ((low, median, high), colour) in enumerate(zip(rows.values(), (ORANGE, BLUE), strict=True)):
-        panel.line((low, high), (row, row), colour, "interval", width=3)
-        panel.points([median], [row], colour, "median", 9)
-    caption = "n from this pulsar alone, and in the population: medians and 90% intervals. Dashed: n = 3."
-    return Captioned(panel.render(), caption)
+    for row, (low, median, high) in enumerate(quantiles):
+        panel.line((low, high), (row, row), BLUE if row else ORANGE, "interval", width=3)
+        panel.points([median], [row], BLUE if row else ORANGE, "median", 9)
+    caption = "Medians and 90% intervals. Blue: from this pulsar alone. Orange: in the population. Dashed: n = 3."
+    return Captioned(panel, caption)

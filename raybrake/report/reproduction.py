@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from raybrake.report import fit_figures, study_figures
 from raybrake.report.calibration import calibration_plots
-from raybrake.report.common import extreme_errors_table, measurements_table, provenance
-from raybrake.report.fit import detail_plots, population_plots
-from raybrake.report.page import Plot, Report, Section
+from raybrake.report.common import extreme_errors_table, measurements_table, provenance, pulsar_plots
+from raybrake.report.fit import detail_plots, population_plots, residuals_plots
+from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.study import categories_table, coverage_table, study_plots
 from raybrake.report.tables import ShownTable, as_text
 from raybrake.store.format import open_store
@@ -150,7 +150,7 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
             "The paper quotes one realization of each test, so about one number in ten should fall outside by chance. "
             "Figures of a single fit show our first realization, with M = 100 unless they say otherwise.",
         ],
-        warnings=warnings,
+        warnings=grouped_warnings({"warnings": warnings}),
         command=command,
         provenance=provenance(sizes.header),
         headline=_table(
@@ -159,7 +159,9 @@ def reproduction_report(folder: Path, command: str) -> Reproduction:
     )
     plots = [
         *population_plots(example),
+        *pulsar_plots(example.pulsars)[:1],
         *detail_plots(example),
+        *residuals_plots(example),
         Plot(
             "sizes",
             "The posterior and its predictive check for each size of population.",

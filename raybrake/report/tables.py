@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,15 +20,45 @@ _MATHS = {
     "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta",
     "⟨": r"\langle", "⟩": r"\rangle",
     "√": r"\surd", "≤": r"\le", "×": r"\times", "≠": r"\ne", "±": r"\pm", "−": "-",
-    "²": "^2", "₀": "_0", "₁": "_1", "₂": "_2",
+    "²": "^2", "⁻¹": "^{-1}", "¹²": "^{12}", "Ṗ": r"\dot P", "τ": r"\tau", "ε": r"\epsilon", "ν\u0308": r"\ddot\nu",
+    "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip
 _LATEX |= {symbol: f"${code}$" for symbol, code in _MATHS.items()}
+_PLAINLY = 3  # powers of ten in the last digit, beyond which a factor is written out
 _SPECIAL = re.compile("|".join(map(re.escape, sorted(_LATEX, key=len, reverse=True))) + r"|[^\x20-\xff]")
 
 
 def latex_text(text: str) -> str:
-    return _SPECIAL.sub(lambda match: _LATEX.get(match[0], "?"), unicodedata.normalize("NFC", text))
+    text = re.sub(r"(?<=[BJ]\d{4})-(?=\d\d)", "−", unicodedata.normalize("NFC", text))  # as in a pulsar's name
+    return _SPECIAL.sub(lambda match: _LATEX.get(match[0], "?"), text)
+
+
+def raised(exponent: int) -> str:
+    return str(exponent).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+class Rounded(str):
+    """A median with the distances to the ends of its interval, rounded to two digits of the lesser of those."""
+
+    latex: str
+
+    def __new__(cls, quantiles: Any) -> Self:
+        low, median, high = map(float, quantiles)
+        if not 0 < min(median - low, high - median) <= high - low < math.inf:
+            text = latex = "–" if math.isnan(median) else as_text(median)
+        else:
+            place = math.floor(math.log10(min(median - low, high - median))) - 1
+            power = place + 1 if place > _PLAINLY or place < -2 * _PLAINLY else 0
+            value, up, down = (
+                f"{round(each, -place) / 10.0**power + 0.0:.{max(power - place, 0)}f}"
+                for each in (median, high - median, median - low)
+            )
+            text = f"{value} (+{up}, -{down})".replace("-", "−") + (f" × 10{raised(power)}" if power else "")
+            latex = f"{value}^{{+{up}}}_{{-{down}}}" + (rf"\times10^{{{power}}}" if power else "")
+        rounded = super().__new__(cls, text)
+        rounded.latex = latex_text(latex) if latex is text else f"${latex}$"
+        return rounded
 
 
 def as_text(value: Any) -> str:
@@ -40,6 +70,8 @@ def as_text(value: Any) -> str:
 
 
 def _latex_cell(value: Any) -> str:
+    if isinstance(value, Rounded):
+        return value.latex
     if isinstance(value, float | np.floating) and math.isfinite(value):
         return "$" + re.sub(r"e(.+)", r"\\times10^{\1}", as_text(value)) + "$"
     return latex_text(as_text(value))
@@ -70,7 +102,7 @@ class ShownTable:
         return list(zip(*self.columns.values(), strict=True))
 
     def latex(self) -> str:
-        alignment = "".join("l" if values and isinstance(values[0], str) else "r" for values in self.columns.values())
+        alignment = "".join("l" if values and type(values[0]) is str else "r" for values in self.columns.values())
         head, *body = (" & ".join(map(_latex_cell, row)) + r" \\" for row in (tuple(self.columns), *self.rows))
         return "\n".join(
             [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from raybrake.compiled import Floats
 from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.covariates import Pulsars
 from raybrake.population.posterior import DIPOLE_INDEX
-from raybrake.report.common import intervals_table, leaning_table, spread_text
+from raybrake.report.common import intervals_table, spread_text
 from raybrake.report.fit_figures import plain_symlog_ticks
-from raybrake.report.page import Plot, Section
+from raybrake.report.page import Plot
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, RED, legend, panels
 from raybrake.report.tables import ShownTable, interval_text
 from raybrake.summary.intervals import parameter_intervals
-from raybrake.summary.noise import LIKELY_GLITCH
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.stored_torque import StoredTorque
 
@@ -40,23 +38,11 @@ def answer(torque: StoredTorque) -> list[str]:
     ]
 
 
-def _indices(fit: StoredFit) -> tuple[Floats, Floats]:
-    """The quantiles of each pulsar's index between glitches, and of its long-term one. NaN stands for none."""
-    alone = fit.pulsars["n_alone_quantiles"].values
-    is_long_term = fit.columns.get("n_kind", np.full(len(alone), "")) == "long_term"
-    between, long_term = (np.where(rows[:, None], alone, np.nan) for rows in (~is_long_term, is_long_term))
-    for row in np.flatnonzero(fit.has_noise).tolist():
-        pulsar = fit.pulsar(row)
-        between[row], (first, last) = pulsar.noise_interval("n"), pulsar.toas["t_s"][[0, -1]]
-        if any(first < epoch <= last and not log_bayes < LIKELY_GLITCH for epoch, log_bayes in pulsar.glitches):
-            long_term[row] = pulsar.noise_interval("n_long_term")
-    return between, long_term
-
-
 def figure(fit: StoredFit, torque: StoredTorque) -> Figure:
     """Both indices against age. The axis is linear near n = 3, and logarithmic away from it."""
-    drawing, (axis,) = panels(size=(7.4, 5.2))
-    ages, (between, long_term) = Pulsars(fit.columns)["age_years"], _indices(fit)
+    drawing, (axis,) = panels(size=(7.4, 4.6))
+    ages = Pulsars(fit.columns)["age_years"]
+    between, long_term = np.swapaxes([fit.pulsar(row).own_indices for row in range(ages.size)], 0, 1)
     reach = _SHOWN_WIDTH * torque.bands(ages[np.isfinite(ages)]).recovering[2].max()
     is_shown = np.isfinite(ages) & (np.fmin(np.ptp(between, axis=1), np.ptp(long_term, axis=1)) < reach)
     spanned = ages[is_shown] if is_shown.any() else ages[np.isfinite(ages)]
@@ -84,30 +70,14 @@ def figure(fit: StoredFit, torque: StoredTorque) -> Figure:
     return drawing
 
 
-def _pulsars_table(torque: StoredTorque) -> ShownTable:
-    rows = (
-        {"Pulsar": row["name"], "σ²/(σ²+v)": row["information"], "P(recovering)": row["p_recovering"]}
-        | dict(zip(("Torque 5%", "Torque median", "Torque 95%"), row["n_pl"].values(), strict=True))
-        for row in sorted(torque.summary["per_pulsar"], key=lambda row: -row["information"])
-    )
-    return ShownTable.of_rows("torque_pulsars", "Each pulsar's own torque, and whether it is recovering.", rows)
-
-
 def headline(torque: StoredTorque) -> ShownTable:
     intervals = parameter_intervals(torque.summary)
     return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
 
 
-def section(fit: StoredFit) -> Section:
-    if (torque := fit.torque) is None:
-        return Section("The torque")
+def plot(fit: StoredFit, torque: StoredTorque) -> Plot:
     caption = (
-        "Each pulsar's indices on its own, with 90% intervals, against the fitted torque and recovery. A long-term "
-        "index is shown where the data hold a glitch. The secular anomaly scatters older pulsars beyond both bands."
+        "Each pulsar's own indices, with 90% intervals, against the fitted torque and recovery. A long-term index is "
+        "shown where the data hold a glitch. The secular anomaly scatters older pulsars beyond both bands."
     )
-    found = Section("The torque", plots=[Plot("torque", caption, partial(figure, fit, torque))])
-    if "torque" in fit.summary:  # otherwise the fit's own tables say the same
-        found.tables += [_pulsars_table(torque), leaning_table("torque_leaning", torque.summary)]
-        if left_out := torque.summary["left_out"]:
-            found.paragraphs.append(f"Left out of this model, for want of an age: {', '.join(left_out)}.")
-    return found
+    return Plot("torque", caption, partial(figure, fit, torque))

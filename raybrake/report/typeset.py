@@ -11,7 +11,9 @@ _DOTTED = {
     for mark, dots in (("\u0307", "˙"), ("\u0308", "¨"))
 }
 _GREEK = {"mu": "μ", "sigma": "σ", "weight": "w"}
-_SUBSCRIPTED = re.compile(r"(?<![\w-])(mu|sigma|weight|[μσγn]|Δ?[nS]|Δ)_(pl|meas|TOA|[12]|ν[\u0307\u0308]?)(?![\w=])")
+_SUBSCRIPTED = re.compile(
+    r"(?<![\w-])(mu|sigma|weight|[μσγn]|Δ?[nS]|Δ)_(pl|obs|meas|TOA|[12]|ν[\u0307\u0308]?)(?![\w=])"
+)
 _POWER_OF_TEN = re.compile(r"(?<![\w.=+])(\d+(?:\.\d+)?)e([-−]?\d+)\b")
 
 

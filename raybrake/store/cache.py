@@ -29,8 +29,9 @@ from raybrake.store.record import Record, digest
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
+from raybrake.timing.par_source import FreeJump, ParSource
 
-_OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery)
+_OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery, ParSource, FreeJump)
 _OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve, Stretches, CycleFit)
 # Stores hold these too, so a field that is added to one needs a default, and none may be renamed.
 _OF_A_POSTERIOR = (NoisePosterior, NoiseDraws, Cycle, Step, Spin, White, FastNoise, Sinusoids)

@@ -11,6 +11,7 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.population import noise_law as law
 from raybrake.population.checks import old_pulsars as checks
 from raybrake.population.checks.advice import INFORMATIVE, fit_warnings
+from raybrake.population.checks.concerns import Action, Concern, in_summary
 from raybrake.population.checks.leaning import log_bayes_for_trend
 from raybrake.population.checks.misfit import Misfit, check_fit
 from raybrake.population.covariates import AGE, covariate
@@ -23,7 +24,8 @@ from raybrake.pulsar_noise.mixed import likelihood_of_each
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
 from raybrake.store.fit import FittedNoise
 from raybrake.summary.leaning import Interval, UnderPrior, WithoutOne, interval, intervals, summarise_leaning
-from raybrake.summary.noise import has_glitch, noise_columns, noise_warnings
+from raybrake.summary.noise import has_glitch, noise_columns
+from raybrake.summary.noise_warnings import noise_warnings
 from raybrake.summary.reduce import plain
 from raybrake.summary.spin import glitch_columns, nudot_columns, stretch_columns
 
@@ -75,6 +77,8 @@ class FitSummary(TypedDict, total=False):
     secular: dict[str, Interval]
     torque: "FitSummary"
     warnings: list[str]
+    concerns: list[dict[str, str]]
+    overrides: dict[str, dict[str, Any]]
     per_pulsar: list[PulsarSummary]
     left_out: dict[str, str]
     truth: dict[str, float]
@@ -186,6 +190,16 @@ def summarise_fit(
     marginals = {name: own for name, own in marginals.items() if undefined.get(name) != 1}
     sections = {"noise_population": law.PARAMETERS} | getattr(model.population, "sections", {})
     in_sections = {name for names in sections.values() for name in names}
+    of_settings = [
+        f"{name} is not a finite number in {share:.1%} of the draws, which its summary leaves out."
+        for name, share in sorted(undefined.items())
+        if share
+    ]
+    of_settings += _trend_warnings(measurements, inference, model)
+    of_settings += _noise_prior_warnings(measurements, inference, model)
+    concerns = [Concern(Action.REFIT, text) for text in of_settings]
+    concerns += noise_warnings(measurements, noise, old) if noise else ()
+    concerns += fit_warnings(measurements, posterior, model)
     summary: dict[str, Any] = {
         "kind": "fit",
         **model.method.model_dump(include={"likelihood", "engine", "population", "noise_prior", "index"}),
@@ -199,17 +213,7 @@ def summarise_fit(
         "old_pulsars": old,
         "misfit": check_fit(inference.solution, information, np.nan_to_num(measurements.get("n_limit", 0.0)) == 0),
         **summarise_leaning(measurements, inference.solution, model, informative),
-        "warnings": [
-            *(
-                f"{name} is not a finite number in {share:.1%} of the draws, which its summary leaves out."
-                for name, share in sorted(undefined.items())
-                if share
-            ),
-            *_trend_warnings(measurements, inference, model),
-            *_noise_prior_warnings(measurements, inference, model),
-            *(noise_warnings(noise.columns, old) if noise else ()),
-            *fit_warnings(measurements, posterior, model),
-        ],
+        **in_summary(concerns),
         "per_pulsar": _per_pulsar(measurements, posterior, model),
     }
     for section, names in sections.items():

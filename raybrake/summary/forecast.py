@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.concerns import some_names
 
 
 def models_of(summary: Mapping[str, Any]) -> dict[str, Any]:

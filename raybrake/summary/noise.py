@@ -11,8 +11,7 @@ from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.checks.advice import some_names
-from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars, describe_old_pulsars, is_old
+from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars, is_old
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
 from raybrake.probability.priors import Priors
@@ -85,7 +84,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
             "efac": fit.efac,
             "equad_s": fit.equad,
             "p_below_3": float(mixture_cdf(DIPOLE_INDEX / fit.to_index, *between)),
-            "may_miscount": int(fit.may_miscount),
+            "may_miscount": int(math.isfinite(fit.miscount_epoch)),
             "jitter_s": fit.jitter,
             "unsteady": int(_is_unsteady(fit)),
             "converged": int(fit.converged),
@@ -117,35 +116,3 @@ def old_pulsars(measurements: Measurements, columns: Columns) -> OldPulsars | No
     age = measurements.ages
     old = is_old(columns["n_q95"] - columns["n_q05"], age, has_glitch(measurements, columns))
     return check_old_pulsars(columns["p_below_3"][old])
-
-
-def noise_warnings(columns: Columns, check: OldPulsars | None) -> list[str]:
-    names, warnings = columns["name"], []
-    if (likely := columns["log_bayes_glitch"] > LIKELY_GLITCH).any():
-        warnings.append(
-            f"A glitch that no par file lists is likely in {some_names(names[likely])}. "
-            "The intervals allow for it; look at the residuals."
-        )
-    if (miscounted := columns["may_miscount"] > 0).any():
-        warnings.append(
-            f"Pulses may have been miscounted in {some_names(names[miscounted])}, as the phase is uncertain by a good "
-            "part of a turn somewhere. raybrake does not find phase connection, so check the pulse numbers."
-        )
-    if (unsteady := columns.get("unsteady", np.zeros(len(names))) > 0).any():
-        warnings.append(
-            f"The model does not fit {some_names(names[unsteady])}: ν̇ changes by over half of itself, as a magnetar's "
-            "does. No braking index describes that, so do not trust its interval."
-        )
-    if (unrepaid := columns.get("unrepaid", np.zeros(len(names))) > 0).any():
-        warnings.append(
-            f"In {some_names(names[unrepaid])}, ν̇ climbs faster than most torques allow, and no glitch in the data "
-            "takes that back. The long-term index is given as measured, but it may be a recovery from a glitch."
-        )
-    if (unsettled := columns.get("converged", np.ones(len(names))) == 0).any():
-        warnings.append(
-            f"The fit of the noise did not converge for {some_names(names[unsettled])}, whose intervals may be wrong. "
-            "Look at the residuals, and see whether a population's result holds without them."
-        )
-    if check and check["verdict"] == "too narrow":
-        warnings.append(f"{describe_old_pulsars(check)} The noise is not all that the model takes it for.")
-    return warnings

@@ -20,7 +20,7 @@ from raybrake.registry import MODELS, load_model
 from raybrake.store.format import decode
 from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.noise import RED_DETECTED
-from raybrake.summary.stored_pulsar import StoredPulsars
+from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 from raybrake.summary.stored_torque import StoredTorque
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
@@ -102,6 +102,18 @@ class StoredFit(StoredPulsars):
         return (
             StoredTorque(self.summary["torque"], self.tree["torque"].to_dataset()) if "torque" in self.summary else None
         )
+
+    @functools.cached_property
+    def _torques(self) -> dict[str, Any]:
+        return {each["name"]: each for each in self.torque.summary["per_pulsar"]} if self.torque else {}
+
+    def pulsar(self, row: int) -> StoredPulsar:
+        """Where the torque's model was fitted, its row has that model's results too."""
+        pulsar = super().pulsar(row)
+        if own := self._torques.get(pulsar.name):
+            pulsar.row["torque_quantiles"] = np.array(list(own["n_pl"].values()), float)
+            pulsar.row.update({key: own[key] for key in ("information", "p_recovering")})
+        return pulsar
 
     def draws(self, name: str) -> Floats:
         return self.tree.children["posterior"].dataset[name].values.ravel()

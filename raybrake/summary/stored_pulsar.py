@@ -80,6 +80,24 @@ class StoredPulsar:
             return self.noise_interval("n")
         return self.row["n_meas"] + _SIGMAS_TO_95 * self.row["n_meas_sd"] * np.array([-1, 0, 1])
 
+    @property
+    def glitches_in_span(self) -> int:
+        t = self.toas.get("t_s", np.zeros(1))
+        return sum(bool(t[0] < epoch <= t[-1]) for epoch, _ in self.glitches)
+
+    @property
+    def own_indices(self) -> tuple[Floats, Floats]:
+        """From its data alone: the quantiles of its index between glitches, and of its long-term one, or NaN."""
+        unknown = np.full(3, np.nan)
+        if self.has_noise:
+            return self.noise_interval("n"), self.noise_interval("n_long_term") if self.glitches_in_span else unknown
+        return (unknown, self.alone) if self.row.get("n_kind") == "long_term" else (self.alone, unknown)
+
+    @property
+    def spin(self) -> tuple[float, float]:
+        """ν, and the mean ν̇ of its span."""
+        return self.row["nu_hz"], self.row.get("mean_nudot_hz_s", self.row["nudot_hz_s"])
+
     def spectrum(self) -> Spectrum:
         span = self.row["t_obs_days"] * DAY
         white = 2 * span / np.sum(self.toas["white_s"] ** -2.0)

@@ -8,7 +8,7 @@ from raybrake.files.numbers import read_decimal
 
 _MJD = re.compile(r"\d{5}(\.\d*)?")
 _FLAG = re.compile(r"-[^\d.]")
-_BACKEND_FLAGS = (("-group",), ("-f",), ("-sys",), ("-g",), ("-fe", "-be"), ("-backend",), ("-instr",), ("-i",))
+BACKEND_FLAGS = (("-group",), ("-f",), ("-sys",), ("-g",), ("-fe", "-be"), ("-backend",), ("-instr",), ("-i",))
 SPACECRAFT_POSITION, SPACECRAFT_VELOCITY = ("-telx", "-tely", "-telz"), ("-vx", "-vy", "-vz")
 _PRINCETON_OLD_ORIGIN = 39126  # tempo counts its earliest TOAs, with four digits, from this MJD
 
@@ -32,7 +32,7 @@ class Arrival:
     def backend(self) -> str:
         """The first of the usual flags that name an observing system, or else the site."""
         flags = {key.lower(): value for key, value in self.flags}
-        for keys in _BACKEND_FLAGS:
+        for keys in BACKEND_FLAGS:
             if named := [flags[key] for key in keys if key in flags]:
                 return "_".join(named)
         return self.site.lower()

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -90,6 +91,17 @@ def find_site(code: str) -> Site | None:
             codes = list(dict.fromkeys(alias.lower() for alias in (name, *aliases) if len(alias) > 1))
             return Site(name, hasattr(site, "clock_files"), codes, files)
     return None
+
+
+def latitude(code: str, sites: Mapping[str, OwnSite]) -> float | None:
+    """Geocentric, in degrees, for a telescope on the ground."""
+    if own := sites.get(code.lower()):
+        x, y, z = own.position
+    elif (site := find_site(code)) and site.on_earth:
+        x, y, z = (each.value for each in pint.observatory.get_observatory(site.name).location.geocentric)
+    else:
+        return None
+    return math.degrees(math.atan2(z, math.hypot(x, y)))
 
 
 def site_name(code: str) -> str:

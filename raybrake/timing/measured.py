@@ -11,6 +11,7 @@ from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, monomial
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic, least_squares, rms_with_error
 from raybrake.timing.model import TimingModel, series_scale
+from raybrake.timing.par_source import ParSource
 from raybrake.timing.toas import TOAs
 
 _LEAST_RMS = 1e-12  # s: what a table can hold
@@ -24,6 +25,8 @@ class Measured(NamedTuple):
     flags: str
     warnings: list[str]
     may_be_tcb: bool = False  # a series that does not state its time scale
+    latitudes: tuple[float, ...] = ()  # of its telescopes, in degrees
+    source: ParSource | None = None  # if all its data come with one par file
 
 
 def fit_spin(

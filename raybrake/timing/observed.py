@@ -1,6 +1,8 @@
 """From one real pulsar's prepared files to its row of the measurement table."""
 
+import re
 from decimal import Decimal
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +13,12 @@ from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import is_recycled
 from raybrake.timing import phase_terms
-from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, site_name
+from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, latitude, site_name
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
 from raybrake.timing.par import ParFile
+from raybrake.timing.par_source import FreeJump, ParSource, backend_selectors
 from raybrake.timing.prepare import Prepared
 from raybrake.timing.same_glitch import as_steps
 from raybrake.timing.selectors import inside_cuts
@@ -132,6 +135,26 @@ def _tres_excess(par: ParFile, residuals: Floats, errors: Floats, offsets: list[
     )
 
 
+def _free_jumps(prepared: Prepared, shapes: dict[str, Floats], t: Floats, fitted: Floats) -> list[FreeJump]:
+    """With the values that they have in the `fitted` phase (s), which is a cubic and a sum of their shapes."""
+    design = np.array([*shapes.values(), *((t / np.ptp(t)) ** degree for degree in range(4))])
+    changes = dict(zip(shapes, np.linalg.lstsq(design.T, fitted)[0].tolist(), strict=False))
+    terms = ((f"{jump.label} ({number})", jump) for number, jump in enumerate(prepared.jumps, 1) if jump.key == "JUMP")
+    return [FreeJump(term, jump.label, jump.value + changes[term]) for term, jump in terms if term in changes]
+
+
+def _explicit_settings(prepared: Prepared) -> dict[str, str]:
+    """What was used, in words that leave tempo2 and PINT no default to differ on. An empty value drops a key."""
+    par, is_numbered = prepared.par, [arrival.pulse_number is not None for arrival in prepared.arrivals]
+    keys = ("UNITS", "POSEPOCH", "DMEPOCH", "ECL", "NE_SW", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE")
+    settings = {key: par.single[key][0] for key in keys if key in par.single and par.fit_flag(key) != "1"}
+    if re.fullmatch(r"DE\d+\w?", prepared.ephemeris):
+        settings["EPHEM"] = prepared.ephemeris
+    if par.number("TRACK") == _BY_PULSE_NUMBER:
+        return settings | {"TRACK": str(_BY_PULSE_NUMBER) if any(is_numbered) else ""}
+    return settings | ({"TRACK": "0"} if any(is_numbered) else {})
+
+
 def measure_pulsar(prepared: Prepared) -> Measured:
     par = prepared.par
     glitches = phase_terms.listed_glitches(prepared.par)
@@ -202,6 +225,22 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         backend=np.array([prepared.arrivals[row].backend for row in order], dtype=object),
         is_barycentric=all(site_name(arrival.site) == BARYCENTRE for arrival in prepared.arrivals),
     )
+    arrivals = [prepared.arrivals[row] for row in order]
+    shapes = {term: jump[order] for term, jump in own.offsets.items()}
+    source = ParSource(
+        lines=par.lines,
+        is_tcb=par.is_tcb,
+        ephemeris="" if model.is_barycentric else Path(prepared.ephemeris).name,
+        pepoch=phases.pepoch,
+        settings=_explicit_settings(prepared),
+        glitches=[glitch.in_time_unit(rate) for glitch in glitches],
+        jumps=_free_jumps(prepared, shapes, t, toas.excess / nu + post_fit.residual * row.nu_hz / nu),
+        is_counted=counted,
+        mjd=phases.pepoch + phases.t[order] / DAY,
+        errors=np.array([1e-6 * arrival.error_us for arrival in arrivals]),
+        backends=backend_selectors(arrivals),
+    )
+    latitudes = [latitude(code, prepared.sites) for code in dict.fromkeys(arrival.site for arrival in arrivals)]
     flagged = " ".join(name for name, is_set in flags.items() if is_set)
     return Measured(
         row=row,
@@ -210,4 +249,6 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         mid_mjd=phases.pepoch + middle / DAY,
         flags=flagged,
         warnings=list(dict.fromkeys(notes)),
+        latitudes=tuple(each for each in latitudes if each is not None),
+        source=source,
     )

@@ -26,6 +26,7 @@ class ParFile:
     repeated: list[tuple[str, list[str]]] = field(default_factory=list)
     written_by_pint: bool = False
     warnings: list[str] = field(default_factory=list)
+    lines: list[str] = field(default_factory=list)  # as the user wrote them
 
     def add(self, place: str, line: list[str]) -> None:
         key = par_keys.ALIASES.get(line[0].upper(), line[0].upper())

@@ -89,8 +89,8 @@ def _time_scale(par: ParFile) -> None:
 
 def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParFile:
     """`from_tim` are the tim file's commands that belong in the par file."""
-    par = ParFile(path)
-    for number, line in enumerate(read_lines(path, _MAX_LINES, _MAX_BYTES), 1):
+    par = ParFile(path, lines=read_lines(path, _MAX_LINES, _MAX_BYTES))
+    for number, line in enumerate(par.lines, 1):
         par.written_by_pint |= par_keys.WRITTEN_BY_PINT.match(line) is not None
         words = line.partition("#")[0].split()
         if words and words[0].upper() not in ("C", "CC"):

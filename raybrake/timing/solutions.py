@@ -9,20 +9,16 @@ from scipy import linalg
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.columns import DAY
-from raybrake.physics.curves import Epochs, monomial, whole_glitch
+from raybrake.physics.curves import Epochs, whole_glitch
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.measured import Measured, fit_spin
 from raybrake.timing.model import TimingModel, series_scale
+from raybrake.timing.restating import epochs_of, whole_phase
 from raybrake.timing.same_glitch import as_steps, is_among
 from raybrake.timing.time_scales import scale_offset
 
 _SAME_TOA = 2.0  # s, which allows for another position or DM
 _SAME_SPIN = 0.01  # of ν, once both are taken to one epoch
-
-
-def _epochs(solution: Measured) -> Epochs:
-    t, order = solution.residuals.t, solution.model.order
-    return Epochs.of(t, 0) if order is None else Epochs(t, order)
 
 
 def shares_toas(first: Measured, second: Measured) -> bool:
@@ -31,7 +27,7 @@ def shares_toas(first: Measured, second: Measured) -> bool:
     own = few.residuals.t + (few.mid_mjd - many.mid_mjd) * DAY
     other = many.residuals.t
     nearest = np.searchsorted(other, own - _SAME_TOA).clip(0, other.size - 1)
-    is_alike = _epochs(few).order == _epochs(many).order[nearest]
+    is_alike = epochs_of(few).order == epochs_of(many).order[nearest]
     return bool(np.mean((abs(other[nearest] - own) < _SAME_TOA) & is_alike) > 0.5)
 
 
@@ -54,15 +50,6 @@ def _all_glitches(solutions: Sequence[Measured], shifts: list[float], t: Floats)
     return list(as_steps((glitch for _, glitch in kept), t))
 
 
-def _beyond_reference(solution: Measured, shift: float, nu: float, nudot: float) -> Floats:
-    """One solution's whole y, less that of a reference ν and ν̇ which hold `shift` seconds before its middle."""
-    row, own = solution.row, _epochs(solution)
-    differences = {1: (row.nu_hz - nu) - nudot * shift, 2: row.nudot_hz_s - nudot, 3: row.nuddot_hz_s2}
-    terms = [difference / nu * monomial(own, degree) for degree, difference in differences.items()]
-    y = np.sum(terms + [whole_glitch(own, glitch, nu) for glitch in solution.model.glitches], axis=0)
-    return y - solution.residuals.residual / series_scale(own.order) * row.nu_hz / nu
-
-
 def _joined_model(solutions: Sequence[Measured], rows: np.ndarray, phases: list[Floats]) -> TimingModel:
     """Each solution keeps its own free terms and backends. `rows` puts the data in time order."""
     models = [each.model for each in solutions]
@@ -72,7 +59,7 @@ def _joined_model(solutions: Sequence[Measured], rows: np.ndarray, phases: list[
         frequencies.append(np.zeros(count) if model.frequency is None else model.frequency)
         backends += [f"{number}:{name}" for name in ([""] * count if model.backend is None else model.backend)]
     own_terms = linalg.block_diag(*(model.design for model in models)).reshape(-1, rows.size)
-    order = np.concatenate([_epochs(each).order for each in solutions])[rows]
+    order = np.concatenate([epochs_of(each).order for each in solutions])[rows]
     return TimingModel(
         parameters=(*(name for model in models for name in model.parameters), *["phase of a solution"] * len(phases)),
         design=np.vstack([own_terms[:, rows], *phases]),
@@ -96,10 +83,8 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
 
     t = np.concatenate([each.residuals.t + shift for each, shift in zip(solutions, shifts, strict=True)])
     rows = np.argsort(t, kind="stable")
-    epochs = Epochs(t[rows], np.concatenate([_epochs(each).order for each in solutions])[rows])
-    y = np.concatenate(
-        [_beyond_reference(each, shift, nu, nudot) for each, shift in zip(solutions, shifts, strict=True)]
-    )
+    epochs = Epochs(t[rows], np.concatenate([epochs_of(each).order for each in solutions])[rows])
+    y = np.concatenate([whole_phase(each, shift, nu, nudot) for each, shift in zip(solutions, shifts, strict=True)])
     glitches = _all_glitches(solutions, shifts, epochs.t)
     y = y[rows] - sum(whole_glitch(epochs, glitch, nu) for glitch in glitches)
     errors = np.concatenate([each.residuals.error for each in solutions])[rows] / series_scale(epochs.order)
@@ -121,4 +106,5 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
         mid_mjd=mid_mjd,
         flags=" ".join(dict.fromkeys([*(flag for each in solutions for flag in each.flags.split()), "joined"])),
         warnings=list(dict.fromkeys(warnings)),
+        latitudes=tuple(latitude for each in solutions for latitude in each.latitudes),
     )

@@ -60,6 +60,7 @@ def analyse(
     out: PathLike,
     priors: "PathLike | Priors" = "real",
     glitches: PathLike | None = None,
+    catalogue: PathLike | None = None,
     clock_dir: PathLike | None = None,
     ephemeris: PathLike | None = None,
     download: bool = False,
@@ -74,19 +75,20 @@ def analyse(
     """Measure the pulsars, fit each one's noise and then the population, and write the report into the folder `out`.
 
     `paths` are any mixture of par files, their folders, spin series, measured tables and tables of quoted indices.
-    `settings` are those of `fit`. Running it again uses all the work that is already in the folder.
+    `settings` are those of `fit`, and a `catalogue` is drawn behind the pulsars in the P–Ṗ diagram. Running it again
+    uses all the work that is already in the folder.
     """
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     given: Any = paths if hasattr(paths, "columns") else as_list(paths)
     listed = given if isinstance(given, list) else []
     code = [settings[key] for key in RUNS_CODE if settings.get(key)]
     files = [file_of(each) for each in code if isinstance(each, str)]
-    named = named_files([*listed, glitches, *files, priors])
+    named = named_files([*listed, glitches, catalogue, *files, priors, settings.get("overrides")])
     contents = _contents(listed, named, options)
     # What is in memory, what a user's code does, and a calibration are known only by the fit's own record.
     is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")
     is_all_in_files = is_all_in_files and all(isinstance(each, str) and not names_code(each) for each in code)
-    words = [str(word) for word in (*listed, out, priors, glitches, *options, os.environ.get("CMDSTAN"))]
+    words = [str(word) for word in (*listed, out, priors, glitches, catalogue, *options, os.environ.get("CMDSTAN"))]
     asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
 
     check_folder(out, ())
@@ -96,7 +98,7 @@ def analyse(
         from raybrake.workflows.analysis import Analysis
         from raybrake.workflows.progress import RayRun
 
-        analysis = Analysis(given, priors, settings, options, glitches)
+        analysis = Analysis(given, priors, settings, options, glitches, catalogue)
         with claimed_folder(path, named) as (folder, draft):
             result, record = analysis.run(folder, draft, RayRun(workers, address, progress))
             result.summary["report"] = str(index_page(out, path / "index.html"))

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +14,10 @@ from raybrake.errors import InputError
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.overrides import applied_overrides
 from raybrake.inputs.selection import Selection
 from raybrake.population.applied import prior_draws
-from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.concerns import some_names
 from raybrake.population.engines.stan.runners import choose_runner
 from raybrake.population.infer import infer
 from raybrake.population.method import Method, Model
@@ -30,7 +31,8 @@ from raybrake.store.released import KEEPS_ITS_PRIORS, released_priors
 from raybrake.studies.sweep import plain_setting, random_stream
 from raybrake.summary.calibration import read_constants
 from raybrake.summary.fit import FitSummary, summarise_fit
-from raybrake.workflows.noise import Fitted, Noise, fitted_in
+from raybrake.workflows.noise import Noise, fitted_in
+from raybrake.workflows.noise_fits import Fitted
 from raybrake.workflows.outputs import output_store
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
@@ -135,14 +137,23 @@ def _under_that_noise(model: Model, earlier: Fitted) -> Model:
 class FitPlan:
     """A table and its settings, read and checked. `name` is what the store calls the table, if not its own path."""
 
-    def __init__(self, table: PathLike | Measurements | Noise, parsed: Parsed, name: str | None = None) -> None:
+    def __init__(
+        self,
+        table: PathLike | Measurements | Noise,
+        parsed: Parsed,
+        name: str | None = None,
+        failures: Iterable[str] = (),
+    ) -> None:
         self.settings, self.model, self.stan = parsed
         self.earlier = None
         if isinstance(table, Noise):
             self.earlier = fitted_in(table)
             self.model, table = _under_that_noise(self.model, self.earlier), self.earlier.measurements
         self.name = name or ("given" if isinstance(table, Measurements) else str(table))
-        self.whole, self.kept, self.left_out = select(table, self.settings, self.model)
+        self.whole, self.kept, self.left_out, overrides = select(table, self.settings, self.model, failures)
+        self.overrides = {name: override.given for name, override in overrides.items()}
+        if self.earlier and any(override.concerns_the_data for override in overrides.values()):
+            raise InputError("The noise is fitted already. Give overrides that change it to raybrake.noise.")
         if len(self.kept) * self.settings.chains * self.settings.draws > MAX_STORED_DRAWS:
             raise InputError(
                 f"pulsars × chains × draws is past a fit's limit of {MAX_STORED_DRAWS:,}. Set fewer draws."
@@ -160,7 +171,8 @@ class FitPlan:
         else:
             table = digest(used)
         spec = {"table": self.name} | self.settings.model_dump()
-        return Record.of("fit", spec, {"table": table, "runner": model.method.runner} | model.inputs(self.kept))
+        inputs = {"table": table, "runner": model.method.runner} | model.inputs(self.kept)
+        return Record.of("fit", spec, inputs | ({"overrides": digest(self.overrides)} if self.overrides else {}))
 
     @property
     def record(self) -> Record:
@@ -182,7 +194,10 @@ class FitPlan:
         sample = tabulated(self.kept, self.model, run, self.earlier)
         rng = random_stream(self.settings.seed)
         whole_header = header(self.record, self.stan) | attributes
-        return fit_sample(sample, self.model, rng, whole_header, {"left_out": self.left_out}, self.settings.also_torque)
+        applied = zip(self.kept["name"], applied_overrides(self.kept), strict=True)  # with those of a finished Noise
+        overrides = {name: each.given for name, each in applied if each.given} | self.overrides
+        extra: FitSummary = {"left_out": self.left_out, "overrides": overrides}
+        return fit_sample(sample, self.model, rng, whole_header, extra, self.settings.also_torque)
 
 
 @takes_objects

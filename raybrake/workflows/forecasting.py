@@ -17,7 +17,7 @@ from raybrake.files.table import Columns, blank_where_unknown, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS, SPARSE, Asked, Forecaster
-from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.concerns import some_names
 from raybrake.store.format import decode, open_store, read_header
 from raybrake.store.record import Record
 from raybrake.store.sample import MODELS
@@ -92,6 +92,8 @@ def forecast(
     cadence_days: float | None = None,
     observations: int | None = None,
     candidates: PathLike | None = None,
+    dec_min: float | None = None,
+    dec_max: float | None = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
     seed: int = 0,
@@ -104,9 +106,11 @@ def forecast(
     """The widths of each pulsar's n, and of the population's μ and σ, after so many more `years` of timing.
 
     With a budget of `observations` it proposes a list. `candidates` is a catalogue of pulsars that could be added.
+    Only radio pulsars count, that rise at the sample's sites or else lie between `dec_min` and `dec_max`.
     A fit with a `population` or a `part` of your own needs it to be named again.
     """
     given = {"years": years, "cadence_days": cadence_days, "observations": observations, "candidates": candidates}
+    given |= {"dec_min": dec_min, "dec_max": dec_max}
     asked = Asked.parse({key: plain_setting(value) for key, value in (given | {"seed": seed}).items()}, "forecast")
     check_outputs(out)
     written, read = [Path(out)] if out else [], named_files([candidates])

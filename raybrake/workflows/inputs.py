@@ -13,7 +13,7 @@ from raybrake.errors import InputError
 from raybrake.files.beside import residuals_path
 from raybrake.files.text import PathLike
 from raybrake.inputs.cgro import read_cgro
-from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
+from raybrake.inputs.glitch_list import OF_A_LIST, read_glitch_list, with_glitches
 from raybrake.inputs.kinds import InputKind, kind_of
 from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements, read_rows, row_fault, with_residuals
 from raybrake.inputs.monthly import read_monthly
@@ -22,6 +22,7 @@ from raybrake.inputs.quoted import read_quoted, with_second_indices
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
 from raybrake.timing.options import TimingOptions
+from raybrake.timing.par_source import ParSource
 from raybrake.workflows.measuring import (
     TimingSolution,
     join_pulsars,
@@ -39,12 +40,13 @@ log = logging.getLogger(__name__)
 class Gathered(NamedTuple):
     """`timed` are the pulsars of par files and spin series, and `table` those of every input.
 
-    `failures` maps each file or pulsar that cannot be used to the reason.
+    `failures` maps each file or pulsar that cannot be used to the reason. `sources` are the pulsars' par files.
     """
 
     table: Measurements
     timed: Measurements | None
     failures: dict[str, str]
+    sources: dict[str, ParSource]
 
 
 def sort_inputs(paths: Iterable[PathLike]) -> dict[Path, InputKind]:
@@ -140,10 +142,12 @@ def gather(
     if glitches and epochs is not None:
         table = with_glitches(table, glitches, epochs)
     if not pulsars:
-        return Gathered(table, None, failures)
+        return Gathered(table, None, failures, {})
     timed = table.take(np.arange(len(pulsars)))  # they come first, and no other input outranks them
     columns = {name: timed[name].astype(values.dtype) for name, values in sources[0].columns.items()}
-    return Gathered(table, Measurements(columns, timed.residuals, timed.models), failures)
+    columns |= {name: timed[name] for name in OF_A_LIST if name in timed.columns}
+    pars = {pulsar.names[0]: pulsar.measured.source for pulsar in pulsars if pulsar.measured.source}
+    return Gathered(table, Measurements(columns, timed.residuals, timed.models), failures, pars)
 
 
 def with_listed_glitches(table: Measurements, glitches: PathLike | None) -> Measurements:
@@ -155,7 +159,7 @@ def command_line(command: str, paths: Iterable[PathLike], options: dict[str, Any
     """The command as a user would type it, with the options that are set."""
     words = ["raybrake", command, *map(str, paths)]
     for name, value in options.items():
-        if value:
+        if value or isinstance(value, float):
             option = f"--{name.replace('_', '-')}"
             words.append(option if value is True else f"{option}={value}")
     return shlex.join(words)

@@ -17,13 +17,14 @@ from raybrake.files.writing import refuse_clashes, refuse_foreign
 from raybrake.inputs.measurements import Measurements, row_fault
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.residuals_file import MAX_RESIDUAL_ROWS
-from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.concerns import some_names
 from raybrake.runtime.worker import Failure
 from raybrake.store.record import file_digest
 from raybrake.timing.layout import find_pars, find_tim
 from raybrake.timing.measured import Measured
 from raybrake.timing.options import TimingOptions, files_read
 from raybrake.timing.sites import read_sites
+from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
 from raybrake.timing.solutions import has_same_spin, join_solutions, shares_toas
 from raybrake.workflows.outputs import check_outputs
 from raybrake.workflows.progress import RayRun
@@ -161,11 +162,13 @@ def join_pulsars(solutions: list[TimingSolution], failures: dict[str, str]) -> l
 
 def table_of(pulsars: list[TimingSolution]) -> Measurements:
     measured = [pulsar.measured for pulsar in pulsars]
+    sky = np.array([declinations_seen(each.latitudes) for each in measured]).T
     table = Measurements.from_fits(
         [pulsar.names[0] for pulsar in pulsars],
         [(each.row, each.residuals) for each in measured],
         mid_mjd=np.array([each.mid_mjd for each in measured]),
         flags=np.array([each.flags for each in measured], dtype=object),
+        **(dict(zip(SKY_COLUMNS, sky, strict=True)) if np.isfinite(sky).any() else {}),
     )
     return dataclasses.replace(table, models=[each.model for each in measured])
 

@@ -1,33 +1,32 @@
 """Each pulsar's braking index under its own noise, with no population."""
 
 import contextlib
-import functools
 import itertools
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.beside import as_list, is_ours, named_files, noise_files, ours_or
+from raybrake.files.beside import as_list, is_fitted_file, is_ours, named_files, noise_files, ours_or
 from raybrake.files.code_names import file_of
 from raybrake.files.in_memory import takes_objects
-from raybrake.files.own_code import OwnCode, load_part
+from raybrake.files.own_code import load_part
 from raybrake.files.table import Columns, blank_where_unknown, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, refuse_foreign, replacing_together
 from raybrake.inputs.measurements import Measurements, read_measurements, row_of
+from raybrake.inputs.overrides import excluded, overrides_of, overruled
+from raybrake.inputs.selection import Selection
+from raybrake.population.checks.concerns import in_summary
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.indices import TARGETS
-from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
+from raybrake.pulsar_noise.spectral.fit import fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.own_part import own_part
 from raybrake.pulsar_noise.spectral.plain import NoiseModel
-from raybrake.runtime.worker import Failure
 from raybrake.store.fit import FittedNoise
 from raybrake.store.folder import ResultFolder
 from raybrake.store.format import open_store, read_header
@@ -36,18 +35,18 @@ from raybrake.store.storage import locate
 from raybrake.studies.stored import Origin
 from raybrake.studies.sweep import plain_setting
 from raybrake.summary.fit import fitted_noise
-from raybrake.summary.noise import noise_warnings, old_pulsars
+from raybrake.summary.noise import old_pulsars
+from raybrake.summary.noise_warnings import noise_warnings
 from raybrake.summary.reduce import plain
 from raybrake.timing.options import TimingOptions, files_read
-from raybrake.workflows.inputs import command_line, gather, sort_inputs, with_listed_glitches
+from raybrake.workflows.inputs import Gathered, command_line, gather, sort_inputs, with_listed_glitches
+from raybrake.workflows.noise_fits import Fitted, fit_each
 from raybrake.workflows.outputs import check_folder, check_outputs, publish_report
+from raybrake.workflows.par_files import par_files, write_par_files
 from raybrake.workflows.progress import RayRun
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_WITHOUT_RAY = 50  # pulsars: so few are done before Ray would have started
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -81,45 +80,10 @@ class Noise:
         return pd.DataFrame(self.columns)
 
 
-class Fitted(NamedTuple):
-    """The pulsars that are kept, the fits of those that have residuals, and the reason for each that is not kept."""
-
-    measurements: Measurements
-    fits: list[NoiseFit]
-    failures: dict[str, str]
-    priors: Priors
-    part: OwnCode | None
-
-
 def fitted_in(result: Noise) -> Fitted:
     if result._fitted is None:
         raise InputError("Only a Noise that raybrake.noise has returned holds its fits.")
     return result._fitted
-
-
-def fit_each(measurements: Measurements, priors: Priors, run: RayRun, part: OwnCode | None = None) -> Fitted:
-    """Fit the noise of each pulsar that has residuals. One whose fit fails is left out."""
-    if measurements.residuals is None:
-        raise InputError("The spectral likelihood needs residuals: read the table with residuals=True.")
-    timed = measurements.take(measurements.has_residuals)
-    if part is not None and len(timed):
-        own_part(part, float(timed.span[0]))  # so that a mistake is met before any work
-    results = run.each_pulsar(
-        functools.partial(fit_noise, priors=priors),
-        observed(timed, part),
-        name="noise",
-        labels=timed["name"],
-        local_up_to=_WITHOUT_RAY,
-        settings=priors.of_the_noise,
-    )
-    named = zip(timed["name"], results, strict=True)
-    failures = {name: result.reason for name, result in named if isinstance(result, Failure)}
-    if len(failures) == len(measurements):
-        raise InputError("{}: {}.".format(*next(iter(failures.items()))))
-    for name, reason in failures.items():
-        log.warning("The noise of %s was not fitted: %s.", name, reason)
-    kept = measurements.take(np.array([name not in failures for name in measurements["name"]]))
-    return Fitted(kept, [result for result in results if not isinstance(result, Failure)], failures, priors, part)
 
 
 def noise_model(
@@ -166,6 +130,16 @@ def _write_report(
     return str(publish_report(noise_report(pulsars, summary, command), out, key, keep))
 
 
+def _refuse_par_files(folder: Path, gathered: Gathered, read: list[Path]) -> tuple[Path, ...]:
+    """The par files and residuals that will be written, once it is sure that none replaces a file of the user's."""
+    if not gathered.sources:
+        raise InputError("Par files can be written only for pulsars that are given as par and tim files.")
+    files = tuple(itertools.chain.from_iterable(par_files(folder, gathered.sources).values()))
+    refuse_clashes(files, read)
+    refuse_foreign(files, is_fitted_file)
+    return files
+
+
 @takes_objects
 def noise(
     table: PathLike | Iterable[PathLike] | Measurements,
@@ -174,6 +148,8 @@ def noise(
     report: PathLike | None = None,
     priors: PathLike | Priors = "real",
     glitches: PathLike | None = None,
+    overrides: PathLike | None = None,
+    par_dir: PathLike | None = None,
     part: Any = None,
     clock_dir: PathLike | None = None,
     ephemeris: PathLike | None = None,
@@ -189,7 +165,7 @@ def noise(
 
     `table` is a measured table, a par file, a folder of them, a spin series, or a list of any of these.
     """
-    check_outputs(out)
+    check_outputs(out, par_dir)
     chosen = priors if isinstance(priors, Priors) else load_priors(priors)
     code = load_part(plain_setting(part)) if part else None
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
@@ -199,6 +175,7 @@ def noise(
         [
             *paths,
             glitches,
+            overrides,
             sites,
             tim,
             file_of(code.name) if code else None,
@@ -207,6 +184,8 @@ def noise(
     )
     refuse_clashes(written, itertools.chain(read, files_read(paths, options)))
     refuse_foreign(written[1:], is_ours)
+    if par_dir is not None:
+        check_folder(par_dir, written, ("*.par", "*.whitened.csv"))
     if report is not None:
         check_folder(report, written)
         if "://" not in (url := locate(report)):
@@ -214,11 +193,18 @@ def noise(
     with contextlib.ExitStack() as ray:
         run = RayRun(workers, address, progress, lasting=ray)
         if isinstance(table, Measurements):
-            measurements = with_listed_glitches(table, glitches)
-            faults = dict[str, str]()
+            gathered = Gathered(with_listed_glitches(table, glitches), None, {}, {})
         else:
-            measurements, _, faults = gather(sort_inputs(paths), options, glitches, run, needs_residuals=True)
-        fitted = fit_each(measurements, chosen, run, code)
+            gathered = gather(sort_inputs(paths), options, glitches, run, needs_residuals=True)
+        rulings = overrides_of(overrides, gathered.table["name"], gathered.failures)
+        left_out = excluded(rulings)
+        faults = {name: reason for name, reason in gathered.failures.items() if name not in left_out}
+        kept = overruled(Selection().select(gathered.table, {}, left_out)[0], rulings, overrides)
+        if par_dir is not None:
+            written += _refuse_par_files(Path(par_dir), gathered, [*read, *files_read(paths, options)])
+        fitted = fit_each(kept, chosen, run, code)
+        if par_dir is not None:
+            faults |= write_par_files(Path(par_dir), fitted, gathered.sources, run)
     found = fitted_noise(fitted.measurements, fitted.fits, chosen)
     if out is not None:
         write_noise(Path(out), found.columns, found.glitches, found.nudot, found.stretches)
@@ -230,12 +216,16 @@ def noise(
         "per_pulsar": [dict(zip(found.columns, row, strict=True)) for row in zip(*found.columns.values(), strict=True)],
         "old_pulsars": check,
         "failures": faults | fitted.failures,
-        "warnings": noise_warnings(found.columns, check),
+        "left_out": left_out,
+        "overrides": {name: override.given for name, override in rulings.items()},
+        **in_summary(noise_warnings(fitted.measurements, found, check)),
     }
     if report is not None:
         named_priors = None if isinstance(priors, Priors) or priors == "real" else priors
         named = {
             "glitches": glitches,
+            "overrides": overrides,
+            "par_dir": par_dir,
             "part": code and code.name,
             "priors": named_priors,
             **options._asdict(),

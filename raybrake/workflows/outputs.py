@@ -18,7 +18,17 @@ if TYPE_CHECKING:
     from raybrake.report.page import Report
 
 
-_OF_A_REPORT = ("index.html", "figures", "figures/*", "tables", "tables/*", "pulsars", "pulsars/*.html", ".raybrake*")
+_OF_A_REPORT = (
+    "index.html",
+    "figures",
+    "figures/*",
+    "tables",
+    "tables/*",
+    "pulsars",
+    "pulsars/*.html",
+    "pulsars/*.pdf",
+    ".raybrake*",
+)
 
 
 def _refuse_temporary(output: str) -> None:

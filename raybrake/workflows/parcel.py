@@ -23,8 +23,8 @@ from raybrake.timing.layout import files_beside, find_pars, find_tim, is_timing_
 from raybrake.timing.timfile import read_tim
 
 MAX_UPLOAD_BYTES = 100 * 2**20  # of the Jobs API, for the compressed archive
-OUTPUTS = ("--out", "--toas", "--report")
-_FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table", "like", *RUNS_CODE)
+OUTPUTS = ("--out", "--toas", "--report", "--par-dir")
+_FILE_SETTINGS = ("catalogue", "priors", "calibration", "epochs", "table", "like", "overrides", *RUNS_CODE)
 _FILE_OPTIONS: tuple[str, ...] = (
     "--clock-dir",
     "--ephemeris",

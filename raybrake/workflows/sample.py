@@ -1,6 +1,7 @@
 """From a table to the pulsars that a fit uses, and their nodes."""
 
 import itertools
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,16 +11,17 @@ from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inputs.kinds import kind_of
 from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
+from raybrake.inputs.overrides import Override, excluded, overrides_of, overruled
 from raybrake.inputs.quoted import read_quoted
 from raybrake.inputs.selection import Selection
-from raybrake.population.checks.advice import some_names
+from raybrake.population.checks.concerns import some_names
 from raybrake.population.engines.components import Unexplained, compress
 from raybrake.population.method import Model
 from raybrake.probability.nodes import Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of_fits
 from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.workflows.noise import Fitted, fit_each
+from raybrake.workflows.noise_fits import Fitted, fit_each
 from raybrake.workflows.progress import RayRun
 
 
@@ -29,6 +31,7 @@ class Selected(NamedTuple):
     whole: Measurements
     kept: Measurements
     left_out: dict[str, str]
+    overrides: dict[str, Override]
 
 
 class Sample(NamedTuple):
@@ -40,20 +43,27 @@ class Sample(NamedTuple):
     left_out: dict[str, str]
 
 
-def _read(path: PathLike, selection: Selection, model: Model) -> Selected:
+def _chosen(whole: Measurements, faults: Mapping[int, str], selection: Selection, failures: Iterable[str]) -> Selected:
+    overrides = overrides_of(selection.overrides, whole["name"], failures)
+    kept, left_out = selection.select(whole, faults, excluded(overrides))
+    return Selected(whole, kept, excluded(overrides) | left_out, overrides)
+
+
+def _read(path: PathLike, selection: Selection, model: Model, failures: Iterable[str]) -> Selected:
     is_quoted = model.method.likelihood == "quoted" or ("likelihood" in model.code and kind_of(Path(path)) == "quoted")
     whole, faults = read_quoted(path) if is_quoted else read_rows(path)
-    kept, left_out = selection.select(whole, faults)
+    chosen = _chosen(whole, faults, selection, failures)
     if is_quoted:
-        return Selected(whole, kept, left_out)
-    with_models = model.method.likelihood == "spectral"
+        return chosen
+    with_models = model.method.likelihood == "spectral" or selection.overrides is not None
     try:
         whole = with_residuals(whole, path, models=with_models)
-        kept = selection.select(whole, faults)[0]
+        return chosen._replace(whole=whole, kept=selection.select(whole, faults, chosen.left_out)[0])
     except InputError:  # the fault may lie with a pulsar that is left out
-        if model.likelihood.needs_residuals:
-            whole = kept = with_residuals(kept, path, models=with_models)
-    return Selected(whole, kept, left_out)
+        if not model.likelihood.needs_residuals:
+            return chosen
+        kept = with_residuals(chosen.kept, path, models=with_models)
+        return chosen._replace(whole=kept, kept=kept)
 
 
 def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
@@ -77,16 +87,23 @@ def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
     return reasons
 
 
-def select(table: PathLike | Measurements, selection: Selection, model: Model) -> Selected:
-    """The pulsars that the cuts keep and that the model can take."""
+def select(
+    table: PathLike | Measurements, selection: Selection, model: Model, failures: Iterable[str] = ()
+) -> Selected:
+    """The pulsars that the cuts keep and that the model can take, under the overrides.
+
+    Those may also name the `failures`, which never reached the table.
+    """
     if isinstance(table, Measurements):
-        whole, (kept, left_out) = table, selection.select(table, {})
+        whole, kept, left_out, overrides = _chosen(table, {}, selection, failures)
     else:
-        whole, kept, left_out = _read(table, selection, model)
+        whole, kept, left_out, overrides = _read(table, selection, model, failures)
+    kept = overruled(kept, overrides, selection.overrides)
     reasons = _unsuitable(kept, model)
     if len(reasons) == len(kept):
         raise InputError(f"No pulsar is left to fit: {next(iter(reasons.values()))}.")
-    return Selected(whole, kept.take(np.array([name not in reasons for name in kept["name"]])), left_out | reasons)
+    kept = kept.take(np.array([name not in reasons for name in kept["name"]]))
+    return Selected(whole, kept, left_out | reasons, overrides)
 
 
 def _without(sample: Sample, unexplained: Unexplained) -> Sample:

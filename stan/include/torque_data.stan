@@ -6,6 +6,7 @@ vector[C] is_single;  // 0 where that precision is above zero: such a Gaussian n
 vector[M] ln_x;
 matrix[M, 4] level_weights;
 vector[M] has_glitch;
+vector[M] declared_odds;
 vector[M] catalogue_odds;
 vector[M] ln_catalogued;
 real<lower=0> catalogued_scatter;

@@ -8,6 +8,7 @@ import numpy as np
 
 from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements
 from raybrake.population.applied import to_normal
+from raybrake.population.checks.concerns import Action, Concern, leaving_out, some_names
 from raybrake.population.method import Model
 from raybrake.population.posterior import SIGMAS_IN_90, Diagnostics, Posterior, chain_faults
 from raybrake.population.shape import Shape
@@ -23,11 +24,6 @@ _SUSPECT = ("over_half_turn", "tres_excess", "clock_gap")  # the flags that no n
 _SOME_RECOVERY, _SEPARATED = 0.1, 3.0  # a share of pulsars, and a width of μ_pl that cannot tell n = 3 from 1 or 5
 _MORE_DATA = "Add pulsars with larger |ν̇|, lower noise or longer spans."
 _WIDEN = "Use --priors wide, or a priors file with a wider range."
-
-
-def some_names(names: Iterable[str], shown: int = 8) -> str:
-    listed = list(names)
-    return ", ".join(listed[:shown]) + (f" and {len(listed) - shown} more" if len(listed) > shown else "")
 
 
 def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
@@ -51,28 +47,31 @@ def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
     return [message for name, message in messages.items() if name in chain_faults(diagnostics)]
 
 
-def _own_prior_warnings(posterior: Posterior, priors: Mapping[str, Any]) -> Iterable[str]:
+def _own_prior_warnings(posterior: Posterior, priors: Mapping[str, Any]) -> Iterable[Concern]:
     for name, prior in priors.items():
         low, median, high = to_normal(prior, posterior.hyper[name].quantile(QUANTILES))
         if high - low > _LIKE_SIGMA_PRIOR * SIGMAS_IN_90:
-            yield f"The posterior of {name} is little more than its prior. {_MORE_DATA}"
+            yield Concern(Action.MORE_DATA, f"The posterior of {name} is little more than its prior. {_MORE_DATA}")
         if abs(median) > _FAR_IN_PRIOR:
-            yield f"The posterior of {name} lies at the edge of what its prior allows. Widen that prior."
+            yield Concern(
+                Action.REFIT, f"The posterior of {name} lies at the edge of what its prior allows. Widen that prior."
+            )
 
 
-def _separation_warnings(posterior: Posterior) -> Iterable[str]:
+def _separation_warnings(posterior: Posterior) -> Iterable[Concern]:
     """For a model in which pulsars may be recovering."""
     if (recovering := posterior.pulsars.groups.get("recovering")) is None:
         return
     share = np.average(recovering, weights=posterior.information)
     if share > _SOME_RECOVERY and np.ptp(posterior.hyper["mu_pl"].quantile((0.05, 0.95))) > _SEPARATED:
-        yield (
+        yield Concern(
+            Action.MORE_DATA,
             "These data cannot separate the torque from the recovery, so the torque's interval is wide. It takes "
-            "pulsars that have been timed across large glitches, or quoted long-term indices."
+            "pulsars that have been timed across large glitches, or quoted long-term indices.",
         )
 
 
-def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[str]:
+def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[Concern]:
     priors, shape = model.priors, model.population
     if not isinstance(shape, Shape):
         yield from _own_prior_warnings(posterior, shape.priors)
@@ -83,67 +82,87 @@ def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[str]:
     for name in () if model.choices.takes_both else shape.centres:
         marginal = posterior.hyper[name]
         if np.ptp(marginal.quantile((0.05, 0.95))) > _LIKE_MU_PRIOR * shape.prior_width * width:
-            yield f"The posterior of {name} is little more than its prior. {_MORE_DATA}"
+            yield Concern(Action.MORE_DATA, f"The posterior of {name} is little more than its prior. {_MORE_DATA}")
         below, above = marginal.rank((priors.mu_min + _EDGE * width, priors.mu_max - _EDGE * width))
         for edge, mass in ((priors.mu_min, below), (priors.mu_max, 1 - above)):
             if mass > _AT_THE_EDGE * len(shape.centres):
-                yield f"The posterior of {name} presses against the prior's edge at {edge:g}. {_WIDEN}"
+                yield Concern(
+                    Action.REFIT, f"The posterior of {name} presses against the prior's edge at {edge:g}. {_WIDEN}"
+                )
     low, median, high = np.log(posterior.hyper["sigma_pl"].quantile(QUANTILES))
     if high - low > _LIKE_SIGMA_PRIOR * SIGMAS_IN_90 * priors.ln_sigma_sd:
-        yield f"The posterior of sigma_pl is little more than its prior. {_MORE_DATA}"
+        yield Concern(Action.MORE_DATA, f"The posterior of sigma_pl is little more than its prior. {_MORE_DATA}")
     if abs(median - priors.ln_sigma_mean) > _FAR_IN_PRIOR * priors.ln_sigma_sd or math.exp(median) > width:
-        yield f"The posterior of sigma_pl lies at the edge of what the priors allow. {_WIDEN}"
+        yield Concern(Action.REFIT, f"The posterior of sigma_pl lies at the edge of what the priors allow. {_WIDEN}")
 
 
-def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> Iterable[str]:
+def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> Iterable[Concern]:
     names = measurements["name"]
     priors = model.priors
     each = posterior.pulsars
     likelihood = model.likelihood
     is_quoted = ~measurements.has_summary | (model.method.likelihood == "quoted")
     if is_quoted.any():
-        yield (
+        yield Concern(
+            Action.CHECK,
             f"The quoted errors of {some_names(names[is_quoted])} are taken on trust. Formal errors leave out timing "
-            "noise, and are often far too small."
+            "noise, and are often far too small.",
         )
     kinds = measurements.get("n_kind", "")
     if not model.choices.takes_both and (is_other := (kinds != "") & (kinds != model.method.index)).any():
-        yield (
+        yield Concern(
+            Action.REFIT,
             f"The indices of {some_names(names[is_other])} are quoted as {kinds[is_other][0]}, but this fit takes all "
-            f"as {model.method.index}. --population torque takes each as the kind that it is."
+            f"as {model.method.index}. --population torque takes each as the kind that it is.",
         )
     if not model.choices.takes_both and (has_two := np.isfinite(measurements.get(ALSO_LONG_TERM[0], np.nan))).any():
-        yield f"Only the torque's model uses the quoted long-term indices of {some_names(names[has_two])}."
+        yield Concern(
+            Action.REFIT, f"Only the torque's model uses the quoted long-term indices of {some_names(names[has_two])}."
+        )
     outside = np.maximum(priors.support[0] - measurements["n_meas"], measurements["n_meas"] - priors.support[1])
     far = (outside > _FAR_OUTSIDE * np.sqrt(each.n_variance)) & (np.nan_to_num(measurements.get("n_limit", 0)) == 0)
     if not likelihood.needs_residuals and far.any():
-        yield f"The n_meas of {some_names(names[far])} lies far outside the priors' range. {_WIDEN}"
+        yield Concern(
+            Action.REFIT, f"The n_meas of {some_names(names[far])} lies far outside the priors' range. {_WIDEN}"
+        )
     if not likelihood.own_chi_prior and (loud := (each.chi[:, 0] > priors.chi_max / 3) & ~is_quoted).any():
-        yield f"The χ of {some_names(names[loud])} presses against its prior. Raise chi_max in a priors file."
+        yield Concern(
+            Action.REFIT,
+            f"The χ of {some_names(names[loud])} presses against its prior. Raise chi_max in a priors file.",
+        )
     if model.method.likelihood == "calibrated" and np.isnan(measurements.get("toa_err_s", np.nan)[~is_quoted]).any():
-        yield "The white-noise floor was guessed from n_meas_err. Add the columns toa_err_s and n_toa."
+        yield Concern(
+            Action.CHECK, "The white-noise floor was guessed from n_meas_err. Add the columns toa_err_s and n_toa."
+        )
     is_spectral = model.method.likelihood == "spectral"
     if not is_spectral and measurements.residuals is not None and "n_pl_true" not in measurements.columns:
-        yield (
+        yield Concern(
+            Action.REFIT,
             "This likelihood assumes the paper's noise, which real pulsars seldom have. These have residuals, so use "
-            "--likelihood spectral, whose intervals are more honest and often several times narrower."
+            "--likelihood spectral, whose intervals are more honest and often several times narrower.",
         )
     flags = measurements.get("flags", "")
     flagged = np.any([measurements.has_flag(flag) for flag in _SUSPECT], axis=0) if is_spectral else flags != ""
     if (flagged := flagged & ~is_quoted).any():
         kept = some_names(f"{name} ({flag})" for name, flag in zip(names[flagged], flags[flagged], strict=True))
         if is_spectral:
-            yield f"The timing of {kept} is suspect. Mend it, or use --exclude-flags {','.join(_SUSPECT)}."
+            yield Concern(
+                Action.CHECK,
+                f"The timing of {kept} is suspect. Mend it, or use --exclude-flags {','.join(_SUSPECT)}, "
+                "or these overrides:",
+                leaving_out(names[flagged]),
+            )
         else:
-            yield (
+            yield Concern(
+                Action.REFIT,
                 f"This likelihood has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. "
-                f"Leave them out with --exclude-flags all."
+                f"Leave them out with --exclude-flags all.",
             )
 
 
-def fit_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> list[str]:
+def fit_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> list[Concern]:
     return [
-        *convergence_warnings(posterior.diagnostics),
+        *(Concern(Action.REFIT, text) for text in convergence_warnings(posterior.diagnostics)),
         *_separation_warnings(posterior),
         *_prior_warnings(posterior, model),
         *_pulsar_warnings(measurements, posterior, model),

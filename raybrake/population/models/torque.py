@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special, stats
 
 from raybrake.compiled import Floats
+from raybrake.inputs.measurements import RECOVERING
 from raybrake.physics.glitch import CATALOGUED_SCATTER, STEP_RANGE
 from raybrake.population.covariates import REFERENCE_AGE_YEARS
 from raybrake.population.model import Gaussian
@@ -29,6 +30,7 @@ _SECULAR_WIDTHS, _SECULAR_SHARES = np.array([0.85, 2.0, 6.5]), np.array([0.68, 0
 _LATTICE_STEP = 0.8  # in units of the scatter
 _LATTICE = _LATTICE_STEP * np.arange(-3, 4)
 _LATTICE_SHARES = special.softmax(-(_LATTICE**2) / 2)
+_DECLARED = 1e100  # odds that no data overturn
 _REACH = 12.0  # standard deviations of the prior on μ_pl
 _OVERLAP, _WIDEST = 0.6, 0.5  # a Gaussian's width: in steps, and at most of its centre, so that it stays positive
 
@@ -89,6 +91,11 @@ def _catalogue_evidence(ln_recovery: Floats, catalogued: Floats) -> Floats:
     return 1 + (catalogued > 0) * STEP_RANGE * np.exp(-(z**2) / 2) / (CATALOGUED_SCATTER * math.sqrt(2 * math.pi))
 
 
+def _declared_odds(pulsars: Mapping[str, Floats]) -> Floats:
+    """The factor on the odds of recovering that a user's declaration gives."""
+    return np.asarray(_DECLARED ** np.nan_to_num(2 * pulsars[RECOVERING] - 1))
+
+
 class Torque(Extension):
     description = (
         "the sum of the torque's index, which is Gaussian with mean μ_pl and standard deviation σ_pl, a heavy-tailed "
@@ -127,6 +134,7 @@ class Torque(Extension):
         """The odds of each recovery on the lattice against none, and that recovery."""
         odds = theta["recovering_share"] / (1 - theta["recovering_share"] + 1e-16)
         odds = np.where(pulsars["has_glitch"] > 0, odds * np.exp(theta["glitch_log_odds"]), odds)
+        odds = odds * _declared_odds(pulsars)
         ln_median = ln_median_recovery(theta, pulsars["age_years"])
         median, catalogued = np.exp(ln_median), pulsars["catalogued_recovery"]
         found = []
@@ -168,6 +176,7 @@ class Torque(Extension):
             "torque_sd": self.settings.torque_sd,
             "level_weights": np.column_stack(_level_weights(pulsars["age_years"])),
             "has_glitch": pulsars["has_glitch"],
+            "declared_odds": _declared_odds(pulsars),
             "catalogue_odds": (catalogued > 0) * STEP_RANGE,
             "ln_catalogued": np.log(np.where(catalogued > 0, catalogued, 1.0)),
             "catalogued_scatter": CATALOGUED_SCATTER,

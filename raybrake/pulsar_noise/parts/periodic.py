@@ -94,7 +94,7 @@ def offer(context: Context) -> Offer:
     prior = np.broadcast_to(1 / cycles / (1 / cycles).sum() / len(variance), log_bayes.shape)
 
     is_clear = chi2[best] > _A_PEAK or context.main_slope > _SUSPICIOUSLY_STEEP
-    centres = [cycles[best]] if is_clear or chi2[best] > _A_HINT else []
+    centres = [cycles[best]] if is_clear or chi2[best] > _A_HINT or context.is_forced else []
     if is_clear and cycles[best] >= 2 * _FEWEST_CYCLES:
         centres.append(cycles[best] / 2)
     lines = tuple(_line(context, centre, faintest, math.log(most / _FEWEST_CYCLES)) for centre in centres)

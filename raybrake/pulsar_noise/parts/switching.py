@@ -23,7 +23,7 @@ _CORNER = 0.1  # cycles for each span
 
 def offer(context: Context) -> Offer:
     pulsar = context.pulsar
-    if context.main_slope < _LEAST_SLOPE or _LONGEST * pulsar.span < 2 * _SHORTEST:
+    if (context.main_slope < _LEAST_SLOPE and not context.is_forced) or _LONGEST * pulsar.span < 2 * _SHORTEST:
         return Offer()
 
     def spectrum(frequency: Floats, ln_amplitude: Floats, ln_memory: Floats) -> Floats:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from raybrake.compiled import Floats
+from raybrake.errors import InputError
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.spectral.main_law import MAIN, SLOPE, main_law
 from raybrake.pulsar_noise.spectral.noise_sum import NoiseSum, Stage, with_part
@@ -17,6 +18,7 @@ from raybrake.pulsar_noise.spectral.predictions import probe
 from raybrake.registry import NOISE_PARTS, load_part
 
 Sizes = list[tuple[float, float]]  # each glitch's epoch and Δν/ν
+_FORCED = 1e3  # the log odds of a part that the user forces
 _CLEAR_GAIN = 0.5  # in ln evidence: a smaller one is not worth settling the white noise again
 
 
@@ -54,6 +56,7 @@ class Choice(NamedTuple):
         """Of one rival against the chosen parts."""
         rival = self.rivals[name]
         with_part = rival.log_bayes + math.log(rival.part.probability / (1 - rival.part.probability))
+        with_part = _FORCED if self.pulsar.ruled_parts.get(name) else with_part
         return -with_part if name in self.chosen.noise.parts else with_part
 
 
@@ -108,10 +111,13 @@ def weigh_parts(pulsar: Observed, chosen: Peak, glitches: Sizes, priors: Priors)
         if name in chosen.noise.parts:
             rivals[name] = _removed(chosen, name)
             continue
-        offer = make_offer(context)
+        ruling = pulsar.ruled_parts.get(name)
+        offer = Offer() if ruling is False else make_offer(context._replace(is_forced=bool(ruling)))
         possible = [part for part in offer.parts if part.probability > 0 and part.least_slope < priors.slope_max]
         if possible:
             rivals[name] = max((_added(pulsar, chosen, name, part) for part in possible), key=lambda r: r.log_bayes)
+        elif ruling:
+            raise InputError(f"the overrides force the component {name}, which its data or the priors cannot have")
         else:
             glances[name] = offer.log_bayes
     return Choice(pulsar, chosen, rivals, glances)

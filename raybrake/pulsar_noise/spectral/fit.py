@@ -44,7 +44,8 @@ class NoiseFit(NamedTuple):
 
     `equad` and `jitter` are in seconds.
     `log_bayes` is for each part, and `facts` are the parts' own. `glitches` are those that are listed or beyond doubt,
-    and `candidate` is the best of any more. `second_index` has the quantiles of m.
+    and `candidate` is the best of any more. `second_index` has the quantiles of m. `miscount_epoch` is NaN unless
+    pulses may have been miscounted.
     """
 
     nodes: NoiseNodes
@@ -61,7 +62,7 @@ class NoiseFit(NamedTuple):
     candidate: FoundGlitch | None
     series: Series
     spin_curve: SpinCurve
-    may_miscount: bool
+    miscount_epoch: float
     nudot: float
     stretches: Stretches
     converged: bool
@@ -163,14 +164,15 @@ def _log_evidence_without_red(pulsar: Observed, settled: Settled) -> float:
     return best
 
 
-def _may_miscount(pulsar: Observed, certain: Scenario, glitches: list[FoundGlitch]) -> bool:
-    """Whether a TOA lies far from the phase that the others predict, or a glitch adds turns within its gap."""
+def _miscount_epoch(pulsar: Observed, certain: Scenario, glitches: list[FoundGlitch]) -> float:
+    """Where a TOA lies far from the phase that the others predict, or a glitch adds turns within its gap."""
     if not pulsar.has_phase:
-        return False
-    unlisted = glitches[len(glitches) - len(certain.glitches) :]
+        return math.nan
+    unlisted, is_toa = glitches[len(glitches) - len(certain.glitches) :], pulsar.epochs.order == 0
     slips = [abs(glitch.size) * np.ptp(own.gap) for glitch, own in zip(unlisted, certain.glitches, strict=True)]
-    misses = certain.settled.left_out.data.miss[pulsar.epochs.order == 0]
-    return bool(pulsar.nu * max([abs(misses).max(), *slips]) > _DOUBTFUL_TURNS)
+    turns = pulsar.nu * np.nan_to_num(np.append(abs(certain.settled.left_out.data.miss[is_toa]), slips))
+    epochs = np.append(pulsar.t[is_toa], [glitch.epoch for glitch in unlisted])
+    return float(epochs[turns.argmax()]) if turns.max() > _DOUBTFUL_TURNS else math.nan
 
 
 def _candidate(pulsar: Observed, scenarios: list[Scenario]) -> FoundGlitch | None:
@@ -218,7 +220,7 @@ def fit_noise(pulsar: Observed, priors: Priors) -> NoiseFit:
         candidate=_candidate(pulsar, scenarios),
         series=series,
         spin_curve=findings.spin_curve(pulsar, likeliest, settled.epochs),
-        may_miscount=_may_miscount(pulsar, certain, glitches),
+        miscount_epoch=_miscount_epoch(pulsar, certain, glitches),
         nudot=settled.spin.nudot,
         stretches=stretches(pulsar, likeliest, settled.epochs, data.y + series.timing, data.variance),
         converged=settled.converged and branches[0].converged and not _has_more_glitches(certain),

@@ -79,7 +79,8 @@ class Trials:
 
     def __init__(self, pulsar: Observed, projection: Projection, edges: Floats, priors: Priors) -> None:
         self.edges = edges
-        self.epochs = (edges[1:] + edges[:-1]) / 2
+        self.cells = np.column_stack([edges[:-1], edges[1:]])[pulsar.may_glitch(edges[:-1], edges[1:])]
+        self.epochs = self.cells.mean(axis=1)
         self.sizes = sizes(priors)
         self.pulsar, self.projection, self.priors = pulsar, projection, priors
         self.log_odds = math.log(priors.glitch_rate * pulsar.span / YEAR)  # of one more glitch, before the data
@@ -89,8 +90,8 @@ class Trials:
         on_nuddot = steps.targets[:, NUDDOT].reshape(3, self.epochs.size)
         products = [(outside[left] * outside[right]).sum(axis=1) for left, right in _PAIRS[:_TARGETS]]
         self.white_part = np.vstack([products, on_nuddot])
-        widths = np.diff(edges)
-        self.log_prior = np.log(widths / widths.sum() / self.sizes.size)
+        widths = np.ptp(self.cells, axis=1)
+        self.log_prior = np.log(widths / np.ptp(edges) / self.sizes.size)
         each_size = np.ones((3, self.sizes.size, widths.size)) * self.sizes[:, None]
         each_size[_PHASE] *= widths / math.sqrt(12)
         each_size[_NUDOT] = typical_nudot_step(pulsar.nudot, self.sizes[:, None]) / pulsar.nu

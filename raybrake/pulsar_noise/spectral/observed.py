@@ -1,13 +1,16 @@
 """One pulsar's data, as the noise model takes them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
+from raybrake.files.columns import DAY
 from raybrake.files.own_code import OwnCode
 from raybrake.inputs.measurements import Measurements
+from raybrake.inputs.overrides import applied_overrides
 from raybrake.physics.curves import Epochs
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel, series_scale
@@ -30,6 +33,15 @@ class Observed:
     residuals: Residuals
     model: TimingModel
     own_part: OwnCode | None = None
+    no_glitch: tuple[tuple[float, float], ...] = ()  # ranges of time in which the user forbids one
+    ruled_parts: Mapping[str, bool] = field(default_factory=dict)  # those that the user forces or forbids
+
+    def may_glitch(self, start: Floats | float, end: Floats | float) -> np.ndarray:
+        """Whether each stretch is clear of the forbidden ranges."""
+        is_clear = np.full(np.shape(start), True)
+        for first, last in self.no_glitch:
+            is_clear &= (end <= first) | (start >= last)
+        return is_clear
 
     @property
     def t(self) -> Floats:
@@ -91,7 +103,7 @@ class Observed:
 def observed(measurements: Measurements, own_part: OwnCode | None = None) -> list[Observed]:
     """Each pulsar of a table that has residuals. Without a timing model, only the spin and the position are free."""
     measurements.refuse_lost_models()
-    pulsars = []
+    pulsars, overrides, middles = [], applied_overrides(measurements), measurements.get("mid_mjd", np.nan)
     for row, residuals in enumerate(measurements.residuals or ()):
         nu, nudot, index = (float(measurements[name][row]) for name in ("nu_hz", "nudot_hz_s", "n_meas"))
         model = TimingModel.bare(residuals.t.size) if measurements.models is None else measurements.models[row]
@@ -99,5 +111,7 @@ def observed(measurements: Measurements, own_part: OwnCode | None = None) -> lis
         if model.order is not None:
             scale = series_scale(model.order)
             residuals = Residuals(residuals.t, residuals.residual / scale, residuals.error / scale)
-        pulsars.append(Observed(nu, nudot, index * nudot**2 / nu, residuals, model, own_part))
+        ranges = tuple(((a - middles[row]) * DAY, (b - middles[row]) * DAY) for a, b in overrides[row].no_glitch)
+        nuddot = index * nudot**2 / nu
+        pulsars.append(Observed(nu, nudot, nuddot, residuals, model, own_part, ranges, overrides[row].parts))
     return pulsars

@@ -134,6 +134,7 @@ class Context(NamedTuple):
     probe: Callable[[Floats], Probe] | None
     rng: np.random.Generator | None = None
     place: tuple[float, ...] = ()
+    is_forced: bool = False  # by the user, so that it is offered even if the data show no sign of it
 
     @property
     def largest_glitches(self) -> list[tuple[float, float]]:

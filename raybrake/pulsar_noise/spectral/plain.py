@@ -14,15 +14,10 @@ from scipy import linalg
 
 from raybrake.errors import InputError
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.choice import columns_of, offered_again, sum_of
-from raybrake.pulsar_noise.spectral.design import build_design
-from raybrake.pulsar_noise.spectral.fast_fit import ties_to
-from raybrake.pulsar_noise.spectral.noise_sum import SINUSOIDS, Stage, part_variances
+from raybrake.pulsar_noise.spectral.noise_sum import part_variances
 from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.posterior import NoisePosterior
-from raybrake.pulsar_noise.spectral.projection import Projection
 from raybrake.pulsar_noise.spectral.targets import NUDDOT
-from raybrake.pulsar_noise.spectral.white_factor import WhiteFactor
 
 LN_EFAC = "ln_efac"
 _AS_FLAT = 1e8  # times the data: the prior that stands for a flat one on a term of the design
@@ -44,19 +39,8 @@ class NoiseModel:
     """
 
     def __init__(self, pulsar: Observed, priors: Priors, posterior: NoisePosterior) -> None:
-        best, white, ln_e = posterior.best.values, posterior.white, float(posterior.best.ln_e[0])
-        parts = offered_again(
-            pulsar, {name: posterior.places[name] for name in best}, posterior.sizes(pulsar.nu), priors
-        )
-        projection = Projection(build_design(pulsar, posterior.steps, posterior.spin), white.whitener(pulsar))
-        stage = Stage(
-            projection=projection.extended(SINUSOIDS, posterior.sinusoids.curves(pulsar.epochs)),
-            sinusoids=posterior.sinusoids,
-            factor=WhiteFactor(projection.dof, priors.ln_white_sd),
-            ln_e=ln_e,
-            ties=ties_to(pulsar, white, len(posterior.steps)),
-        )
-        self._noise = sum_of(stage, parts, {name: columns_of(pulsar, part) for name, part in parts.items()})
+        best, ln_e = posterior.best.values, float(posterior.best.ln_e[0])
+        self._noise = posterior.noise(pulsar, priors)
         self._priors, self._to_index = priors, pulsar.nu / posterior.spin.nudot**2
         self._names = {
             name: [f"{name}.{each.name}" for each in part.parameters] for name, part in self._noise.parts.items()

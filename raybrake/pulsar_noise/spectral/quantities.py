@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.peak import Peak
 from raybrake.pulsar_noise.spectral.predictions import Estimate, estimate, estimate_secular, estimate_spin
 from raybrake.pulsar_noise.spectral.projection import Projection, orthonormal
-from raybrake.pulsar_noise.spectral.targets import Sums, jumps, measured_stretches, over_stretches, stretch_edges
+from raybrake.pulsar_noise.spectral.targets import jumps, measured_stretches, over_stretches, stretch_edges
 
 _DRAWS = 12  # of the noise
 _MEASURED = 3.0  # sigmas, from which a recovery has a timescale
@@ -76,8 +76,7 @@ def _quantiles(draws: list[Estimate], scale: Floats | float) -> Floats:
 def second_index(pulsar: Observed, branch: Branch, glitch_epochs: Floats, nudot: float) -> Floats:
     """The quantiles of m = ν² ν⃛/ν̇³, for the mean ν⃛ between glitches."""
     design = branch.peak.noise.projection.design
-    each = over_stretches(stretch_edges(pulsar, glitch_epochs), 3, pulsar.nu / pulsar.span)
-    mean = Sums(each.epochs, each.weights.sum(axis=0)[None])
+    mean = over_stretches(stretch_edges(pulsar, glitch_epochs), 3, pulsar.nu / pulsar.span).total
     if branch.peak.noise.projection.dof < 2:
         return np.full(len(QUANTILES), np.nan)
 

@@ -25,6 +25,16 @@ class Sums(NamedTuple):
         """What a curve adds to each sum, shaped (sum, ...)."""
         return self.weights @ curve(self.epochs).T
 
+    @property
+    def total(self) -> "Sums":
+        return self._replace(weights=self.weights.sum(axis=0)[None])
+
+
+def stacked(each: Sequence[Sums]) -> Sums:
+    """All their sums, one after another."""
+    epochs = Epochs(np.concatenate([own.epochs.t for own in each]), np.concatenate([own.epochs.order for own in each]))
+    return Sums(epochs, linalg.block_diag(*(own.weights for own in each)))
+
 
 def changes(first: Floats, last: Floats, order: int, scale: Floats | float = 1.0) -> Sums:
     """`scale` times the change in one derivative, from each of the `first` epochs to each of the `last`."""
@@ -54,6 +64,4 @@ def measured_stretches(pulsar: Observed, edges: Floats) -> np.ndarray:
 
 def build_targets(pulsar: Observed, glitch_epochs: Sequence[float]) -> Sums:
     edges = stretch_edges(pulsar, np.array(glitch_epochs, float))
-    each = [over_stretches(edges, order, pulsar.nu / pulsar.span) for order in (2, 1)]
-    epochs = Epochs(np.concatenate([own.epochs.t for own in each]), np.concatenate([own.epochs.order for own in each]))
-    return Sums(epochs, linalg.block_diag(*(own.weights.sum(axis=0) for own in each)))
+    return stacked([over_stretches(edges, order, pulsar.nu / pulsar.span).total for order in (2, 1)])

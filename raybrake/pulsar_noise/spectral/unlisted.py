@@ -105,11 +105,11 @@ def _scan(trials: Trials, shapes: list[_Shape]) -> tuple[Candidate, list[_Shape]
         sizes.append(weights @ glitch.size)
     matters = (np.array(with_one) > max(with_one) - _NEGLIGIBLE) | (np.array(without) > max(without) - _NEGLIGIBLE)
     epoch, size = (special.softmax(with_one) @ np.array(each) for each in (epochs, sizes))
-    cell = int((epoch / np.sqrt(np.diff(trials.edges))).argmax())  # between the densest cell and the heaviest
+    cell = int((epoch / np.sqrt(np.ptp(trials.cells, axis=1))).argmax())  # between the densest cell and the heaviest
     candidate = Candidate(
         log_bayes=float(np.logaddexp.reduce(with_one) - np.logaddexp.reduce(without)),
         epoch=float(trials.epochs[cell]),
-        gap=(float(trials.edges[cell]), float(trials.edges[cell + 1])),
+        gap=(float(trials.cells[cell, 0]), float(trials.cells[cell, 1])),
         size=math.exp(size @ np.log(trials.sizes) / size.sum()),
     )
     return candidate, [shape for shape, is_kept in zip(shapes, matters, strict=True) if is_kept]
@@ -139,6 +139,8 @@ def _locate(pulsar: Observed, noise: NoiseSum, values: Values, priors: Priors) -
     visits = pulsar.visit_times
     shapes = _shapes(noise, values, priors)
     edges = np.union1d(cell_edges(visits, visits[0], visits[-1]), _about_the_kink(pulsar, shapes[-2].modes))
+    after = np.searchsorted(visits, np.ravel(pulsar.no_glitch))  # so that a forbidden range takes no more than its gaps
+    edges = np.union1d(edges, visits[np.append(after - 1, after).clip(0, visits.size - 1)])
     while True:
         trials = Trials(pulsar, noise.projection, edges, priors)
         candidate, shapes = _scan(trials, shapes)
@@ -165,12 +167,16 @@ def _one_in_each_gap(pulsar: Observed, glitches: list[Candidate]) -> list[Candid
     return list(by_gap.values())
 
 
+def _is_searched(pulsar: Observed, priors: Priors) -> bool:
+    return bool(priors.glitch_rate and pulsar.may_glitch(pulsar.visit_times[:-1], pulsar.visit_times[1:]).any())
+
+
 def scenario(pulsar: Observed, glitches: list[Candidate], priors: Priors, before: Scenario | None = None) -> Scenario:
     """It starts from the fit `before`, unless a new glitch is so strong that the noise had to stand in for it."""
     glitches = _one_in_each_gap(pulsar, glitches)
     is_like = before and not any(each.log_bayes > _SHAPES_THE_NOISE for each in set(glitches) - set(before.glitches))
     settled = settle(pulsar, _steps(pulsar, glitches), priors, before.settled if before and is_like else None)
-    if not priors.glitch_rate or pulsar.visit_times.size < 2:
+    if not _is_searched(pulsar, priors):
         return Scenario(glitches, settled)
     return Scenario(glitches, settled, *_locate(pulsar, settled.peak.noise, settled.peak.values, priors))
 
@@ -273,7 +279,11 @@ def _trial_for(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -
         return kink if is_at_the_run and not is_a_recovery and kink.log_bayes > BEYOND_DOUBT else None
     before, start = float(pulsar.visit_times[pulsar.visit_times < run[0]][-1]), float(run[0])
     size = float(abs(found.settled.left_out.data.miss[(pulsar.t == start) & (pulsar.epochs.order == 1)]).max(initial=0))
-    return Candidate(math.nan, (before + start) / 2, (before, start), size) if size else None
+    return (
+        Candidate(math.nan, (before + start) / 2, (before, start), size)
+        if size and pulsar.may_glitch(before, start)
+        else None
+    )
 
 
 def _in_place_of(run: Floats, pulsar: Observed, found: Scenario, priors: Priors) -> Scenario:
@@ -307,7 +317,7 @@ def find_glitches(pulsar: Observed, priors: Priors) -> tuple[Scenario, Scenario 
     among TOAs if loud red noise can follow all but its corner.
     """
     found, with_candidate = _with_clear_glitches(pulsar, scenario(pulsar, [], priors), priors)
-    if not priors.glitch_rate:
+    if not _is_searched(pulsar, priors):
         return found, with_candidate
     more = found
     for run in _outlier_runs(pulsar, found)[: _MOST_KINKS if pulsar.has_phase else _MOST_GLITCHES]:
