@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from raybrake.timing.toas import Pulsar as Pulsar
     from raybrake.timing.toas import simulate_toas as simulate_toas
     from raybrake.workflows.analysing import analyse as analyse
+    from raybrake.workflows.comparing import compare as compare
     from raybrake.workflows.fitting import fit as fit
     from raybrake.workflows.forecasting import Forecast as Forecast
     from raybrake.workflows.forecasting import forecast as forecast
@@ -58,6 +59,7 @@ _MODULES = {
     "timing.fit": "fit_cubic",
     "timing.toas": "Pulsar simulate_toas",
     "workflows.analysing": "analyse",
+    "workflows.comparing": "compare",
     "workflows.fitting": "fit",
     "workflows.replaying": "replay",
     "pulsar_noise.spectral.own_part": "NoisePart",

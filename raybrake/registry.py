@@ -1,4 +1,4 @@
-"""Likelihoods, parts of the noise and population models are the files in their folders. Listing imports nothing."""
+"""Likelihoods, noise components, population models and laws are the files in their folders. Listing imports none."""
 
 import importlib
 import pkgutil
@@ -13,6 +13,7 @@ def _names(*folders: str) -> tuple[str, ...]:
 LIKELIHOODS = _names("pulsar_noise", "likelihoods")
 NOISE_PARTS = _names("pulsar_noise", "parts")
 MODELS = _names("population", "models")
+LAWS = _names("population", "laws")
 
 
 def load_likelihood(name: str) -> Any:
@@ -21,6 +22,10 @@ def load_likelihood(name: str) -> Any:
 
 def load_model(name: str) -> Any:
     return importlib.import_module(f"raybrake.population.models.{name}").MODEL
+
+
+def load_law(name: str) -> Any:
+    return importlib.import_module(f"raybrake.population.laws.{name}").LAW
 
 
 def load_part(name: str) -> Any:

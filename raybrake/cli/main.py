@@ -25,6 +25,7 @@ _EXAMPLES = {
     "analyse": "timing --out report",
     "fit": "pulsars.csv --likelihood spectral --priors real --out fit.zarr",
     "forecast": "report/fit.zarr --years 5 --out plan.csv --report plan",
+    "compare": "field.zarr wind.zarr waves.zarr --report laws",
     "calibrate": "--realizations 10000 --out calibration.zarr",
     "study": "--pulsars 20,50 --engine quadrature --realizations 100 --out study.zarr",
     "status": "study.zarr",
@@ -152,10 +153,21 @@ def fit(**given: Any) -> Outcome:
 @click.option("--dec-max", type=float, metavar="DEGREES", help="The candidates' greatest declination [from the sites].")
 @options.out("PLAN.csv", required=False)
 @click.option("--report", metavar="DIR", help="Also write a page with the plan and its figures here.")
-@options.together(options.own_code("population", "part"), options.seed, options.ray, options.as_json)
+@options.together(
+    options.own_code("population", "law", "selection", "part"), options.seed, options.ray, options.as_json
+)
 def forecast(**given: Any) -> Outcome:
     """Say what more years of timing would give, and on which pulsars."""
     return Outcome(raybrake.forecast(**options.given(given)).summary)
+
+
+@commands.command()
+@click.argument("fits", nargs=-1, required=True, metavar="FIT.zarr...")
+@click.option("--report", metavar="DIR", help="Also write a page with the tables and a figure here.")
+@options.as_json
+def compare(**given: Any) -> Outcome:
+    """Set fits side by side, and rank those of the same data."""
+    return Outcome(raybrake.compare(**given))
 
 
 @commands.command()
@@ -176,9 +188,11 @@ def calibrate(**given: Any) -> Outcome:
 @options.campaign(several=True)
 @click.option("--simulator", metavar="FILE.py:NAME", help="Your own function, in place of the recipe.")
 @click.option("--stan-program", type=options.Words(several=True), metavar="FILE.stan", help="Your own, as the fit.")
+@options.law("--injected-law", several=True, help_text="The law that is injected [the one that is fitted].")
 @click.option("--truth", type=options.Words("fixed", "prior", several=True), help="[fixed]")
 @click.option("--timeout", type=click.FloatRange(0, 1e6, min_open=True), metavar="S", help="For one fit [3600].")
 @click.option("--retry-failed", is_flag=True, help="Run the store's failed fits again.")
+@click.option("--check-fit", is_flag=True, default=None, help="Also count the fits that fail the check of fit.")
 @click.option("--keep", type=options.Words("pulsars", "population"), help="What the store holds [pulsars].")
 @click.option("--writers", type=click.Choice(["auto", "driver", "workers"]), help="Who writes the store [auto].")
 @options.sweep

@@ -7,7 +7,7 @@ import click
 
 from raybrake.errors import InputError, suggestion
 from raybrake.files.code_names import names_code
-from raybrake.registry import LIKELIHOODS, MODELS
+from raybrake.registry import LAWS, LIKELIHOODS, MODELS
 
 _OWN = "FILE.py:NAME"
 Decorator = Callable[[Any], Any]
@@ -72,6 +72,10 @@ def population(*, several: bool, help_text: str) -> Decorator:
     return click.option("--population", type=Words(*MODELS, _OWN, several=several), help=help_text)
 
 
+def law(flag: str, *, several: bool, help_text: str) -> Decorator:
+    return click.option(flag, type=Words("none", *LAWS, _OWN, several=several), help=help_text)
+
+
 def part(*, several: bool) -> Decorator:
     return click.option("--part", type=Words(several=several), metavar=_OWN, help="A part of the noise of your own.")
 
@@ -112,6 +116,14 @@ def method(*, several: bool, expert: bool = False) -> Decorator:
             help=f"[{priors}]",
         ),
         population(several=several, help_text="The model of the distribution of n [gaussian]."),
+        law("--law", several=several, help_text="With --population torque: the physics of the torque [none]."),
+        click.option("--keep-secular", is_flag=True, default=None, help="Keep the secular anomaly beside a law."),
+        click.option(
+            "--selection",
+            type=Words(several=several),
+            metavar=f"significant:K|{_OWN}",
+            help="The rule by which the pulsars were chosen for their measured n [none].",
+        ),
         click.option("--noise-prior", type=Words("fixed", "learned", several=several), help=f"[{noise_prior}]"),
         click.option(
             "--index",

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 Summary = Mapping[str, Any]
-_PULSARS_SHOWN = 15
+_PULSARS_SHOWN, _ROWS_SHOWN = 15, 40
 _OF_THE_TORQUE = "The torque's own index, apart from the recovery from glitches and the secular anomaly:"
 _INDICES = {
     "between": "n is the index between glitches: for a glitching pulsar it holds the recovery, and can be far above 3.",
@@ -49,7 +49,11 @@ def _first_lines(summary: Summary) -> Iterator[str]:
     if len(used) > 1:
         likelihood = "likelihoods: " + ", ".join(f"{count} {name}" for name, count in used.items())
     yield f"{summary['pulsars']} pulsars, {likelihood}, {engine}"
-    if summary.get("population") == "torque":
+    if "selection_rule" in summary:
+        yield f"The fit allows for the selection {summary['selection_rule']}."
+    if "torque_law" in summary:
+        yield f"The torque's own index under the law {summary['torque_law']['name']}, apart from the recovery:"
+    elif summary.get("population") == "torque":
         yield _OF_THE_TORQUE
     elif summary["likelihood"] == "spectral":
         yield _INDICES[summary.get("index", "between")]
@@ -82,6 +86,8 @@ def _fit(summary: Summary) -> Iterator[str]:
     for key, label in (("log_evidence", "ln evidence"), ("log_bayes_factor", "ln Bayes factor, against one Gaussian")):
         if key in summary:
             yield f"{label}: {_number(summary[key], '.2f')} ± {_number(summary[f'{key}_error'], '.2f')}"
+    if "log_bayes_factor_change" in (wider := summary.get("wider_priors", {})):
+        yield f"With priors {wider['factor']:g} times as wide, it changes by {wider['log_bayes_factor_change']:+.1f}."
     yield ", ".join(f"{key} {_number(value)}" for key, value in summary["diagnostics"].items() if key != "ess")
     yield from _old_pulsars(summary)
     if "report" in summary:
@@ -146,6 +152,18 @@ def _forecast(summary: Summary) -> Iterator[str]:
         yield f"Report: {summary['report']}"
 
 
+def _comparison(summary: Summary) -> Iterator[str]:
+    from raybrake.report.comparison import answer, tables
+    from raybrake.report.tables import as_text
+
+    yield from answer(summary)
+    for table in tables(summary):
+        yield f"\n{table.caption}"
+        yield from _aligned([list(table.columns), *(list(map(as_text, row)) for row in table.rows[:_ROWS_SHOWN])])
+    if "report" in summary:
+        yield f"Report: {summary['report']}"
+
+
 def _calibration(summary: Summary) -> Iterator[str]:
     cells = len(summary["cells"])
     yield f"{cells} cells of {summary['realizations']:,} realizations; {summary['pooled_realizations']:,} pooled"
@@ -171,6 +189,11 @@ def _study(summary: Summary) -> Iterator[str]:
         if cell.get("verdict"):
             label = f"{_settings(cell)}: " if len(summary["cells"]) > 1 else ""
             yield label + cell["verdict"]["text"]
+    if preferred := summary.get("preferred"):
+        yield "Share of samples in which each model has the highest evidence:"
+        for case in preferred:
+            shares = ", ".join(f"{name} {share:.0%}" for name, share in case["shares"].items())
+            yield f"{_settings(case) or 'all'}: {shares}"
     for failure in summary["failures"]:
         yield "Failed: cell {cell}, realization {realization}, seed {seed}: {reason}".format(**failure)
 
@@ -193,6 +216,7 @@ _FORMATS = {
     "draws": lambda summary: _aligned(_interval_rows(summary)),
     "noise": _noise,
     "forecast": _forecast,
+    "comparison": _comparison,
     "calibration": _calibration,
     "study": _study,
     "reproduction": _reproduction,

@@ -2,7 +2,9 @@
 
 from typing import Any
 
-RUNS_CODE = ("population", "injection", "likelihood", "part", "simulator", "stan_program")  # settings that name it
+RUNS_CODE = (  # the settings that may name it
+    "population", "injection", "law", "injected_law", "selection", "likelihood", "part", "simulator", "stan_program",
+)  # fmt: skip
 IN_MEMORY = "python:"
 
 

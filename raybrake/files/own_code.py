@@ -199,16 +199,12 @@ def _listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _is_built_in(value: Any) -> bool:
-    return value is None or (isinstance(value, str) and value.isidentifier())
-
-
 def named_again(spec: Mapping[str, Any], store: object, **given: Any) -> dict[str, Any]:
     """A stored spec in which the only code is that which the user has `given` now, under each setting's name."""
     found = dict(spec)
     for key in spec.keys() & RUNS_CODE:
         value = spec[key]
-        stored = [each for each in _listed(value) if not _is_built_in(each)]
+        stored = [each for each in _listed(value) if names_code(each)]
         named = [each for each in _listed(given.get(key)) if names_code(each)]
         if stored and len(named) != len(stored):
             raise InputError(
@@ -216,6 +212,6 @@ def named_again(spec: Mapping[str, Any], store: object, **given: Any) -> dict[st
                 f"trust it, name it with --{key.replace('_', '-')}."
             )
         names = iter(named)
-        again = [each if _is_built_in(each) else next(names) for each in _listed(value)]
+        again = [next(names) if names_code(each) else each for each in _listed(value)]
         found[key] = again if isinstance(value, list) else again[0]
     return found

@@ -28,7 +28,7 @@ from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
-from raybrake.timing.sky import SKY_COLUMNS
+from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 if TYPE_CHECKING:
@@ -78,6 +78,8 @@ COLUMNS = (
     Column(ALSO_LONG_TERM[0], "", DIMENSIONLESS, is_optional=True),
     Column(ALSO_LONG_TERM[1], "", DIMENSIONLESS, above=0, is_optional=True),
     *(Column(name, "", DIMENSIONLESS, at_least=-90, at_most=90, is_optional=True) for name in SKY_COLUMNS),
+    Column("m_meas", "", DIMENSIONLESS, is_optional=True),
+    Column("m_meas_err", "", DIMENSIONLESS, above=0, is_optional=True),
     Column(RECOVERING, "", DIMENSIONLESS, at_least=0, at_most=1, is_optional=True),
     Column("flags", "flag"),
     Column(NEEDS),
@@ -106,6 +108,18 @@ class Measurements:
         columns = dict(zip(Measurement._fields, values, strict=True))
         columns["n_toa"] = columns["n_toa"].astype(int)
         return cls({"name": np.array(names, dtype=object), **columns, **extra}, [left for _, left in fits])
+
+    @classmethod
+    def from_solutions(cls, names: Sequence[str], solutions: Sequence[Measured]) -> "Measurements":
+        sky = np.array([declinations_seen(each.latitudes) for each in solutions]).T
+        table = cls.from_fits(
+            names,
+            [(each.row, each.residuals) for each in solutions],
+            mid_mjd=np.array([each.mid_mjd for each in solutions]),
+            flags=np.array([each.flags for each in solutions], dtype=object),
+            **(dict(zip(SKY_COLUMNS, sky, strict=True)) if np.isfinite(sky).any() else {}),
+        )
+        return replace(table, models=[each.model for each in solutions])
 
     def __len__(self) -> int:
         return len(self.columns["name"])

@@ -95,6 +95,8 @@ def read_quoted(path: PathLike) -> CheckedRows:
         _index_from_nuddot(table)
     minus, plus, limit = _errors(table)
     kinds = _kinds(table)
+    if "m_meas" in table.known:
+        table.known["m_meas_err"] = np.fmax(table.known.get("m_meas_err", np.nan), table.uncertainties["m_meas"])
     columns = {key: values for key, values in (table.others | table.known | kinds).items() if key not in _NOT_QUOTED}
     columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}
     whole, names = Measurements(columns), table.known["name"]

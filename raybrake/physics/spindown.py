@@ -9,6 +9,7 @@ The phase reaches 5·10⁹ turns, so only its part beyond ν t + ν̇ t²/2 is c
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from raybrake.compiled import Floats, kernel
 
@@ -55,6 +56,10 @@ def phase_beyond_quadratic(t: Floats, nu: float, nudot: float, index: float, k_d
     return phase
 
 
+INERTIA, _LIGHT, _GRAVITY = 1e45, 2.99792458e10, 6.674e-8  # a neutron star's moment of inertia, c and G, in cgs units
+_LARGEST_EXPONENT = 200.0  # keeps the age finite for a very negative n
+
+
 def third_derivative(nu: Floats, nudot: Floats, index: Floats) -> Floats:
     """d³ν/dt³ = n (2n − 1) ν̇³ / ν² of a power law."""
     return index * (2 * index - 1) * nudot**3 / nu**2
@@ -70,6 +75,25 @@ def two_epoch_index(
 def dipole_field(nu: Floats, nudot: Floats) -> Floats:
     """B = 3.2·10¹⁹ √(P Ṗ), in gauss."""
     return 3.2e19 * np.sqrt(abs(nudot) / nu**3)
+
+
+def spin_down_power(nu: Floats, nudot: Floats) -> Floats:
+    """Ė = 4π² I ν |ν̇|, in erg/s."""
+    return 4 * np.pi**2 * INERTIA * nu * abs(nudot)
+
+
+def spin_down_ellipticity(nu: Floats, nudot: Floats) -> Floats:
+    """The ε at which gravitational waves would be the whole torque: ε² = 5 c⁵ |ν̇| / (512 π⁴ G I ν⁵)."""
+    return np.sqrt(5 * _LIGHT**5 * abs(nudot) / (512 * np.pi**4 * _GRAVITY * INERTIA * nu**5))
+
+
+def true_age(n: Floats, nu: Floats, nudot: Floats, birth_period: float) -> Floats:
+    """The time (s) since a constant index n spun the star down from that period: 2τ [1 − (P₀/P)ⁿ⁻¹]/(n − 1).
+
+    It is NaN for a star that spins faster than it was born.
+    """
+    slowed = np.where(nu * birth_period < 1, -np.log(nu * birth_period), np.nan)
+    return 2 * characteristic_age(nu, nudot) * slowed * special.exprel(np.minimum((1 - n) * slowed, _LARGEST_EXPONENT))
 
 
 def is_recycled(nu: Floats, nudot: Floats) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ from scipy import special
 from raybrake.compiled import Floats, Ints
 from raybrake.population.covariates import Pulsars
 from raybrake.population.model import Gaussian, Hyper, PopulationModel
+from raybrake.population.selection import Steps
 from raybrake.population.shape import Shape
 from raybrake.probability.densities import log_normal_density, mass_inside, truncated_quantile
 from raybrake.probability.priors import Priors
@@ -87,6 +88,7 @@ class Population:
     pulsars: Pulsars
     priors: Priors
     rows: Ints | None = None
+    selection: Steps | None = None
 
     @property
     def count(self) -> int:
@@ -94,16 +96,22 @@ class Population:
 
     @property
     def fits_a_grid(self) -> bool:
-        return isinstance(self.model, Shape) and self.model.base is self.model and len(self.model.centres) == 1
+        is_one_shape = isinstance(self.model, Shape) and self.model.base is self.model and len(self.model.centres) == 1
+        return is_one_shape and self.selection is None
 
     @property
     def is_plain(self) -> bool:
-        return type(self.model) is Shape
+        return type(self.model) is Shape and self.selection is None
+
+    @property
+    def fits_beside_one_gaussian(self) -> bool:
+        """Whether it has the priors of the plain Gaussian, which is then a fair rival for it."""
+        return isinstance(self.model, Shape) and self.model.base is self.model and self.selection is None
 
     @property
     def plain(self) -> "Population":
-        """One Gaussian, for the same pulsars."""
-        return replace(self, model=Shape(self.priors))
+        """One Gaussian, for the same pulsars, which the grid can take."""
+        return replace(self, model=Shape(self.priors), selection=None)
 
     def take(self, rows: Sequence[int]) -> "Population":
         return replace(self, rows=np.array(rows, int) if self.rows is None else self.rows[rows])
@@ -121,6 +129,13 @@ class Population:
             found = self.model.gaussians({name: values[:, None] for name, values in hyper.items()}, self.pulsars)
         return map_numbers(found, by_pulsar)
 
+    def given_selection(self, gaussians: list[Gaussian]) -> list[Gaussian]:
+        """For the likelihood: with each pulsar's shares divided by its chance of being in the sample."""
+        if self.selection is None:
+            return gaussians
+        chance = (self.selection if self.rows is None else self.selection.take(self.rows)).chance(gaussians)
+        return [each._replace(share=each.share / chance) for each in gaussians]
+
     def mean_anomaly(self, hyper: Hyper, draws: slice = slice(None)) -> Floats:
         """What to take off a draw from the Gaussians to leave n_pl. It broadcasts to (pulsar, draw)."""
         if not isinstance(self.model, Shape):
@@ -135,7 +150,9 @@ class Population:
     @functools.cached_property
     def is_shared(self) -> bool:
         """Whether all pulsars have the same Gaussians."""
-        return self.fits_a_grid or all(len(values) == 1 for each in self.at_medians for values in each[:-1])
+        if self.fits_a_grid or self.selection is not None:
+            return self.fits_a_grid
+        return all(len(values) == 1 for each in self.at_medians for values in each[:-1])
 
     def blocks(self, hyper: Hyper) -> Iterator[tuple[slice, list[Gaussian]]]:
         """Runs of the draws that are short enough to hold for every pulsar, each with its Gaussians."""
@@ -150,7 +167,7 @@ class Population:
         if all(name in hyper for name in SUMMARIES):
             return hyper
         mean, square = np.empty((2, next(iter(hyper.values())).size))
-        for run, gaussians in self.blocks(hyper):
+        for run, gaussians in replace(self, model=getattr(self.model, "law", self.model)).blocks(hyper):
             mean[run] = sum((each.share * each.centre).mean(axis=0) for each in gaussians)
             about = ((each.centre - mean[run]) ** 2 + each.width**2 for each in gaussians)
             square[run] = sum((each.share * own).mean(axis=0) for each, own in zip(gaussians, about, strict=True))
@@ -175,7 +192,8 @@ class Population:
 
     def draw_one_more(self, hyper: Hyper, rng: np.random.Generator) -> Floats:
         """The index of one more pulsar for each draw: at the reference age, or else like a random one of these."""
-        typical = replace(self, model=self.model.base) if isinstance(self.model, Shape) else self
+        model = getattr(self.model, "law", self.model)  # the recoveries leave the torque's index as it is
+        typical = replace(self, model=model.base if isinstance(model, Shape) else model, selection=None)
         flat = {name: values.ravel() for name, values in hyper.items()}
         n_pl = typical.draw_indices(flat, rng, each_pulsar=False).n_pl
         return n_pl[rng.integers(len(n_pl), size=n_pl.shape[1]), np.arange(n_pl.shape[1])].reshape(hyper["mu_pl"].shape)

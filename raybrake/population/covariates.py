@@ -8,6 +8,7 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
+from raybrake.files.behaviour import spread
 from raybrake.files.columns import YEAR
 from raybrake.files.numbers import decimal_marks, parse_number
 from raybrake.inputs.measurements import RECOVERING
@@ -15,6 +16,8 @@ from raybrake.physics.spindown import characteristic_age, dipole_field
 
 AGE = "age"
 REFERENCE_AGE_YEARS = 1e5
+TRIAL_PULSARS = 1000
+_LOG10_RANGES = {"nu_hz": (-1.5, 3), "nudot_hz_s": (-18, -9), "age_years": (2, 10), "b_gauss": (8, 15.5)}
 _YES, _NO = ("true", "t", "yes", "y"), ("false", "f", "no", "n")
 
 
@@ -72,6 +75,17 @@ class Pulsars(Mapping[str, Floats]):
 
     def __len__(self) -> int:
         return len(self.columns)
+
+
+class MadeUpPulsars(dict[str, Floats]):
+    """Any column that a user's code asks for, with values all over the range that it is likely to have."""
+
+    def __missing__(self, name: str) -> Floats:
+        if name.lower() in _LOG10_RANGES:
+            sign = -1 if name.lower() == "nudot_hz_s" else 1
+            return sign * 10 ** spread(*_LOG10_RANGES[name.lower()], TRIAL_PULSARS, name)
+        powers = spread(-5, 5, TRIAL_PULSARS, name)
+        return np.choose(np.arange(TRIAL_PULSARS) % 4, [powers > 0, np.rint(powers), 20 * powers, 10**powers])
 
 
 class Covariate(NamedTuple):

@@ -1,7 +1,6 @@
 """From each pulsar's nodes to the posterior, with either engine and either prior on the noise."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from raybrake.population.engines.solution import Solution, solve, summarise
 from raybrake.population.engines.stan.engine import sample_posterior
 from raybrake.population.method import Model
 from raybrake.population.posterior import Diagnostics, Posterior
-from raybrake.population.trend import Trended
+from raybrake.population.rivals import one_gaussian, without_trend
+from raybrake.population.shape import Shape
 from raybrake.probability.nodes import Nodes
 
 _SOME_DRAWS = 1000  # an old pulsar is informative only in the rare draws of a steep trend
@@ -23,10 +23,14 @@ _FEWEST_DRAWS = 500  # for each pulsar's ranks, where no draws are kept
 
 
 class Inference(NamedTuple):
-    """`solution` is for a fixed prior on the noise: the user's, or the one that the learned law predicts."""
+    """`solution` is for a fixed prior on the noise: the user's, or the one that the learned law predicts.
+
+    `rival` is the model that the Bayes factor is against, if that was solved on its own.
+    """
 
     posterior: Posterior
     solution: Solution
+    rival: Solution | LearnedSolution | None = None
 
 
 def tabulate(measurements: Measurements, model: Model) -> Nodes:
@@ -71,14 +75,13 @@ def infer(
     uses_stan, population = model.method.engine == "stan", model.applied_to(measurements, nodes)
     solution = _solved(measurements, nodes, model, population, rng)
     posterior = _without_stan(solution, measurements, model, rng, keep_draws and not uses_stan)
-    found = posterior.diagnostics
-    if isinstance(population.model, Trended):
-        flat = _solved(measurements, nodes, model, replace(population, model=population.model.base), rng)
-        found["log_bayes_trend"], found["log_bayes_trend_error"] = _against(found, flat.diagnostics)
-        found.pop("log_bayes_factor", None), found.pop("log_bayes_factor_error", None)
-    elif not population.is_plain and "log_bayes_factor" not in found:
-        plain = _solved(measurements, nodes, model, population.plain, rng)
-        found["log_bayes_factor"], found["log_bayes_factor_error"] = _against(found, plain.diagnostics)
+    found, rival = posterior.diagnostics, None
+    if (flat := without_trend(population)) is not None:
+        rival = _solved(measurements, nodes, model, flat, rng)
+        found["log_bayes_trend"], found["log_bayes_trend_error"] = _against(found, rival.diagnostics)
+    elif type(population.model) is not Shape and "log_bayes_factor" not in found:
+        rival = _solved(measurements, nodes, model, one_gaussian(population), rng)
+        found["log_bayes_factor"], found["log_bayes_factor_error"] = _against(found, rival.diagnostics)
     if uses_stan:
         posterior = sample_posterior(measurements, model, solution, posterior, rng, keep_draws)
     if not population.is_shared:
@@ -88,4 +91,4 @@ def infer(
         posterior.draws["n_pl_population"] = population.draw_one_more(hyper, rng)
         levels = solution.log_likelihoods({name: values.ravel() for name, values in hyper.items()})
         posterior.log_likelihood = levels.T.reshape(*hyper["mu_pl"].shape, -1)
-    return Inference(posterior, solution.approximate if isinstance(solution, LearnedSolution) else solution)
+    return Inference(posterior, solution.approximate if isinstance(solution, LearnedSolution) else solution, rival)

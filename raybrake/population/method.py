@@ -2,32 +2,38 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, Self
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from raybrake.compiled import Floats
 from raybrake.files.code_names import names_code
 from raybrake.files.own_code import OwnCode, load_code, load_part, once_per_command
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.alone import each_alone
 from raybrake.population.applied import SUMMARIES, Population, from_normal
 from raybrake.population.covariates import AGE, Pulsars, as_numbers
+from raybrake.population.law import NO_LAW, UnderALaw, named_law, trend_as_law
 from raybrake.population.model import PopulationModel
 from raybrake.population.noise_law import AMPLITUDE_PARAMETERS, SLOPE_PARAMETERS, NoiseLaw
 from raybrake.population.own_model import OwnModel
+from raybrake.population.selection import NO_SELECTION, Rule, named_rule, selection_name
 from raybrake.population.shape import Extension
 from raybrake.population.trend import NO_TREND, Trended
-from raybrake.probability.nodes import REPAID_VARIANCE, Choices, Constants, Likelihood, Nodes
+from raybrake.probability.nodes import LOADING, REPAID_VARIANCE, Choices, Constants, Likelihood, Nodes
 from raybrake.probability.own_likelihood import likelihood_fingerprint, load_own_likelihood, own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.registry import LIKELIHOODS, load_likelihood, load_model
-from raybrake.simulation.recipe import model_name
+from raybrake.simulation.recipe import law_name, model_name
 
 
 class Method(Settings):
     """How a table is fitted. docs/specs.md describes each setting."""
+
+    not_its_own: ClassVar[frozenset[str]] = frozenset()  # settings whose names a user's simulator has taken
 
     likelihood: str = "calibrated"
     part: str | None = None
@@ -37,6 +43,10 @@ class Method(Settings):
     noise_prior: Literal["fixed", "learned"] = "fixed"
     index: Literal["between", "long_term"] = "between"
     trend: str = NO_TREND
+    law: Annotated[str, AfterValidator(law_name)] = NO_LAW
+    keep_secular: bool = False
+    birth_period_ms: Annotated[float, Field(gt=0, le=1e5)] = 20.0
+    selection: Annotated[str, AfterValidator(selection_name)] = NO_SELECTION
     calibration: str | None = None
     runner: Literal["auto", "cmdstan", "stanli"] = "auto"
     stan_model: Literal["working", "printed"] = "working"
@@ -49,9 +59,11 @@ class Method(Settings):
     @model_validator(mode="before")
     @classmethod
     def _quick_engine_for_large_models(cls, values: dict[str, Any]) -> dict[str, Any]:
-        """Stan takes minutes for the torque, and has no program for a user's model."""
+        """Stan takes minutes for the torque, and has no program for a user's model or for a selection."""
         population = str(values.get("population")).strip()
-        return {"engine": "quadrature"} | values if population.lower() == "torque" or names_code(population) else values
+        is_selected = "selection" not in cls.not_its_own and str(values.get("selection", NO_SELECTION)) != NO_SELECTION
+        is_large = population.lower() == "torque" or names_code(population) or is_selected
+        return {"engine": "quadrature"} | values if is_large else values
 
     @field_validator("likelihood")
     @classmethod
@@ -82,8 +94,23 @@ class Method(Settings):
             raise ValueError("the long-term index needs the spectral likelihood, which models glitches")
         if names_code(self.population) and self.engine == "stan":
             raise ValueError("a model of your own has no Stan program, so it needs --engine quadrature")
-        if self.trend != NO_TREND and (self.population not in ("gaussian", "student") or self.stan_model == "printed"):
-            raise ValueError("a trend needs a population with one centre, such as gaussian or student")
+        has_one_centre = self.population in ("gaussian", "student", "torque") and self.stan_model != "printed"
+        if self.trend != NO_TREND and not has_one_centre:
+            raise ValueError("a trend needs a population with one centre, such as gaussian, student or torque")
+        return self
+
+    @model_validator(mode="after")
+    def _law_and_selection_fit(self) -> Self:
+        law, selection = ("none" if name in self.not_its_own else getattr(self, name) for name in ("law", "selection"))
+        is_trended = self.population == "torque" and self.trend != NO_TREND
+        if law != NO_LAW and self.population != "torque":
+            raise ValueError("a law is one for the torque, so it needs --population torque")
+        if law != NO_LAW and is_trended:
+            raise ValueError("a trend is a law for the torque too. Give one or the other")
+        if self.engine == "stan" and (names_code(law) or is_trended or selection != NO_SELECTION):
+            raise ValueError("Stan has no program for a selection, nor for your own law or trend of the torque")
+        if self.engine == "stan" and law != NO_LAW and self.noise_prior == "learned":
+            raise ValueError("Stan's programs for the laws need --noise-prior fixed")
         return self
 
     @field_validator("trend")
@@ -97,6 +124,7 @@ class Model:
     """A method with its files read. `calibration` replaces the likelihood's own constants.
 
     `own` is the user's population model, and `code` their likelihood and their part of the noise, if it names any.
+    `law` is the torque's, and `rule` is that of the selection.
     """
 
     method: Method
@@ -104,23 +132,37 @@ class Model:
     calibration: Constants | None = None
     own: OwnModel | None = None
     code: Mapping[str, OwnCode] = field(default_factory=dict)
+    law: PopulationModel | None = None
+    rule: Rule | None = None
 
     @classmethod
     def of(cls, method: Method, priors: Priors, calibration: Constants | None = None) -> "Model":
         """This runs any file of the user's that the method names."""
         code = {"part": load_part(method.part)} if method.part else {}
         code |= {"likelihood": load_own_likelihood(method.likelihood)} if names_code(method.likelihood) else {}
-        return cls(method, priors, calibration, own_model(method.population), code)
+        return cls(
+            method,
+            priors,
+            calibration,
+            own_model(method.population),
+            code,
+            named_law(method.law),
+            named_rule(method.selection),
+        )
 
     def __post_init__(self) -> None:
-        if self.own is not None or isinstance(self.population, Extension):  # no range holds the indices of every age
+        # No range holds the indices of every age, or those of the pulsars that a selection has left out.
+        if self.own is not None or self.rule is not None or isinstance(self.population, Extension | UnderALaw):
             object.__setattr__(self, "priors", self.priors.uncut)
 
     @functools.cached_property
     def population(self) -> PopulationModel:
         if self.own is not None:
             return self.own
-        shape = load_model(self.method.population)(self.priors)
+        if self.law is not None or (self.has_trend and self.method.population == "torque"):
+            law = self.law or trend_as_law(self.priors, self.method.trend)
+            return UnderALaw(law, self.priors.uncut, self.method.keep_secular)
+        shape = load_model(self.method.population)(self.priors if self.rule is None else self.priors.uncut)
         return Trended(self.priors, shape, self.method.trend) if self.has_trend else shape
 
     @property
@@ -149,7 +191,24 @@ class Model:
             stated = as_numbers(columns.pop(name))
             has_glitch = np.where(np.isnan(stated), has_glitch, stated)
         columns["has_glitch"] = (has_glitch > 0).astype(float)
-        return Population(self.population, Pulsars(columns), self.priors)
+        population = Population(self.population, Pulsars(columns), self.priors)
+        if self.rule is None or nodes is None:
+            return population
+        alone, loading = each_alone(nodes), np.ones(len(measurements))
+        if nodes.recovery.size:  # a quoted long-term index holds no recovery
+            loading = np.maximum.reduceat(nodes.recovery[:, LOADING], nodes.start[:-1]).clip(0, 1)
+        steps = self.rule.steps(alone.quantiles[:, 1], alone.error, loading, population.pulsars)
+        return replace(population, selection=steps)
+
+    def chances(self, measurements: Measurements, nodes: Nodes, rule: Rule) -> Floats:
+        """That a rule chooses each pulsar, given its measured index."""
+        alone = each_alone(nodes)
+        return rule.chance(alone.quantiles[None, :, 1], alone.error, self.applied_to(measurements).pulsars)[0]
+
+    @property
+    def own_models(self) -> dict[str, OwnModel]:
+        """The user's, under the settings that name them."""
+        return {key: each for key, each in (("population", self.own), ("law", self.law)) if isinstance(each, OwnModel)}
 
     @property
     def likelihood(self) -> Likelihood:
@@ -182,8 +241,9 @@ class Model:
     def inputs(self, table: Measurements | None = None) -> dict[str, Any]:
         """What the named priors, calibration and code held, for the record. Code is tried on any `table` too."""
         records, trials = self.code_records, {}
-        if table is not None and self.own is not None:
-            trials["population"] = self.own.fingerprint_for(self.applied_to(table).pulsars, len(table))
+        if table is not None:
+            for setting, own in self.own_models.items():
+                trials[setting] = own.fingerprint_for(self.applied_to(table).pulsars, len(table))
         if table is not None and "likelihood" in self.code:
             trials["likelihood"] = likelihood_fingerprint(self.code["likelihood"], table)
         for setting, found in trials.items():
@@ -194,7 +254,8 @@ class Model:
     def code_records(self) -> dict[str, Any]:
         """The user's code, under the settings that name it."""
         records: dict[str, Any] = {name: code.record for name, code in self.code.items()}
-        return records if self.own is None else records | {"population": self.own.record}
+        records |= {"selection": self.rule.record} if self.rule and self.rule.code else {}
+        return records | {setting: own.record for setting, own in self.own_models.items()}
 
 
 @once_per_command

@@ -41,3 +41,11 @@ class PopulationModel:
     def derived(self, theta: Mapping[str, Floats]) -> Hyper:
         """Further quantities to report, from the parameters."""
         return {}
+
+    def each_pulsar(self, n: Floats, pulsars: Mapping[str, Floats]) -> dict[str, Floats]:
+        """For a law: further quantities to report for each pulsar, from draws of its index shaped (draw, pulsar)."""
+        return {}
+
+    def second_index(self, n: Floats) -> Floats | None:
+        """For a law: the second braking index m = ν² ν⃛/ν̇³ that goes with the index n, if it predicts one."""
+        return None

@@ -11,23 +11,24 @@ from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.behaviour import fingerprint, spread
+from raybrake.files.behaviour import fingerprint
 from raybrake.files.own_code import OwnCode, blaming
 from raybrake.population.applied import from_normal
+from raybrake.population.covariates import TRIAL_PULSARS, MadeUpPulsars
 from raybrake.population.model import Gaussian, Hyper, PopulationModel
 
 MOST_PARAMETERS = 20  # importance sampling loses its efficiency beyond about fifteen
-_TRIAL_DRAWS, _TRIAL_PULSARS = 16, 1000  # unequal, so that a row in the place of a column is caught
+_TRIAL_DRAWS = 16  # not TRIAL_PULSARS, so that a row in the place of a column is caught
 _CORNERS, _CORNER_SIGMAS = 64, 3.0  # draws with every parameter far out in its prior, where shares go wrong first
 _MOST_DRAWS, _MOST_NUMBERS = 4096, 10**6  # on which the shares are checked: draws, and draws × pulsars
-_LOG10_RANGES = {"nu_hz": (-1.5, 3), "nudot_hz_s": (-18, -9), "age_years": (2, 10), "b_gauss": (8, 15.5)}
 # A result has these already.
 _TAKEN = (
     "n_pl chi kind likelihood likelihoods engine population index stan pulsars pulsar informative trend truth torque "
     "diagnostics warnings failures report chain draw noise_prior noise_level nu_exponent nudot_exponent scatter_dex "
     "recycled_offset slope_centre slope_spread n_pl_population per_pulsar left_out log_evidence component "
     "informative_pulsars noise_population log_evidence_error log_bayes_factor log_bayes_factor_error old_pulsars "
-    "leave_one_out other_priors sigma_is_limit leans_on recovery secular misfit record concerns overrides law selection"
+    "leave_one_out other_priors sigma_is_limit leans_on recovery secular misfit record concerns overrides "
+    "torque_law selection_rule wider_priors"
 )
 
 
@@ -46,15 +47,13 @@ def _check_priors(priors: Any) -> None:
             raise InputError(f"the prior of {name} must be that of one number, with arguments that SciPy allows.")
 
 
-class _MadeUpPulsars(dict[str, Floats]):
-    """Any column that a model asks for, with values all over the range that it is likely to have."""
-
-    def __missing__(self, name: str) -> Floats:
-        if name.lower() in _LOG10_RANGES:
-            sign = -1 if name.lower() == "nudot_hz_s" else 1
-            return sign * 10 ** spread(*_LOG10_RANGES[name.lower()], _TRIAL_PULSARS, name)
-        powers = spread(-5, 5, _TRIAL_PULSARS, name)
-        return np.choose(np.arange(_TRIAL_PULSARS) % 4, [powers > 0, np.rint(powers), 20 * powers, 10**powers])
+def priors_in_words(priors: Mapping[str, Any]) -> list[list[str]]:
+    """Each parameter with its prior, as SciPy spells it."""
+    found = []
+    for name, prior in priors.items():
+        arguments = [*map(str, prior.args), *(f"{key}={value}" for key, value in prior.kwds.items())]
+        found.append([name, f"{prior.dist.name}({', '.join(arguments)})"])
+    return found
 
 
 class OwnModel(PopulationModel):
@@ -92,6 +91,16 @@ class OwnModel(PopulationModel):
                 found = dict(self.model.derived(_copied(theta)))
             return {name: np.broadcast_to(values, shape).astype(float) for name, values in found.items()}
 
+    def each_pulsar(self, n: Floats, pulsars: Mapping[str, Floats]) -> dict[str, Floats]:
+        with blaming(self.code.name), np.errstate(all="ignore"):
+            found = dict(self.model.each_pulsar(n.copy(), pulsars))
+            return {str(name): np.broadcast_to(values, n.shape).astype(float) for name, values in found.items()}
+
+    def second_index(self, n: Floats) -> Floats | None:
+        with blaming(self.code.name):
+            found = self.model.second_index(n.copy())
+            return None if found is None else np.broadcast_to(found, n.shape).astype(float)
+
     def _tried(self, theta: Hyper, pulsars: Mapping[str, Floats], count: int) -> list[Gaussian]:
         """For some draws of the prior, with every number shaped (draw, pulsar)."""
         with np.errstate(all="ignore"):
@@ -123,12 +132,8 @@ class OwnModel(PopulationModel):
     @functools.cached_property
     def record(self) -> dict[str, Any]:
         """All that a store keeps of it."""
-        priors = {}
-        for name, prior in self.priors.items():
-            arguments = [*map(str, prior.args), *(f"{key}={value}" for key, value in prior.kwds.items())]
-            priors[name] = f"{prior.dist.name}({', '.join(arguments)})"
         behaviour = {
             "priors": fingerprint(lambda: from_normal(self, self._normals[: _TRIAL_DRAWS + _CORNERS])),
-            "made-up pulsars": self.fingerprint_for(_MadeUpPulsars(), _TRIAL_PULSARS),
+            "made-up pulsars": self.fingerprint_for(MadeUpPulsars(), TRIAL_PULSARS),
         }
-        return self.code.record | {"priors": list(map(list, priors.items())), "behaviour": behaviour}
+        return self.code.record | {"priors": priors_in_words(self.priors), "behaviour": behaviour}

@@ -27,6 +27,7 @@ class Diagnostics(TypedDict, total=False):
     log_bayes_trend: float
     log_bayes_trend_error: float
     rank_error: float
+    misfit: int
     divergences: int
     rhat_max: float
     ess_min: float

@@ -10,7 +10,7 @@ weighted against all the rounds together (Cornuet et al. 2012, Scandinavian Jour
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ _PATIENCE = 12  # rounds, after which the posterior is a hard one, and the round
 _GROWTH, _LARGEST_ROUND, _MOST_POINTS = 1.25, 8000, 150_000  # these bound the work on a hard posterior
 _BLENDED = 4  # the last mixtures, from which the answer's points are drawn
 _CHANCE = 3.0  # standard errors by which the two stages may differ
+_NEGLIGIBLE = 1e-3  # a rival's probability, from the first stage
 _LEAST_LN_BETA = -600.0  # exp underflows at −745
 
 
@@ -65,6 +66,7 @@ class _Pool:
         if not np.isfinite(self.levels).any():
             raise FloatingPointError("the likelihood is zero or undefined for every draw from the prior")
         self.log_mixed = self.log_prior + math.log(_ROUND)
+        self.efficiency = 1.0  # the effective share of the latest round
         self.rounds: list[tuple[StudentMixture, int]] = []
 
     def weights(self, beta: float) -> Floats:
@@ -109,7 +111,24 @@ def _with_disagreement(found: Tempered, other: Tempered) -> Tempered:
 
 def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng: np.random.Generator) -> Tempered:
     """Draws that are worth about `effective` independent ones. With 0, they are the first stage's, and rough."""
-    pool, fits, efficiency = _Pool(log_likelihood, dimensions, rng), list[StudentMixture](), 1.0
+    return _refined(_Pool(log_likelihood, dimensions, rng), effective)
+
+
+def sample_rivals(
+    models: Sequence[tuple[LogLikelihood, int]], effective: float, rng: np.random.Generator
+) -> list[Tempered]:
+    """For models that will be averaged by their evidence. One that has little probability gets fewer draws."""
+    pools = [_Pool(log_likelihood, dimensions, rng) for log_likelihood, dimensions in models]
+    rough = [_refined(pool, 0) for pool in pools]
+    shares = special.softmax([each.log_evidence for each in rough])
+    return [
+        _refined(pool, max(effective * math.sqrt(share), _FOR_A_FIT)) if share > _NEGLIGIBLE else found
+        for pool, found, share in zip(pools, rough, shares, strict=True)
+    ]
+
+
+def _refined(pool: _Pool, effective: float) -> Tempered:
+    fits, efficiency, rng = [mixture for mixture, _ in pool.rounds], pool.efficiency, pool.rng
     while pool.levels.size < _MOST_POINTS:
         effort = min(_GROWTH ** max(len(fits) - _PATIENCE, 0), _LARGEST_ROUND / _ROUND)
         weights = pool.weights(beta := pool.steepest(_FOR_A_FIT))
@@ -118,7 +137,7 @@ def sample(log_likelihood: LogLikelihood, dimensions: int, effective: float, rng
         fits.append(fit_mixture(pool.z, weights, rng))
         if beta < 1 or effective_count(weights) < _SCOUTED * effective * effort**0.5:
             latest = pool.add(fits[-1], int(_ROUND * effort))
-            efficiency = effective_count(latest.weights) / latest.weights.size
+            efficiency = pool.efficiency = effective_count(latest.weights) / latest.weights.size
             continue
         before = pool.sample
         count = int(np.clip(1.1 * effective / efficiency, effective, 2 * _LARGEST_ROUND))

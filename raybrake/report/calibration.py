@@ -5,7 +5,7 @@ from functools import partial
 from raybrake.files.settings import toml_text
 from raybrake.report import calibration_figures
 from raybrake.report.common import provenance
-from raybrake.report.page import Plot, Report, Section
+from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.tables import ShownTable
 from raybrake.summary.calibration import CalibrationSummary
 
@@ -40,7 +40,7 @@ def calibration_report(summary: CalibrationSummary) -> Report:
     report = Report(
         "Calibration",
         ["No realization is stored yet."],
-        found["warnings"],
+        grouped_warnings(found),
         command,
         provenance(summary.header),
         files=files,

@@ -19,6 +19,15 @@ from raybrake.summary.stored_pulsar import StoredPulsars
 NAMES = {"n_pl": "n_pl", "chi": "χ", "n_pl_population": "n_pl of the population"}
 NAMES |= {name: text for model in (Trended, *map(load_model, MODELS)) for name, text in model.labels.items()}
 NAMES |= {
+    "field_rate_per_kyr": "Ḃ/B (per kyr)",
+    "field_rate_spread_per_kyr": "spread of Ḃ/B (per kyr)",
+    "field_timescale_kyr": "field timescale (kyr)",
+    "wind_share": "wind share",
+    "wind_slope": "slope of the wind's log odds, per decade of power",
+    "wind_scatter": "scatter of the wind's log odds",
+    "ellipticity_scatter": "scatter of ln ellipticity",
+    "index_scatter": "further scatter of n",
+    "age_kyr": "age (kyr)",
     "noise_level": "level, log₁₀(χ/ν)",
     "nu_exponent": "exponent of ν",
     "nudot_exponent": "exponent of |ν̇|",

@@ -100,12 +100,19 @@ def population_plots(fit: StoredFit) -> list[Plot]:
     return plots
 
 
+def _own_parameters(fit: StoredFit) -> list[str]:
+    """Of a law, those that are not the recovery's."""
+    return [
+        name for name in fit.summary.get("torque_law", {}).get("parameters", fit.intervals) if name in fit.intervals
+    ]
+
+
 def detail_plots(fit: StoredFit) -> list[Plot]:
     plots = [intervals_plot(fit.pulsars)]
     if "mu_1" in fit.summary:
         caption = "The two centres, and the weight of the lower one."
         plots.append(Plot("mixture", caption, partial(fit_figures.marginals, fit, ("mu_1", "mu_2", "weight_1"))))
-    elif fit.shape is None and (names := [name for name in fit.intervals if name not in _DRAWN_ALREADY]):
+    elif fit.shape is None and (names := [name for name in _own_parameters(fit) if name not in _DRAWN_ALREADY]):
         plots.append(Plot("parameters", "The model's other parameters.", partial(fit_figures.marginals, fit, names)))
     if "n_pl_true" in fit.pulsars and "chi_true" in fit.pulsars:
         plots.append(
@@ -132,7 +139,7 @@ def _fit_command(header: Mapping[str, Any]) -> str:
     defaults = Method().model_dump() | Selection().model_dump() | {"table": spec["table"], "also_torque": False}
     changed = {key: value for key, value in spec.items() if key not in defaults or value != defaults[key]}
     changed |= {"priors": "priors.toml"} if spec["priors"] == "given" else {}
-    if spec["population"] == "torque":  # whose default engine is the other
+    if spec["population"] == "torque" or "selection" in changed:  # whose default engine is the other
         changed["engine"] = spec["engine"]
     if "command" in header:  # a mixture of inputs, which only analyse takes
         changed |= {key: spec[key] for key in ("likelihood", "noise_prior", "extensions")}
@@ -224,6 +231,7 @@ def _pulsars_section(fit: StoredFit, left_out: Mapping[str, str], catalogue: Cat
     section = Section("The pulsars", tables=[_pulsars_table(fit), journal.journal_table(fit)])
     if "n_pl_true" in fit.pulsars:  # the paper shows such a table for its simulated pulsars
         section.tables.append(measurements_table(fit.pulsars))
+    section.tables += torque.implied_table(fit.torque) if fit.torque else []
     section.tables += overrides_table(fit.summary.get("overrides", {}))
     section.tables += [left_out_table(left_out)] if left_out else []
     if np.isfinite(fit.pulsars["nu_hz"] * fit.pulsars["nudot_hz_s"]).any():  # a quoted index may come without a spin

@@ -41,15 +41,24 @@ def trend_variable(trend: Mapping[str, Any]) -> tuple[str, str]:
     return trend["column"], as_text(trend["reference"])
 
 
-def _trend_sentences(trend: Mapping[str, Any]) -> list[str]:
+def trend_sentences(summary: Mapping[str, Any]) -> list[str]:
+    trend = summary["trend"]
     variable, reference = trend_variable(trend)
     centre, spread = (trend[name].values() for name in EXPONENTS)
     return [
         f"Those values hold where {variable} is {reference}. The centre of n − 3 goes as it to the power "
         f"{interval_text(centre)}, and the spread to the power {interval_text(spread)}.",
         f"ln(Bayes factor) = {trend['log_bayes_factor']:.1f} ± {trend['log_bayes_factor_error']:.1f} for the trend "
-        "against none. Above 3 is strong evidence.",
+        f"against none. Above 3 is strong evidence.{_if_wider(summary)}",
     ]
+
+
+def _if_wider(summary: Mapping[str, Any]) -> str:
+    if "log_bayes_factor_change" not in (wider := summary.get("wider_priors", {})):
+        return ""
+    return (
+        f" With priors {wider['factor']:g} times as wide, it would change by {wider['log_bayes_factor_change']:+.1f}."
+    )
 
 
 def answer(fit: StoredFit) -> list[str]:
@@ -62,7 +71,7 @@ def answer(fit: StoredFit) -> list[str]:
     centre = f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = {interval_text(mu.values())}."
     sentences = [*describe_misfit(summary.get("misfit")), f"{centre} {spread}"]
     if "trend" in summary:
-        sentences += _trend_sentences(summary["trend"])
+        sentences += trend_sentences(summary)
     sentences += summary.get("leans_on", [])
     if fit.noise is not None:
         sentences.append(INDEX_FITTED[summary["index"]])
@@ -73,7 +82,11 @@ def answer(fit: StoredFit) -> list[str]:
     if "log_bayes_factor" in summary:
         sentences.append(
             f"ln(Bayes factor) = {summary['log_bayes_factor']:.2f} ± {summary['log_bayes_factor_error']:.2f} for the "
-            f"{summary['population']} population against one Gaussian. Above 3 is strong evidence."
+            f"{summary['population']} population against one Gaussian. Above 3 is strong evidence." + _if_wider(summary)
+        )
+    if "selection_rule" in summary:
+        sentences.append(
+            f"The fit allows for the selection {summary['selection_rule']}, and describes all such pulsars."
         )
     return sentences
 
@@ -101,7 +114,7 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
             f"No single pulsar decides μ_pl, σ_pl or the ends of their intervals. Leaving out {pull.name} changes "
             f"most, and gives {symbol} = {interval_text(pull.interval.values())}."
         )
-    if (misfit := summary.get("misfit")) and not misfit["failed"]:
+    if (misfit := summary.get("misfit")) and misfit["z"] and not misfit["failed"]:
         points.append("The pulsars agree with what the model predicts for them, by sign, by age and by glitches.")
     if summary["population"] == "torque":
         points.append(_ASSUMED)

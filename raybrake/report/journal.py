@@ -17,7 +17,8 @@ from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 
 _MOST_NAMED = 15
 _HAS_A_DIRECTION = 0.5  # radians, within which the 90% interval of n must fix an arrow
-_ARROW = 0.07  # of the axes
+_ARROW, _NAME_SIZE = 0.07, np.array([0.11, 0.022])  # as shares of the axes
+_SIDES = np.array([(-0.56, 0), (-0.3, 0.9), (-0.3, -0.9), (0.3, 0.9)])  # of a pulsar, in the sizes of a name
 
 
 def _journal_row(pulsar: StoredPulsar) -> dict[str, Any]:
@@ -67,13 +68,16 @@ def _direction(axis: Axes, index: Floats) -> Floats:
 
 
 def _name_without_overlap(axis: Axes, places: Floats, names: list[str]) -> None:
-    """Each name to the left of its pulsar, unless an earlier one is in the way. `places` are shares of the axes."""
+    """Each name on the first side of its pulsar that no earlier name has taken. `places` are shares of the axes."""
     written: list[Floats] = []
+    style: dict[str, Any] = {"fontsize": 7, "ha": "center", "va": "center", "transform": axis.transAxes}
+    style["bbox"] = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
     for place, name in zip(places, names, strict=True):
-        if not any((abs(place - other) < (0.13, 0.025)).all() for other in written):
-            style: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "ha": "right", "va": "center"}
-            axis.annotate(literal(name), tuple(place), (-4, 0), xycoords="axes fraction", **style)
-            written.append(place)
+        for middle in place + _NAME_SIZE * _SIDES:
+            if not any((abs(middle - other) < _NAME_SIZE).all() for other in written):
+                axis.text(*middle, literal(name), **style)
+                written.append(middle)
+                break
 
 
 def p_pdot(stored: StoredPulsars, catalogue: Catalogue | None) -> Figure:

@@ -13,6 +13,8 @@ from raybrake.registry import LIKELIHOODS, load_likelihood
 from raybrake.report.fit_text import INDEX_FITTED, as_observed, trend_variable
 from raybrake.summary.stored_fit import StoredFit
 
+_BY_STAN = "sampled with the No-U-Turn sampler (Hoffman & Gelman 2014) of Stan (Carpenter et al. 2017)"
+_BY_SAMPLER = "computed by sequential Monte Carlo and importance sampling"
 _NAMED = 30  # pulsars, in one sentence
 
 
@@ -103,12 +105,25 @@ def _data_sentences(fit: StoredFit) -> list[str]:
 
 def _population_sentences(fit: StoredFit) -> list[str]:
     summary, priors = fit.summary, fit.priors
+    of_selection = []
+    if "selection_rule" in summary:
+        of_selection.append(f"Each likelihood was divided by the chance of selection by {summary['selection_rule']}.")
+    if law := summary.get("torque_law"):
+        stated = ", ".join(f"{name} ~ {prior}" for name, prior in law["priors"])
+        secular = ", and a heavy-tailed secular anomaly," if "secular" in summary else ""
+        return [
+            f"The torque's index was taken to follow the law {law['name']}, with the priors {stated}. Between "
+            f"glitches, a log-normal recovery that a pulsar may or may not have{secular} was added to it.",
+            *of_selection,
+            f"The posterior was {_BY_STAN if summary['engine'] == 'stan' else _BY_SAMPLER}.",
+        ]
     if fit.shape is None:
         own = fit.header["inputs"]["population"]
         stated = ", ".join(f"{name} ~ {prior}" for name, prior in own["priors"])
         return [
             f"The indices were taken to follow the model {own['name']}, with the priors {stated}.",
-            "The posterior was computed by sequential Monte Carlo and importance sampling.",
+            *of_selection,
+            f"The posterior was {_BY_SAMPLER}.",
         ]
     of_mu = f"uniform between {priors.mu_min:g} and {priors.mu_max:g}"
     of_torque = f"normal with mean {priors.torque_mean:g} and standard deviation {priors.torque_sd:g}"
@@ -124,14 +139,14 @@ def _population_sentences(fit: StoredFit) -> list[str]:
             f"exponent had a normal prior with mean 0 and standard deviation {priors.trend_sd:g}."
         )
     if summary["engine"] == "stan":
-        engine = "sampled with the No-U-Turn sampler (Hoffman & Gelman 2014) of Stan (Carpenter et al. 2017)"
-    elif "trend" in summary or summary["population"] in ("mixture", "torque"):
-        engine = "computed by sequential Monte Carlo and importance sampling"
+        engine = _BY_STAN
+    elif "trend" in summary or of_selection or summary["population"] in ("mixture", "torque"):
+        engine = _BY_SAMPLER
     elif "noise_population" in summary:
         engine = "computed by quadrature and importance sampling"
     else:
         engine = "computed by quadrature"
-    sentences.append(f"The posterior was {engine}.")
+    sentences += [*of_selection, f"The posterior was {engine}."]
     if "torque" in summary:
         sentences = [as_observed(sentence) for sentence in sentences]
         sentences.append(

@@ -56,7 +56,7 @@ class Panel:
     def __init__(self, x: Any, y: Any, x_label: str, y_label: str, rows: Sequence[str] = ()) -> None:
         self.x_limits, self.y_limits = _limits(x), _limits(y)
         self.x_label, self.y_label = x_label, y_label
-        self.left = LEFT + 48 if rows else LEFT
+        self.left = LEFT + 58 if rows else LEFT
         self.marks, self.labels = list[Mark](), list[Label]()
         self._draw_axes(list(enumerate(rows)) or _ticks(self.y_limits))
 

@@ -125,7 +125,7 @@ def _facts(pulsar: StoredPulsar) -> Facts:
     if "torque_quantiles" in row:
         facts["Probability that it is recovering"] = f"{row['p_recovering']:.0%}"
     if "information" in row:
-        facts["Weight in the fit, from 0 to 1"] = f"{row['information']:.2f}"
+        facts["Weight in the fit (0 to 1)"] = f"{row['information']:.2f}"
     if "likelihood" in row:
         facts["Likelihood"] = str(row["likelihood"])
     if np.isfinite(row["nu_hz"]):

@@ -9,7 +9,7 @@ import xarray as xr
 from raybrake.files.settings import toml_text
 from raybrake.report import study_figures
 from raybrake.report.common import extreme_errors_table, label, measurements_table, provenance, pulsar_plots
-from raybrake.report.page import Plot, Report, Section
+from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.tables import ShownTable
 from raybrake.summary.pulsars import first_realization
 from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, grouped, is_own
@@ -17,10 +17,14 @@ from raybrake.summary.study import PARAMETERS, CellSummary, StudySummary, groupe
 _PANELS, _LINES = 12, 6
 
 
+def _misfits(cell: CellSummary) -> dict[str, Any]:
+    return {"Fail the check of fit (%)": 100 * cell.mean("misfit")} if "misfit" in cell.tally else {}
+
+
 def _own_coverage(cell: CellSummary) -> dict[str, Any]:
     row = cell.swept | {"Done": cell.tally["done"], "Failed": cell.tally["failed"]}
     row |= {f"{label(key)} (%)": 100 * cell.coverage(key) for key in cell.parameters}
-    return row | {f"90% width of {label(key)}": cell.width(key) for key in cell.parameters}
+    return row | {f"90% width of {label(key)}": cell.width(key) for key in cell.parameters} | _misfits(cell)
 
 
 def coverage_table(cells: list[CellSummary], name: str = "coverage") -> ShownTable:
@@ -33,7 +37,8 @@ def coverage_table(cells: list[CellSummary], name: str = "coverage") -> ShownTab
         | {"Informative pulsars": cell.informative_pulsars, "90% width of μ_pl": cell.width("mu_pl")}
         | {"Median ERR(χ)": cell.median_error("chi")}
         | ({"Trend favoured (%)": 100 * cell.mean("trend_favoured")} if "trend_favoured" in cell.tally else {})
-        | ({"Mixture favoured (%)": 100 * cell.mean("favoured")} if "favoured" in cell.tally else {})
+        | ({"Favoured over one Gaussian (%)": 100 * cell.mean("favoured")} if "favoured" in cell.tally else {})
+        | _misfits(cell)
         for cell in cells
     )
     return ShownTable.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
@@ -48,6 +53,17 @@ def physics_table(cells: list[CellSummary]) -> ShownTable:
         for cell in cells
     )
     return ShownTable.of_rows("physics", "Whether this sample's answer survives each kind of physics.", rows)
+
+
+def preference_table(cases: list[dict[str, Any]]) -> ShownTable:
+    rows = (
+        case["settings"]
+        | {"Samples": case["samples"]}
+        | {f"{model} preferred (%)": 100 * share for model, share in case["shares"].items()}
+        | ({"A wrong one, by ln B over 3 (%)": 100 * case["strongly_wrong"]} if "strongly_wrong" in case else {})
+        for case in cases
+    )
+    return ShownTable.of_rows("preferred", "How often each model has the highest evidence.", rows)
 
 
 def categories_table(cells: list[CellSummary]) -> ShownTable:
@@ -100,7 +116,12 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
     command = "raybrake study spec.toml --out study.zarr"
     files = {"spec.toml": toml_text(summary.header["spec"])}
     report = Report(
-        "PP study", ["No fit is stored yet."], summary.warnings(), command, provenance(summary.header), files=files
+        "PP study",
+        ["No fit is stored yet."],
+        grouped_warnings({"warnings": summary.warnings()}),
+        command,
+        provenance(summary.header),
+        files=files,
     )
     report.headline = coverage_table(summary.cells)
     figures, tables = report.sections = [Section("Figures"), Section("Tables")]
@@ -134,6 +155,9 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
         report.answer.append(
             "With a fixed truth, even an exact posterior need not give 90%. Only truths from the prior must."
         )
+    if summary.preferred:
+        tables.tables.append(report.headline)
+        report.headline = preference_table(summary.preferred)
     p_values = (
         {"Case": cell.label} | {label(key): p for key, p in cell.to_dict()["uniformity_p"].items()} for cell in cells
     )

@@ -20,7 +20,8 @@ _MATHS = {
     "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta",
     "⟨": r"\langle", "⟩": r"\rangle",
     "√": r"\surd", "≤": r"\le", "×": r"\times", "≠": r"\ne", "±": r"\pm", "−": "-",
-    "²": "^2", "⁻¹": "^{-1}", "¹²": "^{12}", "Ṗ": r"\dot P", "τ": r"\tau", "ε": r"\epsilon", "ν\u0308": r"\ddot\nu",
+    "²": "^2", "⁻¹": "^{-1}", "¹²": "^{12}", "Ṗ": r"\dot P",
+    "Ḃ": r"\dot B", "τ": r"\tau", "ε": r"\epsilon", "ν\u0308": r"\ddot\nu",
     "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip
@@ -44,7 +45,7 @@ class Rounded(str):
     latex: str
 
     def __new__(cls, quantiles: Any) -> Self:
-        low, median, high = map(float, quantiles)
+        low, median, high = np.array(list(quantiles), float).tolist()
         if not 0 < min(median - low, high - median) <= high - low < math.inf:
             text = latex = "–" if math.isnan(median) else as_text(median)
         else:

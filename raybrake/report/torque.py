@@ -1,5 +1,6 @@
 """The torque's own index in a report: its answer, its figure and its tables."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,12 @@ from matplotlib.figure import Figure
 from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.covariates import Pulsars
 from raybrake.population.posterior import DIPOLE_INDEX
-from raybrake.report.common import intervals_table, spread_text
+from raybrake.report.common import intervals_table, label, spread_text
 from raybrake.report.fit_figures import plain_symlog_ticks
+from raybrake.report.fit_text import trend_sentences
 from raybrake.report.page import Plot
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, RED, legend, panels
-from raybrake.report.tables import ShownTable, interval_text
+from raybrake.report.tables import Rounded, ShownTable, interval_text
 from raybrake.summary.intervals import parameter_intervals
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.stored_torque import StoredTorque
@@ -21,16 +23,29 @@ from raybrake.summary.stored_torque import StoredTorque
 _SHOWN_WIDTH = 3.0  # times the recovery's reach: a pulsar whose interval is wider says nothing of either band
 
 
+def _under_a_law(summary: Mapping[str, Any]) -> list[str]:
+    if "trend" in summary:
+        return trend_sentences(summary)
+    law, intervals = summary["torque_law"], parameter_intervals(summary)
+    named = (
+        f"{label(name)} is {interval_text(intervals[name].values())}" for name in law["parameters"] if name in intervals
+    )
+    return [f"Under the law {law['name']}, {'; '.join(named)}."]
+
+
 def answer(torque: StoredTorque) -> list[str]:
     summary = torque.summary
     mu, recovering = summary["mu_pl"], sum(row["p_recovering"] * row["information"] for row in summary["per_pulsar"])
     spread = "is " if summary["sigma_is_limit"] else "= "
     dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
+    of_law = _under_a_law(summary) if "torque_law" in summary else []
     return [
         *describe_misfit(summary.get("misfit")),
+        *([] if "trend" in summary else of_law),
         f"The torque's own index centres on μ_pl = {interval_text(mu.values())}. Its spread σ_pl {spread}"
         f"{spread_text(summary, summary['sigma_is_limit'])}. A rotating magnetic dipole has n = 3, which lies {dipole} "
         "the range of μ_pl. Ranges are 90% intervals.",
+        *(of_law if "trend" in summary else []),
         f"About {recovering / max(summary['informative_pulsars'], 1e-9):.0%} of the informative pulsars are recovering "
         f"from glitches, which adds {interval_text(summary['recovery']['recovery_10kyr'].values())} to n at an age of "
         f"10 kyr, and {interval_text(summary['recovery']['recovery_100kyr'].values())} at 100 kyr.",
@@ -70,6 +85,26 @@ def figure(fit: StoredFit, torque: StoredTorque) -> Figure:
     return drawing
 
 
+def implied_table(torque: StoredTorque) -> list[ShownTable]:
+    """An older store has none."""
+    if "birth_period_ms" not in (summary := torque.summary):
+        return []
+    rows = (
+        {"Pulsar": row["name"]}
+        | {
+            label(key): Rounded(own.values())
+            for key, own in row.items()
+            if isinstance(own, dict) and key not in ("n_pl", "chi")
+        }
+        for row in sorted(summary["per_pulsar"], key=lambda row: -row["information"])
+    )
+    caption = (
+        "What each pulsar's torque implies, with 90% intervals. The age assumes a constant index since a birth period "
+        f"of {summary['birth_period_ms']:g} ms."
+    )
+    return [ShownTable.of_rows("implied", caption, rows)]
+
+
 def headline(torque: StoredTorque) -> ShownTable:
     intervals = parameter_intervals(torque.summary)
     return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
@@ -78,6 +113,6 @@ def headline(torque: StoredTorque) -> ShownTable:
 def plot(fit: StoredFit, torque: StoredTorque) -> Plot:
     caption = (
         "Each pulsar's own indices, with 90% intervals, against the fitted torque and recovery. A long-term index is "
-        "shown where the data hold a glitch. The secular anomaly scatters older pulsars beyond both bands."
+        "shown where the data hold a glitch. The bands leave out any change of the torque's index with age."
     )
     return Plot("torque", caption, partial(figure, fit, torque))

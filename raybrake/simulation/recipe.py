@@ -8,7 +8,7 @@ from raybrake.files.code_names import names_code
 from raybrake.files.settings import Settings
 from raybrake.files.table import MAX_ROWS
 from raybrake.inputs.catalogue import STAND_IN
-from raybrake.registry import MODELS
+from raybrake.registry import LAWS, MODELS
 from raybrake.simulation.interior import Physics
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
@@ -30,6 +30,15 @@ def model_name(name: str) -> str:
     return name.lower()
 
 
+def law_name(name: str) -> str:
+    """The same for a law of the torque."""
+    if names_code(name := name.strip()):
+        return name
+    if name.lower() not in ("none", *LAWS):
+        raise ValueError(f"it must be one of none, {', '.join(LAWS)}, or FILE.py:NAME")
+    return name.lower()
+
+
 class Recipe(Settings):
     """How a synthetic population is drawn and observed. docs/specs.md describes each setting."""
 
@@ -43,6 +52,7 @@ class Recipe(Settings):
     mu_pl: float = 4.0
     sigma_pl: float = Field(0.5, ge=0)
     injection: str = "auto"
+    injected_law: str = "auto"
     mu_1: float = 3.0
     mu_2: float = 5.0
     weight_1: float = Field(0.5, ge=0, le=1)
@@ -124,6 +134,11 @@ class Recipe(Settings):
     def _known_injection(cls, name: str) -> str:
         return "auto" if name.strip().lower() == "auto" else model_name(name)
 
+    @field_validator("injected_law")
+    @classmethod
+    def _known_law(cls, name: str) -> str:
+        return "auto" if name.strip().lower() == "auto" else law_name(name)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         ranges = (
@@ -149,6 +164,10 @@ class Recipe(Settings):
     @property
     def injected_shape(self) -> str:
         return "gaussian" if self.injection == "auto" else self.injection
+
+    @property
+    def true_law(self) -> str:
+        return "none" if self.injected_law == "auto" else self.injected_law
 
     @property
     def has_cycles(self) -> bool:

@@ -9,7 +9,7 @@ from collections import ChainMap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -30,17 +30,12 @@ from raybrake.runtime.worker import Failure, attempt
 from raybrake.simulation.inject import Simulated
 from raybrake.store.record import digest
 from raybrake.studies.realization import Realizer, compared
+from raybrake.studies.scored_alone import ALONE, Score, scored_alone
 
 _OF_EACH_PULSAR = ("n_pl", "chi")
 _TRIES = 5  # realizations, of which one must work before a study starts
 
 log = logging.getLogger(__name__)
-
-
-class Score(NamedTuple):
-    truth: float
-    quantiles: Floats
-    rank: float
 
 
 def truths_of(simulated: Simulated) -> dict[str, Floats]:
@@ -73,7 +68,7 @@ class OwnRealizer:
 
     def inferred(self, table: Measurements) -> tuple[str, ...]:
         if self.program is None:
-            return *self.realizer.model.parameters, *_OF_EACH_PULSAR
+            return *self.realizer.model.parameters, *_OF_EACH_PULSAR, *ALONE
         data = self._data(self.program, table)
         with blaming(self.program.code.name):
             return self.program.variables(data)
@@ -123,10 +118,21 @@ class OwnRealizer:
         truths = {name: truth for name, truth in truths_of(simulated).items() if name in inferred}
         if new := truths.keys() - set(self.scored):
             raise InputError(f"the simulator returns the truth {min(new)} only at times. Return it always.")
-        score = self._by_the_model if self.program is None else self._by_the_program
-        scores, diagnostics = score(index, simulated.measurements, truths)
+        table, of_the_fit = simulated.measurements, dict(truths)
+        scores, diagnostics, is_converged = dict[str, Score](), Diagnostics(), True
+        if self.program is None:
+            alone = {
+                name: of_the_fit.pop(name) for name in ALONE if name in truths.keys() - self.realizer.model.parameters
+            }
+            if alone:
+                scores, is_converged = scored_alone(table, index % len(table), alone, self.realizer.model)
+        if of_the_fit or not scores:
+            more, diagnostics = (self._by_the_model if self.program is None else self._by_the_program)(
+                index, table, of_the_fit
+            )
+            scores, is_converged = scores | more, is_converged and not convergence_warnings(diagnostics)
         row = {key: value for name, each in scores.items() for key, value in compared(name, *each).items()}
-        return row | dict(diagnostics) | {"converged": int(not convergence_warnings(diagnostics))}
+        return row | dict(diagnostics) | {"converged": int(is_converged)}
 
 
 def scored_truths(realizers: Iterable[OwnRealizer]) -> tuple[str, ...]:

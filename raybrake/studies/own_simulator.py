@@ -21,14 +21,19 @@ from raybrake.files.behaviour import Behaviour, fingerprint
 from raybrake.files.in_memory import is_table, save_table
 from raybrake.files.numbers import parse_number
 from raybrake.files.own_code import OwnCode, blaming
+from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
 from raybrake.inputs.kinds import kind_of
 from raybrake.inputs.measurements import Measurements, read_measurements
 from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.series import read_series
+from raybrake.inputs.series_fit import measure_series
 from raybrake.population.engines.stan.own_program import OwnProgram
 from raybrake.population.method import Method
 from raybrake.simulation.inject import Simulated
 
 _RESERVED = ("seed", "realizations", "realization", "status", "failure", "quantile", "converged", "like", "keep")
+# Settings that came after simulators did. A simulator with an argument of such a name keeps it as its own.
+_FREE_ONCE = ("law", "keep_secular", "birth_period_ms", "selection", "check_fit")
 _TRIAL_SEEDS, _MOST_TRIALS = (0, 1), 32
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -38,6 +43,7 @@ class OwnMethod(Method):
 
     simulator: str | None = None
     stan_program: str | None = None
+    check_fit: bool = False
 
 
 def _as_typed(value: Any) -> Any:
@@ -62,6 +68,8 @@ def keyword_arguments(code: OwnCode) -> dict[str, inspect.Parameter]:
             if each.default is each.empty or isinstance(each.default, int | float | str | None)
         }
         for name in found:
+            if name in _FREE_ONCE:
+                continue
             if name in (*_RESERVED, *OwnMethod.model_fields) or hasattr(OwnMethod, name) or name.startswith("_"):
                 raise InputError(f"its argument {name} has a name that a study uses itself. Rename it.")
     return found
@@ -75,11 +83,20 @@ def settings_for(code: OwnCode) -> type[OwnMethod]:
         if type(each.default) in (float, bool, str):
             kind = type(each.default)
         fields[name] = kind, ... if each.default is each.empty else each.default
-    return create_model("OwnSettings", __base__=OwnMethod, **fields)
+    settings: type[OwnMethod] = create_model("OwnSettings", __base__=OwnMethod, **fields)
+    settings.not_its_own = frozenset(fields.keys() & _FREE_ONCE)
+    return settings
 
 
 def _read(path: Path) -> Measurements:
-    if kind_of(path) != "quoted":
+    if (kind := kind_of(path)) == "series":
+        series = read_series(path)
+        if series.failures:
+            raise InputError(next(iter(series.failures.values())))
+        return Measurements.from_solutions(
+            [each.name for each in series.pulsars], list(map(measure_series, series.pulsars))
+        )
+    if kind != "quoted":
         return read_measurements(path, residuals="if usable")
     table, faults = read_quoted(path)
     if faults:
@@ -88,7 +105,17 @@ def _read(path: Path) -> Measurements:
 
 
 def _measurements(table: Any, program: OwnProgram | None) -> Measurements:
-    """A table whose own columns are all that a Stan program asks for need not be one of pulsars."""
+    """A table whose own columns are all that a Stan program asks for need not be one of pulsars.
+
+    A pair is a table and a list of its glitches.
+    """
+    if isinstance(table, tuple):
+        table, glitches = _measurements(table[0], program), table[1]
+        if glitches is None:
+            return table
+        with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
+            path = save_table(glitches, Path(folder, "glitches")) if is_table(glitches) else glitches
+            return with_glitches(table, "the list of glitches", read_glitch_list(path))
     if isinstance(table, Measurements):
         return table
     if not is_table(table):

@@ -37,6 +37,13 @@ STUDIES: dict[str, dict[str, Any]] = {
     "sbc-torque": _FAST
     | {"likelihood": "calibrated", "population": "torque", "realizations": 500, "pulsars": 20, "nudot_min": 1e-13}
     | {"nudot_max": 1e-11},
+    "sbc-laws": _FAST
+    | {"likelihood": "calibrated", "population": "torque", "law": ["field", "wind", "waves"], "realizations": 300}
+    | {"pulsars": 10, "nudot_min": 1e-12, "keep": "population"},
+    "laws": _FAST
+    | {"likelihood": "spectral", "population": "torque", "priors": "real", "realizations": 20, "keep": "population"}
+    | {"law": ["field", "wind", "waves"], "injected_law": ["field", "wind", "waves"]}
+    | {"pulsars": 8, "toas": 80, "span_years": 20, "nudot_min": 3e-12, "cycle_years": 6, "glitches_listed": 1},
     "cycles": {
         "engine": "quadrature",
         "likelihood": "spectral",

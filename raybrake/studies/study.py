@@ -16,7 +16,10 @@ from raybrake.inputs.catalogue import Catalogue, load_catalogue
 from raybrake.population.covariates import AGE, Pulsars
 from raybrake.population.engines.stan.own_program import OwnProgram
 from raybrake.population.engines.stan.runners import choose_runner
+from raybrake.population.law import named_law
 from raybrake.population.method import Model, own_model
+from raybrake.population.own_model import OwnModel
+from raybrake.population.selection import NO_SELECTION, Rule, named_rule
 from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
@@ -57,6 +60,7 @@ _DIAGNOSTICS = {
     "converged": Variable("1 if the diagnostics raise no warning", dtype="int8"),
     "failure": Variable("why the realization failed", dtype="str"),
 }
+_MISFIT = {"misfit": Variable("1 if the check of fit fails", dtype="int8")}
 _COMPONENT = Variable("injected component", dims=_EACH, dtype="int8")
 _AGAINST_ONE_GAUSSIAN = {
     "log_bayes_factor": Variable("natural log of the Bayes factor, this shape against one Gaussian"),
@@ -215,27 +219,56 @@ class StudyPlan:
             likeness = dataclasses.replace(
                 likeness, campaign=Campaign(settings.years, settings.cadence_days), physics=settings.physics
             )
-        for each in filter(None, (model.own, injected)):
+        for each in (
+            each
+            for each in (*model.own_models.values(), injected, named_law(settings.true_law))
+            if isinstance(each, OwnModel)
+        ):
             each.check(Pulsars(columns), columns["nu_hz"].size)
         return Realizer(
             survey=likeness or dataclasses.replace(self.surveys[key], recipe=settings),
             model=model,
             injected=injected_model(
-                settings, model.priors if from_prior else PRESETS["wide"], settings.trend, injected
+                settings,
+                model.priors if from_prior else PRESETS["wide"],
+                settings.trend,
+                injected,
+                settings.keep_secular,
             ),
             from_prior=from_prior,
             seed=self.sweep.seed,
             keeps_pulsars=settings.keep == "pulsars",
             draws_parts=settings.parts == "prior",
+            chosen_by=self._chosen_by(settings, source),
+            checks_fit=settings.check_fit,
         )
+
+    def _chosen_by(self, settings: StudyCell, source: str) -> Rule | None:
+        """The rule that chooses the simulated pulsars. Cells that are fitted with and without it see the same ones."""
+        rules = [name for name in self.sweep.values("selection") if name != NO_SELECTION]
+        name = settings.chosen_by
+        if name == "auto":
+            name = rules[0] if len(rules) == 1 else settings.selection
+        if name != NO_SELECTION and (settings.like or (settings.truth, settings.noise_prior) == ("prior", "learned")):
+            raise InputError(
+                f"{source}: pulsars cannot be chosen by a rule with like, or from a prior on the noise law."
+            )
+        return named_rule(name)
 
     def _of_the_simulator(self, settings: Any, priors: Priors, constants: Constants | None, source: str) -> Realizer:
         assert self.simulator is not None
         arguments = {each.name: getattr(settings, name) for name, each in keyword_arguments(self.simulator).items()}
         program = self.programs.get(settings.stan_program)
-        method = OwnMethod(**settings.model_dump(include=set(OwnMethod.model_fields)))
+        method = OwnMethod(**settings.model_dump(include=OwnMethod.model_fields.keys() - settings.not_its_own))
         simulator = OwnSimulator(self.simulator, arguments, program)
-        return Realizer(simulator, Model.of(method, priors, constants), None, from_prior=False, seed=self.sweep.seed)
+        return Realizer(
+            simulator,
+            Model.of(method, priors, constants),
+            None,
+            from_prior=False,
+            seed=self.sweep.seed,
+            checks_fit=method.check_fit,
+        )
 
     def _own_setups(self) -> dict[Cell, OwnRealizer]:
         cells = self.sweep.cells
@@ -247,12 +280,13 @@ class StudyPlan:
         return {cell: dataclasses.replace(each, scored=self.scored) for cell, each in own.items()}
 
     def layout(self) -> Layout:
+        diagnostics = _DIAGNOSTICS | (_MISFIT if any(each.checks_fit for each in self.realizers.values()) else {})
         if self.is_own:
             scored = {key: each for name in self.scored for key, each in _compared(name, ()).items()}
-            return Layout(self.sweep.axes, {"quantile": list(QUANTILES)}, scored | _DIAGNOSTICS, _LONGEST_SHARD)
+            return Layout(self.sweep.axes, {"quantile": list(QUANTILES)}, scored | diagnostics, _LONGEST_SHARD)
         models = [each.model for each in self.realizers.values()]
         most = max(self.sweep.values("pulsars"))
-        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | _DIAGNOSTICS
+        variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | diagnostics
         for name in dict.fromkeys(name for model in models for name in model.groups):
             variables[group_variable(name)] = Variable(f"probability of the group '{name}'", dims=_EACH)
             variables["component_true"] = _COMPONENT
@@ -260,7 +294,14 @@ class StudyPlan:
         if self.sweep.values("trend") != [NO_TREND]:
             variables |= _AGAINST_NO_TREND
         kinds = {
-            (each.method.population, each.method.trend, each.learns_noise, each.method.likelihood): each
+            (
+                each.method.population,
+                each.method.law,
+                each.method.keep_secular,
+                each.method.trend,
+                each.learns_noise,
+                each.method.likelihood,
+            ): each
             for each in models
         }
         for name in dict.fromkeys(name for model in kinds.values() for name in model.parameters):
@@ -281,7 +322,8 @@ def _code_record(setting: str, name: Any) -> Any:
     if not names_code(name):
         return name
     loaders: dict[str, Callable[[str], Any]] = {"part": load_part, "likelihood": load_own_likelihood}
-    loaders |= {"population": own_model, "injection": own_model}
+    loaders |= {"population": own_model, "injection": own_model, "law": named_law, "injected_law": named_law}
+    loaders |= {"selection": named_rule}
     return loaders.get(setting, load_code)(name).record
 
 

@@ -1,7 +1,7 @@
 """What is injected into a simulated population: the recipe's values, or a draw from the priors."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.population.applied import Population, choose, with_derived
 from raybrake.population.covariates import AGE, Pulsars
+from raybrake.population.law import UnderALaw, named_law, trend_as_law
 from raybrake.population.model import Hyper, PopulationModel
 from raybrake.population.models.torque import Torque
 from raybrake.population.noise_law import NoiseLaw
@@ -59,10 +60,16 @@ def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts
     return Priors.parse(priors.model_dump() | changes, "truth = 'prior'")
 
 
-def injected_model(recipe: Recipe, priors: Priors, trend: str, own: OwnModel | None) -> PopulationModel:
+def injected_model(
+    recipe: Recipe, priors: Priors, trend: str, own: OwnModel | None, keeps_secular: bool = False
+) -> PopulationModel:
     """The population that the recipe injects. `own` is the user's model, if it names one."""
+    if (law := named_law(recipe.true_law)) is not None:
+        return UnderALaw(law, priors.uncut, keeps_secular)
     if own is not None:
         return own
+    if recipe.injected_shape == "torque" and trend != NO_TREND:
+        return UnderALaw(trend_as_law(priors, trend), priors.uncut, keeps_secular)
     shape = load_model(recipe.injected_shape)(priors)
     if recipe.has_cycles and not isinstance(shape, Torque):
         shape = Torque(priors, shape)
@@ -141,9 +148,14 @@ def _noise_from_law(recipe: Recipe, priors: Priors) -> Callable[[Floats, Floats,
 
 
 def truths_from_prior(
-    recipe: Recipe, model: PopulationModel, priors: Priors, learned: bool, rng: np.random.Generator
+    recipe: Recipe,
+    model: PopulationModel,
+    priors: Priors,
+    learned: bool,
+    rng: np.random.Generator,
+    known: Mapping[str, float] | None = None,
 ) -> Truths:
-    """A shape's further parameters are drawn last, so that they change no other number."""
+    """Unless they are `known`. A shape's further parameters are drawn last, so that they change no other number."""
     count, last = recipe.pulsars, model.own_parameters if isinstance(model, Shape) else ()
     theta = {name: prior.rvs(size=1, random_state=rng) for name, prior in model.priors.items() if name not in last}
     levels, within = rng.random(count), rng.random(count)
@@ -158,5 +170,6 @@ def truths_from_prior(
         return truncated_quantile(centre, width, priors.support, within)
 
     theta |= {name: model.priors[name].rvs(size=1, random_state=rng) for name in last}
+    theta = theta if known is None else {name: np.array([known[name]]) for name in theta}
     noise = _noise_from_law(recipe, priors) if learned else fixed_noise
     return Truths(_indices(model, theta, levels, index), gamma, noise)

@@ -6,9 +6,15 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
+from raybrake.compiled import Floats
+from raybrake.errors import InputError
+from raybrake.files.columns import YEAR
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
+from raybrake.physics.spindown import true_age
 from raybrake.population import noise_law as law
+from raybrake.population.alone import each_alone
+from raybrake.population.applied import with_derived
 from raybrake.population.checks import old_pulsars as checks
 from raybrake.population.checks.advice import INFORMATIVE, fit_warnings
 from raybrake.population.checks.concerns import Action, Concern, in_summary
@@ -16,9 +22,13 @@ from raybrake.population.checks.leaning import log_bayes_for_trend
 from raybrake.population.checks.misfit import Misfit, check_fit
 from raybrake.population.covariates import AGE, covariate
 from raybrake.population.infer import Inference
+from raybrake.population.law import UnderALaw
 from raybrake.population.method import Model
+from raybrake.population.own_model import priors_in_words
 from raybrake.population.posterior import EVIDENCE_KEYS, STRONG_EVIDENCE, Marginal, Posterior
+from raybrake.population.rivals import WIDER, change_with_wider_priors
 from raybrake.population.shape import Shape
+from raybrake.probability.densities import QUANTILES
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.mixed import likelihood_of_each
 from raybrake.pulsar_noise.spectral.fit import NoiseFit
@@ -29,6 +39,7 @@ from raybrake.summary.noise_warnings import noise_warnings
 from raybrake.summary.reduce import plain
 from raybrake.summary.spin import glitch_columns, nudot_columns, stretch_columns
 
+_DRAWS = 2000  # of a rival's posterior
 _FEWEST_FOR_A_TREND = 5  # pulsars: a trend has four parameters
 
 
@@ -41,6 +52,7 @@ class PulsarSummary(TypedDict):
     likelihood: str
     p_first: NotRequired[float]
     p_recovering: NotRequired[float]
+    age_kyr: NotRequired[Interval]
 
 
 class FitSummary(TypedDict, total=False):
@@ -73,6 +85,10 @@ class FitSummary(TypedDict, total=False):
     leans_on: list[str]
     likelihoods: dict[str, int]
     trend: dict[str, Any]
+    torque_law: dict[str, Any]
+    selection_rule: str
+    birth_period_ms: float
+    wider_priors: dict[str, float]
     recovery: dict[str, Interval]
     secular: dict[str, Interval]
     torque: "FitSummary"
@@ -158,7 +174,7 @@ def _trend_warnings(measurements: Measurements, inference: Inference, model: Mod
 
 def _each_alone(measurements: Measurements, inference: Inference, noise: FittedNoise | None, model: Model) -> Columns:
     """Each pulsar's n under a flat prior, and its part in the test on old pulsars."""
-    alone = checks.each_alone(inference.solution.nodes)
+    alone = each_alone(inference.solution.nodes)
     glitching = measurements.has_flag("glitch")
     if noise is not None:
         glitching[noise.rows] = has_glitch(measurements.take(noise.rows), noise.columns)
@@ -172,6 +188,31 @@ def _each_alone(measurements: Measurements, inference: Inference, noise: FittedN
         "is_old": is_old.astype(np.int8),
         "likelihood": likelihood,
     }
+
+
+def _implied(inference: Inference, model: Model) -> dict[str, Floats]:
+    """The quantiles of what each pulsar's torque implies: its age, and any law's own quantities."""
+    n, pulsars = inference.posterior.draws["n_pl"], inference.solution.population.pulsars
+    n = n.reshape(-1, n.shape[-1])
+    age = true_age(n, pulsars["nu_hz"], pulsars["nudot_hz_s"], model.method.birth_period_ms / 1e3)
+    own = model.law.each_pulsar(n, pulsars) if model.law else {}
+    if taken := sorted(own.keys() & PulsarSummary.__annotations__):
+        raise InputError(f"law: each pulsar has a result called {taken[0]} already. Choose another name.")
+    return {name: np.quantile(draws, QUANTILES, axis=0) for name, draws in {"age_kyr": age / YEAR / 1e3, **own}.items()}
+
+
+def _with_wider_priors(inference: Inference) -> dict[str, float]:
+    """The changes in the ln evidence, and in the ln Bayes factor against its rival, if every prior were wider."""
+    solution, rng = inference.solution, np.random.default_rng(0)
+    own = change_with_wider_priors(solution.population.model, inference.posterior.draws)
+    found = {"factor": WIDER, "log_evidence_change": own}
+    if inference.rival is not None:
+        other = change_with_wider_priors(inference.rival.population.model, inference.rival.found.draw(_DRAWS, rng))
+    elif "log_bayes_factor" in inference.posterior.diagnostics:
+        other = change_with_wider_priors(solution.population.plain.model, solution.one_gaussian.draw(_DRAWS, rng))
+    else:
+        return found
+    return found | {"log_bayes_factor_change": own - other}
 
 
 def summarise_fit(
@@ -212,6 +253,7 @@ def summarise_fit(
         "diagnostics": {key: value for key, value in posterior.diagnostics.items() if key not in EVIDENCE_KEYS},
         "old_pulsars": old,
         "misfit": check_fit(inference.solution, information, np.nan_to_num(measurements.get("n_limit", 0.0)) == 0),
+        "wider_priors": _with_wider_priors(inference),
         **summarise_leaning(measurements, inference.solution, model, informative),
         **in_summary(concerns),
         "per_pulsar": _per_pulsar(measurements, posterior, model),
@@ -219,6 +261,20 @@ def summarise_fit(
     for section, names in sections.items():
         if own := {name: marginals[name] for name in names if name in marginals}:
             summary[section] = intervals(own)
+    if model.choices.takes_both:
+        summary["birth_period_ms"] = model.method.birth_period_ms
+        for name, quantiles in _implied(inference, model).items():
+            for row, own in zip(summary["per_pulsar"], quantiles.T, strict=True):
+                row[name] = interval(own)
+    if isinstance(law_model := model.population, UnderALaw):
+        own_parameters = with_derived(law_model.law, {name: posterior.draws[name] for name in law_model.law.priors})
+        summary["torque_law"] = {
+            "name": model.method.law if model.law else f"a trend with {model.method.trend}",
+            "parameters": list(own_parameters),
+            "priors": priors_in_words(law_model.law.priors),
+        }
+    if model.rule is not None:
+        summary["selection_rule"] = model.rule.name
     if model.has_trend:
         summary["trend"] |= _trend(inference, model)
     return Findings(plain(summary), each, noise)

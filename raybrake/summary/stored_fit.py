@@ -76,7 +76,7 @@ class StoredFit(StoredPulsars):
         self.summary: dict[str, Any] = self.header["summary"]
         self.truth: dict[str, float] = self.summary.get("truth", {})
         self.priors = stored_priors(self.header["inputs"]["priors"])
-        self.shape = self._built_in(self.summary["population"])
+        self.shape = None if "torque_law" in self.summary else self._built_in(self.summary["population"])
         # A posterior that spans over a decade is only legible in log σ.
         self.log_sigma = self.summary["sigma_pl"]["q95"] > 12 * self.summary["sigma_pl"]["q05"]
 
@@ -126,11 +126,10 @@ class StoredFit(StoredPulsars):
 
     def trend_band(self, x: Floats) -> TrendBand:
         """`x` is in units of the trend's reference value."""
-        assert self.shape is not None
         hyper = {name: self.draws(name) for name in ("mu_pl", "sigma_pl", *EXPONENTS)}
         unknown = np.full(x.size, np.nan)
         pulsars = Pulsars({"nu_hz": unknown, "nudot_hz_s": unknown, "age_years": x * REFERENCE_AGE_YEARS})
-        population = Population(Trended(self.priors, self.shape, AGE), pulsars, self.priors)
+        population = Population(Trended(self.priors, self.shape or Shape(self.priors), AGE), pulsars, self.priors)
         indices = population.draw_indices(hyper, np.random.default_rng(0)).n_pl
         centres = centre_at(hyper, np.log(x)[:, None])
         return TrendBand(np.quantile(centres, QUANTILES, axis=1), np.quantile(indices, QUANTILES, axis=1))

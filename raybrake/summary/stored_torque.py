@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from raybrake.compiled import Floats
-from raybrake.population.models.torque import LEVEL_AGES, ln_median_recovery
+from raybrake.population.recoveries import LEVEL_AGES, ln_median_recovery
 from raybrake.probability.densities import QUANTILES
 
 

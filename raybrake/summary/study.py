@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from raybrake.files.text import PathLike
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.population.posterior import STRONG_EVIDENCE
 from raybrake.population.trend import NO_TREND
-from raybrake.store.format import read_header
+from raybrake.store.format import open_store, read_header
 from raybrake.store.layout import FAILED, Cell
 from raybrake.store.storage import locate, patiently
 from raybrake.studies.scoring import PULSAR_COUNTS, count_pulsars, is_covered
 from raybrake.studies.sweep import stored_cells
+from raybrake.summary.preference import model_axis, preferences
 from raybrake.summary.reduce import Bins, Chunk, Tally, describe, plain, swept, tally_cells
 from raybrake.summary.uniformity import uniformity_p
 from raybrake.summary.verdict import judge
@@ -75,6 +76,8 @@ def tally_fits(chunk: Chunk) -> Tally:
         tally["ranks", name] = RANK_BINS.fill(rank)
         tally["err", name] = _log_bins(chunk.read(f"{name}_err"))
         tally["width", name] = _log_bins(np.ptp(chunk.read(f"{name}_quantiles"), axis=1))
+    if "misfit" in chunk.group and chunk.settings["check_fit"]:
+        tally["misfit"] = int((chunk.read("misfit") == 1).sum())
     if is_own(chunk.settings):
         return tally
     tally["informative"] = int(np.rint(chunk.read("informative_pulsars") / _INFORMATION_UNIT).astype(np.int64).sum())
@@ -149,6 +152,8 @@ class CellSummary:
             "median_width90": {name: self.width(name) for name in (names if is_own(self.settings) else PARAMETERS[:2])},
             "informative_pulsars": self.informative_pulsars,
         }
+        if "misfit" in tally:
+            summary["misfit"] = self.mean("misfit")
         if "trend_favoured" in tally:
             summary["trend_favoured"] = self.mean("trend_favoured")
         if (self.settings.get("like") or is_own(self.settings)) and done:
@@ -165,6 +170,14 @@ class StudySummary:
     url: str
     header: dict[str, Any]
     cells: list[CellSummary]
+    preferred: list[dict[str, Any]] = field(default_factory=list)
+
+    def with_preferences(self, scheduler: Any = None) -> "StudySummary":
+        """Where it fits rival models to the same samples, with how often each is preferred."""
+        spec = self.header["spec"]
+        if (axis := model_axis(spec, list(swept(spec)))) is None or spec.get("stan_program"):
+            return self
+        return replace(self, preferred=preferences(open_store(self.url).to_dataset(), spec, axis, scheduler))
 
     def failures(self) -> list[dict[str, Any]]:
         """The first few failed realizations, with what is needed to replay them."""
@@ -209,6 +222,7 @@ class StudySummary:
             "kind": "study",
             "store": self.url,
             "cells": cells,
+            **({"preferred": plain(self.preferred)} if self.preferred else {}),
             "failures": self.failures(),
             "warnings": self.warnings(),
         }
@@ -225,7 +239,7 @@ def _summary(url: str, header: dict[str, Any], tallies: Iterable[tuple[Cell, dic
 def summarise_study(store: PathLike, scheduler: Any = None) -> StudySummary:
     """Reduce a study's store, finished or not, a shard at a time. `scheduler` is Dask's."""
     url, header = locate(store), read_header(store, "study")
-    return _summary(url, header, tally_cells(url, header["spec"], tally_fits, scheduler))
+    return _summary(url, header, tally_cells(url, header["spec"], tally_fits, scheduler)).with_preferences(scheduler)
 
 
 def empty_study(url: str) -> StudySummary:

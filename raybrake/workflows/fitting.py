@@ -21,6 +21,7 @@ from raybrake.population.checks.concerns import some_names
 from raybrake.population.engines.stan.runners import choose_runner
 from raybrake.population.infer import infer
 from raybrake.population.method import Method, Model
+from raybrake.population.shape import Shape
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.store.cache import Cache
 from raybrake.store.claim import Claim
@@ -30,6 +31,7 @@ from raybrake.store.record import Record, digest, holds_the_same
 from raybrake.store.released import KEEPS_ITS_PRIORS, released_priors
 from raybrake.studies.sweep import plain_setting, random_stream
 from raybrake.summary.calibration import read_constants
+from raybrake.summary.comparison import PRIOR_QUANTILES, prior_quantiles
 from raybrake.summary.fit import FitSummary, summarise_fit
 from raybrake.workflows.noise import Noise, fitted_in
 from raybrake.workflows.noise_fits import Fitted
@@ -66,11 +68,12 @@ def fit_sample(
     summary, checks, noise = summarise_fit(sample.measurements, inference, model, sample.fits)
     if sample.left_out:
         named = some_names(f"{name} ({reason})" for name, reason in sample.left_out.items())
-        summary["warnings"].insert(0, f"The likelihood could not use {named}. Check their rows, or widen the priors.")
+        summary["warnings"].insert(0, f"The likelihood could not use {named}. Check their rows and the settings.")
     summary.update(extra)
     summary.update({"stan": attributes["stan"], "left_out": extra["left_out"] | sample.left_out})
     tree = fit_tree(sample.measurements, inference.posterior, checks, noise, attributes)
-    if model.own is not None:  # a report cannot run it, to draw its prior
+    tree.attrs[PRIOR_QUANTILES] = json.dumps(prior_quantiles(model.population))
+    if not isinstance(model.population, Shape):  # a report runs no code of the user's, to draw its prior
         draws = prior_draws(inference.solution.population, _PRIOR_DRAWS)
         tree["prior"] = draws_group({name: values[None] for name, values in draws.items()}, np.empty(0, object))
     if also_torque and recovery_may_matter(sample, model, inference.posterior):

@@ -99,6 +99,8 @@ def forecast(
     seed: int = 0,
     population: Any = None,
     part: Any = None,
+    law: Any = None,
+    selection: Any = None,
     workers: int | None = None,
     address: str | None = None,
     progress: bool = True,
@@ -107,7 +109,7 @@ def forecast(
 
     With a budget of `observations` it proposes a list. `candidates` is a catalogue of pulsars that could be added.
     Only radio pulsars count, that rise at the sample's sites or else lie between `dec_min` and `dec_max`.
-    A fit with a `population` or a `part` of your own needs it to be named again.
+    A fit with a `population`, `law`, `selection` or `part` of your own needs it to be named again.
     """
     given = {"years": years, "cadence_days": cadence_days, "observations": observations, "candidates": candidates}
     given |= {"dec_min": dec_min, "dec_max": dec_max}
@@ -125,7 +127,7 @@ def forecast(
         if out:
             check_folder(Path(out).parent, ())
     tree = fit.tree if isinstance(fit, Fit) else open_store(fit)
-    origin = Origin.of(tree, place, {"population": population, "part": part})
+    origin = Origin.of(tree, place, {"population": population, "part": part, "law": law, "selection": selection})
     _refuse_what_is_lacking(tree, origin, place)
     with contextlib.ExitStack() as ray:
         run = RayRun(workers, address, progress, lasting=ray)

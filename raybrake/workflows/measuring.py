@@ -1,13 +1,10 @@
 """Measure real pulsars from their par and tim files, and join the solutions that are one pulsar's."""
 
-import dataclasses
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
-
-import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.beside import as_list, is_ours, table_files
@@ -24,7 +21,6 @@ from raybrake.timing.layout import find_pars, find_tim
 from raybrake.timing.measured import Measured
 from raybrake.timing.options import TimingOptions, files_read
 from raybrake.timing.sites import read_sites
-from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
 from raybrake.timing.solutions import has_same_spin, join_solutions, shares_toas
 from raybrake.workflows.outputs import check_outputs
 from raybrake.workflows.progress import RayRun
@@ -161,16 +157,7 @@ def join_pulsars(solutions: list[TimingSolution], failures: dict[str, str]) -> l
 
 
 def table_of(pulsars: list[TimingSolution]) -> Measurements:
-    measured = [pulsar.measured for pulsar in pulsars]
-    sky = np.array([declinations_seen(each.latitudes) for each in measured]).T
-    table = Measurements.from_fits(
-        [pulsar.names[0] for pulsar in pulsars],
-        [(each.row, each.residuals) for each in measured],
-        mid_mjd=np.array([each.mid_mjd for each in measured]),
-        flags=np.array([each.flags for each in measured], dtype=object),
-        **(dict(zip(SKY_COLUMNS, sky, strict=True)) if np.isfinite(sky).any() else {}),
-    )
-    return dataclasses.replace(table, models=[each.model for each in measured])
+    return Measurements.from_solutions([pulsar.names[0] for pulsar in pulsars], [each.measured for each in pulsars])
 
 
 def log_warnings(pulsars: list[TimingSolution]) -> dict[str, list[str]]:

@@ -17,7 +17,7 @@ from raybrake.files.settings import plain_key, read_toml, toml_text
 from raybrake.files.text import read_text
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.probability.priors import PRESETS as PRIORS
-from raybrake.registry import LIKELIHOODS, MODELS
+from raybrake.registry import LAWS, LIKELIHOODS, MODELS
 from raybrake.studies import presets
 from raybrake.timing.layout import files_beside, find_pars, find_tim, is_timing_input
 from raybrake.timing.timfile import read_tim
@@ -40,13 +40,18 @@ _SWITCHES = (
     "--dry-run",
     "--retry-failed",
     "--download",
+    "--keep-secular",
+    "--check-fit",
     "--allow-clock-gaps",
     "--help",
 )
 # These mean what they say, even if a local file or folder has the same name.
-_NAMED = (*MODELS, *LIKELIHOODS, *PRIORS, STAND_IN, "atnf", "even", "random")
+_NAMED = (*MODELS, *LAWS, *LIKELIHOODS, *PRIORS, STAND_IN, "atnf", "even", "random")
 _PRESETS = {"study": presets.STUDIES, "calibrate": presets.CALIBRATIONS}
-_READS_A_STORE, _READS_TIMING_FILES = ("status", "report", "replay", "forecast"), ("measure", "noise", "analyse")
+_READS_A_STORE, _READS_TIMING_FILES = (
+    ("status", "report", "replay", "forecast", "compare"),
+    ("measure", "noise", "analyse"),
+)
 _BLOCK = 2**20
 log = logging.getLogger(__name__)
 

@@ -64,6 +64,9 @@ def replay(
     injection: Any = None,
     likelihood: Any = None,
     part: Any = None,
+    law: Any = None,
+    injected_law: Any = None,
+    selection: Any = None,
 ) -> Fit:
     """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
 
@@ -71,6 +74,7 @@ def replay(
     """
     code = {"simulator": simulator, "stan_program": stan_program, "population": population}
     code |= {"injection": injection, "likelihood": likelihood, "part": part}
+    code |= {"law": law, "injected_law": injected_law, "selection": selection}
     stored = read_header(store, "study")
     given = {name: plain_setting(value) for name, value in code.items()}
     plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])

@@ -1,12 +1,13 @@
 """From a table to the pulsars that a fit uses, and their nodes."""
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inputs.kinds import kind_of
@@ -16,7 +17,9 @@ from raybrake.inputs.quoted import read_quoted
 from raybrake.inputs.selection import Selection
 from raybrake.population.checks.concerns import some_names
 from raybrake.population.engines.components import Unexplained, compress
+from raybrake.population.law import with_second_indices
 from raybrake.population.method import Model
+from raybrake.population.posterior import SIGMAS_IN_90
 from raybrake.probability.nodes import Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of_fits
 from raybrake.pulsar_noise.mixed import tabulate_mixed
@@ -72,10 +75,13 @@ def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
     if model.method.likelihood not in ("spectral", "quoted"):
         for flag, what in (("series", "a spin series"), ("joined", "several solutions")):
             reasons |= dict.fromkeys(table["name"][table.has_flag(flag)], f"only --likelihood spectral takes {what}")
+    if model.rule is not None:
+        is_limit = np.nan_to_num(table.get("n_limit", 0.0)) != 0
+        reasons |= dict.fromkeys(table["name"][is_limit], "a selection needs a measured index, and not a limit")
     if (population := model.applied_to(table)).fits_a_grid:
         return reasons
-    if model.own is not None:
-        model.own.check(population.pulsars, len(table))
+    for own in model.own_models.values():
+        own.check(population.pulsars, len(table))
     is_known = np.full(len(table), True)
     for values in (values for each in population.at_medians for values in each[:-1]):
         is_known &= np.isfinite(values[:, 0])
@@ -106,14 +112,24 @@ def select(
     return Selected(whole, kept, left_out | reasons, overrides)
 
 
-def _without(sample: Sample, unexplained: Unexplained) -> Sample:
+def _without(sample: Sample, rows: Sequence[int] | Ints, reason: str, remedy: str) -> Sample:
     table = sample.measurements
-    is_kept = ~np.isin(np.arange(len(table)), list(unexplained.rows))
+    is_kept = ~np.isin(np.arange(len(table)), list(rows))
     if not is_kept.any():
-        raise InputError(f"{some_names(table['name'])}: {unexplained.REASON}. Check the table, or widen the priors.")
+        raise InputError(f"{some_names(table['name'])}: {reason}. {remedy}.")
     fits = None if sample.fits is None else list(itertools.compress(sample.fits, is_kept[table.has_residuals]))
-    left_out = sample.left_out | dict.fromkeys(table["name"][~is_kept], unexplained.REASON)
+    left_out = sample.left_out | dict.fromkeys(table["name"][~is_kept], reason)
     return Sample(table.take(is_kept), sample.nodes.take(np.flatnonzero(is_kept).tolist()), fits, left_out)
+
+
+def _second_indices(sample: Sample, model: Model) -> tuple[Floats, Floats]:
+    """Each pulsar's measured or quoted m, and its error. They are NaN where glitches' recoveries would be part of m."""
+    table = sample.measurements
+    m, error = (table.get(name, np.nan).astype(float) for name in ("m_meas", "m_meas_err"))
+    if sample.fits:
+        quantiles = np.array([fit.second_index for fit in sample.fits])
+        m[table.has_residuals], error[table.has_residuals] = quantiles[:, 1], np.ptp(quantiles, axis=1) / SIGMAS_IN_90
+    return np.where(model.applied_to(table, sample.nodes).pulsars["has_glitch"] > 0, np.nan, m), error
 
 
 def tabulated(measurements: Measurements, model: Model, run: RayRun, earlier: Fitted | None = None) -> Sample:
@@ -147,5 +163,9 @@ def _with_nodes(
     try:
         compress(nodes, model.priors)
     except Unexplained as unexplained:
-        return _without(sample, unexplained)
+        sample = _without(sample, unexplained.rows, unexplained.REASON, "Check the table, or widen the priors")
+    if model.rule and (never := np.flatnonzero(model.chances(sample.measurements, sample.nodes, model.rule) == 0)).size:
+        sample = _without(sample, never, f"{model.rule.name} would not have chosen it", "Check the selection")
+    if model.law is not None:
+        sample = sample._replace(nodes=with_second_indices(sample.nodes, model.law, *_second_indices(sample, model)))
     return sample

@@ -167,7 +167,7 @@ def study(
         try_one(plan.setups.values())
     with write_sweep(output_store(out), plan.layout(), _header(plan), plan.defaults) as writer:
         summary = _run_study(plan, writer, RayRun(workers, address, progress, timeout), retry_failed, writers)
-    return summary.to_dict()
+    return summary.with_preferences("threads").to_dict()
 
 
 @contextlib.contextmanager

@@ -1,45 +1,12 @@
 // Torque + secular anomaly + recovery, as in raybrake/population/models/torque.py.
 vector[C] density = rep_vector(0, C);
 {
-  // The log odds of recovering, what a glitch adds to them, four ln levels, ln scatter, ln s, b, and any asinh m.
+  // The recovery's seven parameters, and then the secular anomaly's ln s, b, and any asinh m.
   vector[D] u = extra_mean + extra_sd .* extra;
-  real scatter = exp(u[7]);
-  real relative_width = widest * tanh(lattice_overlap * scatter / widest);
-  vector[M] odds = declared_odds .* exp(u[1] + u[2] * has_glitch);
-  vector[M] ln_median = level_weights * u[3 : 6];
-  vector[M] secular_variance = exp(2 * (u[8] + u[9] * ln_x));
-  vector[C] secular = secular_variance[owner];
-  vector[M] secular_mean = secular_mean_scale * sinh(u[D]) * exp(u[9] * ln_x);
-  vector[M] all_odds = rep_vector(1, M);
-  for (k in 0 : 7) {
-    vector[M] own_odds = rep_vector(1, M);
-    vector[M] own_size = rep_vector(0, M);
-    if (k > 0) {
-      vector[M] ln_size = ln_median + lattice[k] * scatter;
-      own_size = exp(ln_size);
-      own_odds = lattice_share[k] * odds
-                 .* (1 + catalogue_odds .* exp(-0.5 * square((ln_size - ln_catalogued) / catalogued_scatter))
-                         / (catalogued_scatter * sqrt(2 * pi())));
-      all_odds = all_odds + own_odds;
-    }
-    // First the repayment, and then the index given it.
-    vector[C] recovery = own_size[owner];
-    vector[C] gap = repaid - recovery;
-    vector[C] of_recovery = square(relative_width * recovery);
-    vector[C] kept = inv(1 + repaid_precision .* of_recovery);
-    vector[C] level = log_weight - 0.5 * repaid_precision .* kept .* square(gap);
-    vector[C] half_miss = 0.5 * square(centre - mu[1] - secular_mean[owner] - repaid + loading .* kept .* gap);
-    vector[C] rest = variance_n + square(sigma) + square(loading) .* kept .* of_recovery;
-    vector[C] of_size = rep_vector(0, C);
-    for (h in 1 : 3) {
-      vector[C] precision = inv(rest + square(secular_width[h]) * secular);
-      of_size = of_size + secular_share[h] * exp(level - half_miss .* precision) .* sqrt(precision);
-    }
-    if (k == 0) {
-      of_size = of_size .* is_single;
-    }
-    density = density + own_odds[owner] .* sqrt(kept) .* of_size;
-  }
-  density = density ./ all_odds[owner];
+  int G = 3;
+  vector[G] part_share = secular_share;
+  matrix[M, G] part_centre = rep_matrix(mu[1] + secular_mean_scale * sinh(u[D]) * exp(u[9] * ln_x), G);
+  matrix[M, G] part_variance = square(sigma) + exp(2 * (u[8] + u[9] * ln_x)) * square(secular_width)';
+  #include recovery_density.stan
 }
 target += normal_lpdf(mu[1] | torque_mean, torque_sd);

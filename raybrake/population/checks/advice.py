@@ -74,7 +74,7 @@ def _separation_warnings(posterior: Posterior) -> Iterable[Concern]:
 def _prior_warnings(posterior: Posterior, model: Model) -> Iterable[Concern]:
     priors, shape = model.priors, model.population
     if not isinstance(shape, Shape):
-        yield from _own_prior_warnings(posterior, shape.priors)
+        yield from _own_prior_warnings(posterior, getattr(shape, "law", shape).priors)
         return
     width = priors.mu_max - priors.mu_min
     if model.choices.takes_both:

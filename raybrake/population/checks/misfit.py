@@ -66,7 +66,9 @@ def predictive_ranks(solution: Solution, rows: np.ndarray) -> Floats:
 
 
 def check_fit(solution: Solution, information: Floats, is_measured: np.ndarray) -> Misfit:
-    """A pulsar that `is_measured` has more than a limit."""
+    """A pulsar that `is_measured` has more than a limit. A selected sample is not tested: its ranks are not uniform."""
+    if solution.population.selection is not None:
+        return {"z": {}, "failed": []}
     rows = np.argsort(-information, kind="stable")
     rows = rows[is_measured[rows]][:_MOST_PULSARS]
     pulsars, excess = solution.population.pulsars, predictive_ranks(solution, rows) - 0.5

@@ -1,9 +1,9 @@
 """How far a fit can be trusted: the test on old pulsars, the pull of single pulsars, and that of the prior on χ."""
 
-from typing import NamedTuple, TypedDict
+from typing import TypedDict
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.files.columns import YEAR
@@ -11,9 +11,7 @@ from raybrake.population.engines.components import Unexplained
 from raybrake.population.engines.learned.engine import approximate
 from raybrake.population.engines.solution import Solution
 from raybrake.population.noise_law import NoiseLaw
-from raybrake.population.posterior import DIPOLE_INDEX
-from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
-from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
+from raybrake.probability.densities import QUANTILES
 
 OLD_WIDTH = 300.0  # a pulsar whose 90% interval on n is wider than this may count as old
 _TORQUE_TIMESCALE, _FAR_WIDER = 1e4 * YEAR, 10.0  # a torque that changes so fast moves n by age/timescale
@@ -21,23 +19,6 @@ FEWEST_OLD = 10  # a share of fewer says nothing
 _UNLIKELY = 0.01  # the two-sided p-value from which a share is said to differ from its claim
 _SLIGHT = 0.07  # in a share: hundreds of pulsars detect a miss as small as this
 _MOVED_RANK, _MOVED_LIMIT = 0.15, 1.3  # a change of prior that moves a probability, or σ's 95% point, by this much
-
-
-class Alone(NamedTuple):
-    """Each pulsar's n under a flat prior: its quantiles, and the probability that it is below 3."""
-
-    quantiles: Floats
-    rank_of_three: Floats
-
-
-def each_alone(nodes: Nodes) -> Alone:
-    quantiles, ranks = [], []
-    for pulsar in map(nodes.pulsar, range(nodes.pulsars)):
-        rows = pulsar.recovery[:, REPAID_VARIANCE] == np.inf if pulsar.recovery.size else slice(None)  # of one index
-        mixture = special.softmax(pulsar.log_weight[rows]), pulsar.mean[rows], np.sqrt(pulsar.variance[rows])
-        quantiles.append(mixture_quantiles(np.array(QUANTILES), *mixture))
-        ranks.append(mixture_cdf(DIPOLE_INDEX, *mixture))
-    return Alone(np.array(quantiles), np.array(ranks))
 
 
 class OldPulsars(TypedDict):

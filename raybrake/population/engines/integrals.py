@@ -159,7 +159,8 @@ def log_likelihoods(terms: Terms, start: Ints, gaussians: list[Gaussian], priors
 def pieces(population: Population, hyper: Hyper, rows_each: float) -> Iterator[tuple[slice, slice, list[Gaussian]]]:
     """Runs of the draws and of the pulsars, with their Gaussians, for work that needs `rows_each` for a pulsar."""
     step = 0  # the same for every run of the draws
-    for draws, gaussians in population.blocks(hyper):
+    for draws, own in population.blocks(hyper):
+        gaussians = population.given_selection(own)
         step = step or max(int(_SUMS_AT_ONCE / rows_each / (draws.stop - draws.start)), 1)
         for first in range(0, population.count, step):
             pulsars = slice(first, min(first + step, population.count))

@@ -47,7 +47,7 @@ class Solution(NamedTuple):
             "log_evidence_error": found.error + _MERGING_ERROR * self.nodes.pulsars,
             "rank_error": found.rank_error,
         }
-        if found is not plain:
+        if found is not plain and self.population.fits_beside_one_gaussian:
             diagnostics["log_bayes_factor"] = found.log_evidence - plain.log_evidence
             diagnostics["log_bayes_factor_error"] = math.hypot(found.error, plain.error)
         return diagnostics

@@ -156,7 +156,7 @@ def solve_learned(nodes: Nodes, law: NoiseLaw, population: Population, rng: np.r
         "log_evidence_error": found.error + _MERGING_ERROR * nodes.pulsars,
         "rank_error": found.rank_error,
     }
-    if population.is_shared and not population.is_plain:  # otherwise the patches would not serve one Gaussian
+    if population.fits_beside_one_gaussian and not population.is_plain:
         of_plain = proposal._replace(population=population.plain, found=proposal.one_gaussian)
         plain = _weighted(sampler._replace(proposal=of_plain), peak, rng)
         diagnostics["log_bayes_factor"] = found.log_evidence - plain.log_evidence

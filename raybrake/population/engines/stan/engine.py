@@ -6,12 +6,14 @@ import numpy as np
 from scipy import special
 
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import with_derived
+from raybrake.population.applied import from_normal, with_derived
 from raybrake.population.engines.conditional import summarise_draws
 from raybrake.population.engines.learned.engine import LearnedSolution
 from raybrake.population.engines.solution import Solution
 from raybrake.population.engines.stan import runners
+from raybrake.population.engines.stan.laws import in_stans_order
 from raybrake.population.engines.stan.programs import Output, choose_program, shape_of
+from raybrake.population.law import UnderALaw
 from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
 from raybrake.population.posterior import EVIDENCE_KEYS, Diagnostics, Marginal, Posterior, chain_faults
@@ -24,6 +26,11 @@ _FINER_STEPS = 4  # after divergences, the target's shortfall from 1 is divided 
 
 
 def _hyperparameters(output: Output, model: Model, solution: Solution | LearnedSolution) -> Hyper:
+    if isinstance(under_a_law := model.population, UnderALaw):
+        z, names = output["z"], in_stans_order(under_a_law)
+        in_order = z.reshape(-1, len(names))[:, [names.index(name) for name in under_a_law.priors]]
+        found = solution.population.completed(from_normal(under_a_law, in_order))
+        return {name: values.reshape(z.shape[:2]) for name, values in found.items()}
     sigma = np.exp(output["ln_sigma"])
     shape = shape_of(model)
     centres = np.moveaxis(output["mu"].reshape(*sigma.shape, -1), -1, 0)
@@ -91,7 +98,7 @@ def sample_posterior(
         hyper = _hyperparameters(output, model, solution)
         diagnostics = diagnose(hyper, output)
         if not chain_faults(diagnostics) or (
-            shape_of(model).own_parameters and _only_grazes(diagnostics, hyper, pilot)
+            (model.law or shape_of(model).own_parameters) and _only_grazes(diagnostics, hyper, pilot)
         ):
             break
         method = _extended(method, diagnostics)

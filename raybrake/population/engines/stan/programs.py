@@ -11,7 +11,9 @@ from raybrake.population.engines.conditional import PulsarDraws, given_chi
 from raybrake.population.engines.learned.engine import LearnedSolution
 from raybrake.population.engines.solution import Solution
 from raybrake.population.engines.stan.coordinates import fit_coordinates, fit_extra_coordinates
+from raybrake.population.engines.stan.laws import law_job
 from raybrake.population.engines.stan.runners import Job
+from raybrake.population.law import UnderALaw
 from raybrake.population.method import Model
 from raybrake.population.model import Hyper
 from raybrake.population.posterior import SIGMAS_IN_90, Posterior
@@ -99,11 +101,15 @@ def _paper(
     return Program(Job("paper", data, inits, (*job.wanted, "z_chi")), draw_pulsars)
 
 
-def _tabulated(solution: Solution, model: Model, pilot: Posterior, starts: Hyper) -> Job:
+def _components_data(solution: Solution) -> dict[str, Any]:
     components = solution.components
-    job = _population_job("tabulated", model, pilot, starts, solution.nodes.pulsars, components.mean)
-    data = {"C": components.mean.size, "start": components.start + 1, "centre": components.mean}
-    return job._replace(data=job.data | data | {"log_weight": components.log_weight, "variance_n": components.variance})
+    data = {"M": solution.nodes.pulsars, "C": components.mean.size, "start": components.start + 1}
+    return data | {"centre": components.mean, "log_weight": components.log_weight, "variance_n": components.variance}
+
+
+def _tabulated(solution: Solution, model: Model, pilot: Posterior, starts: Hyper) -> Job:
+    job = _population_job("tabulated", model, pilot, starts, solution.nodes.pulsars, solution.components.mean)
+    return job._replace(data=job.data | _components_data(solution))
 
 
 def _learned(solution: LearnedSolution, model: Model, pilot: Posterior, starts: Hyper) -> Job:
@@ -126,12 +132,10 @@ def _learned(solution: LearnedSolution, model: Model, pilot: Posterior, starts: 
     return Job("learned", job.data | data, inits, (*job.wanted, "eta"))
 
 
-def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, starts: Hyper) -> Job:
-    """The job with the model's own density, its data, and the coordinates of its further parameters."""
-    shape, counts = shape_of(model), np.diff(job.data["start"])
-    constants, own_inits = fit_extra_coordinates(starts, shape, model.method.chains)
-    data = job.data | constants | shape.stan_data(solution.population.pulsars)
-    data["owner"] = np.repeat(np.arange(counts.size), counts) + 1
+def _with_owners(data: dict[str, Any], solution: Solution | LearnedSolution, model: Model) -> dict[str, Any]:
+    """With the pulsar of each Gaussian and, for the torque's model, what it sees of the recovery."""
+    counts = np.diff(data["start"])
+    data = data | {"owner": np.repeat(np.arange(counts.size), counts) + 1}
     if model.choices.takes_both:
         recovery = (solution.patches if isinstance(solution, LearnedSolution) else solution.components).recovery
         rows = recovery if recovery.size else np.tile(BETWEEN_ONLY, (counts.sum(), 1))
@@ -139,6 +143,14 @@ def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, st
         data |= {"loading": loading, "repaid": repaid, "repaid_precision": 1 / error2}
         data["is_single"] = np.isinf(error2).astype(float)
         data["log_weight"] = data["log_weight"] + np.where(error2 < np.inf, -np.log(2 * np.pi * error2) / 2, 0.0)
+    return data
+
+
+def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, starts: Hyper) -> Job:
+    """The job with the model's own density, its data, and the coordinates of its further parameters."""
+    shape = shape_of(model)
+    constants, own_inits = fit_extra_coordinates(starts, shape, model.method.chains)
+    data = _with_owners(job.data, solution, model) | constants | shape.stan_data(solution.population.pulsars)
     inits = [start | own for start, own in zip(job.inits, own_inits, strict=True)]
     wanted = (*job.wanted, "extra") if shape.own_parameters else job.wanted
     return Job(f"{job.program}-{shape.stan_density}", data, inits, wanted)
@@ -153,6 +165,10 @@ def choose_program(
 ) -> Program:
     """`solution` and `pilot` are the answer without a sampler. It sets Stan's coordinates and starting points."""
     starts = solution.found.draw(_PILOT_DRAWS, rng)
+    if isinstance(model.population, UnderALaw) and isinstance(solution, Solution):
+        terms, pulsars = _with_owners(_components_data(solution), solution, model), solution.population.pulsars
+        job = law_job(model.method.law, model.population, pulsars, terms, starts, model.method.chains)
+        return Program(job, lambda _, hyper: solution.draw_pulsars(hyper, rng))
     if model.method.stan_model == "printed":
         return _printed(measurements, model, pilot, starts)
     if model.method.likelihood == "paper" and not shape_of(model).own_parameters and measurements.has_summary.all():

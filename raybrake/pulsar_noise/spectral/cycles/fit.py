@@ -110,31 +110,33 @@ class _Model:
     def theta(self, z: Floats) -> Theta:
         return {each.name: each.quantile(special.ndtr(z[:, [k]])) for k, each in enumerate(self.parameters)}
 
-    def covariances(self, theta: Theta) -> Floats:
-        """Shaped (draw, row, row): first the contrasts, and then the errors in the two quantities."""
+    def variances(self, theta: Theta) -> Floats:
+        """φ, shaped (draw, kernel)."""
         assert self.spectrum is not None
         red = self.spectrum(self.sinusoids.frequency, theta["ln_chi"], theta["slope"], theta["ln_corner"])
-        phi = np.hstack([red * self.sinusoids.width, np.exp(2 * theta["ln_flutter"]), self.family.variances(theta)])
+        return np.hstack([red * self.sinusoids.width, np.exp(2 * theta["ln_flutter"]), self.family.variances(theta)])
+
+    def covariances(self, phi: Floats) -> Floats:
+        """Shaped (draw, row, row): first the contrasts, and then the errors in the two quantities."""
         covariance = np.tensordot(phi, self.kernels, 1)
         covariance += self.fixed
         np.einsum("dii->di", covariance)[:] *= 1 + _ROUNDING
         return covariance
 
-    def _log_likelihood(self, z: Floats) -> Floats:
+    def _log_likelihood(self, phi: Floats) -> Floats:
         """With the data as one more row of the covariance, that row of its Cholesky factor is the whitened data."""
-        bordered = self.covariances(self.theta(z))[:, :-1, :-1]
+        bordered = self.covariances(phi)[:, :-1, :-1]
         bordered[:, -1, :-1], bordered[:, -1, -1] = self.data[:-2], 1e200
         root = np.linalg.cholesky(bordered)
         return -np.log(np.einsum("dii->di", root)[:, :-1]).sum(axis=1) - (root[:, -1, :-1] ** 2).sum(axis=1) / 2
 
     def log_likelihood(self, z: Floats) -> Floats:
-        return np.concatenate(
-            [self._log_likelihood(z[first : first + _AT_ONCE]) for first in range(0, len(z), _AT_ONCE)]
-        )
+        blocks = np.array_split(self.variances(self.theta(z)), math.ceil(len(z) / _AT_ONCE))
+        return np.concatenate([self._log_likelihood(phi) for phi in blocks])
 
     def given(self, theta: Theta, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """For each draw, the mean and the covariance of the two slopes."""
-        covariance = self.covariances(theta)
+        covariance = self.covariances(self.variances(theta))
         of_data, ties, of_errors = covariance[:, :-2, :-2], covariance[:, :-2, -2:], covariance[:, -2:, -2:]
         gain = np.linalg.solve(of_data, ties)
         mean, spread = self.data[-2:] - self.data[:-2] @ gain, of_errors - ties.transpose(0, 2, 1) @ gain
@@ -220,7 +222,9 @@ def fit_cycles(pulsar: Observed, data: PhaseData, epochs: Floats, sizes: Floats,
         name: _Model(pulsar, binned, data.nudot, family(binned.grid, glitches, priors), glitches.step, priors)
         for name, family in FAMILIES.items()
     }
-    samples = [tempering.sample(each.log_likelihood, len(each.parameters), _EFFECTIVE, rng) for each in models.values()]
+    samples = tempering.sample_rivals(
+        [(each.log_likelihood, len(each.parameters)) for each in models.values()], _EFFECTIVE, rng
+    )
     probabilities = special.softmax([sample.log_evidence for sample in samples])
     nodes, unit = [], abs(data.nudot) / np.ptp(binned.grid)
     for model, sample, probability in zip(models.values(), samples, probabilities, strict=True):
