@@ -8,7 +8,7 @@ import logging
 import numbers
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -131,7 +131,7 @@ def _measurements(table: Any, program: OwnProgram | None) -> Measurements:
         except InputError as error:
             raise InputError(str(error).replace(f"{folder}/", "its ")) from None
     as_given = {name: values for name, values in own.items() if program is not None and name not in read.columns}
-    return Measurements(read.columns | as_given)
+    return replace(read, columns=read.columns | as_given)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.population.applied import Population, choose, with_derived
 from raybrake.population.covariates import AGE, Pulsars
-from raybrake.population.law import UnderALaw, named_law, trend_as_law
+from raybrake.population.law import NO_LAW, UnderALaw, named_law, trend_as_law
 from raybrake.population.model import Hyper, PopulationModel
 from raybrake.population.models.torque import Torque
 from raybrake.population.noise_law import NoiseLaw
@@ -33,7 +33,8 @@ _BELOW_THE_RECIPE = 1.5  # dex, from the middle of the recipe's χ to the law's 
 
 def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts: bool) -> Priors:
     """Cut the priors on the noise to what the recipe spans. Their far tails describe no possible pulsar."""
-    if not priors.truncate and priors.ln_sigma_mean + 4 * priors.ln_sigma_sd > math.log(_LARGEST_SIGMA):
+    is_too_wide = not priors.truncate and priors.ln_sigma_mean + 4 * priors.ln_sigma_sd > math.log(_LARGEST_SIGMA)
+    if is_too_wide and recipe.true_law == NO_LAW:  # a law has priors of its own
         raise InputError("truth = 'prior' would draw σ_pl above 1000, which cannot be simulated. Narrow the priors.")
     changes = recipe.model_dump(
         include={"log10_gamma_min", "log10_gamma_max", "glitch_rate", "log10_glitch_min", "log10_glitch_max"}

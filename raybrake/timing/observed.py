@@ -148,6 +148,9 @@ def _explicit_settings(prepared: Prepared) -> dict[str, str]:
     par, is_numbered = prepared.par, [arrival.pulse_number is not None for arrival in prepared.arrivals]
     keys = ("UNITS", "POSEPOCH", "DMEPOCH", "ECL", "NE_SW", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE")
     settings = {key: par.single[key][0] for key in keys if key in par.single and par.fit_flag(key) != "1"}
+    settings |= {key: "" for key in ("MTOT", "FB1", "FB2") if key not in par.single}  # unused, and PINT refuses them
+    if "KOM" in par.single and par.fit_flag("PX") != "1" and "PX" in par.single:  # PINT needs one
+        settings["PX"] = par.single["PX"][0]
     if re.fullmatch(r"DE\d+\w?", prepared.ephemeris):
         settings["EPHEM"] = prepared.ephemeris
     if par.number("TRACK") == _BY_PULSE_NUMBER:
