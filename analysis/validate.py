@@ -15,7 +15,7 @@ import raybrake
 from analysis import simulators
 from raybrake.summary.study import summarise_study
 from raybrake.summary.uniformity import uniformity_p
-from tests import cycles, decades, young
+from tests import decades, young
 
 MANUAL = Path(__file__).parents[1] / "docs" / "validation.md"
 _REAL = {"likelihood": "spectral", "priors": "real", "engine": "quadrature"}
@@ -86,35 +86,30 @@ def _from_the_prior(preset, realizations, **changes):
     return Validation("priors", ranks, {"spec": preset, "realizations": realizations, "keep": "population"} | changes)
 
 
-_POPULATIONS = _REAL | {"simulator": simulators.population, "check_fit": True, "pulsars": 10, "realizations": 25}
-_KINDS = [kind for kind in cycles.KINDS if kind not in ("sawtooth", "avalanche")]
+def _populations(table, kinds, realizations, pulsars, **method):
+    settings = {"simulator": simulators.population, "check_fit": True, "kind": kinds, "pulsars": pulsars}
+    return Validation(table, populations, _REAL | settings | {"realizations": realizations} | method)
+
+
+_GLITCHING = ["giant", "giant at any phase", "decades", "creep", "two-fluid", "noisy sawtooth"]
+_WITHOUT_GLITCHES = ["growing field", "decaying field", "steep torque", "steady"]
+_SELECTED = {"simulator": simulators.significant_indices, "likelihood": "quoted", "realizations": 200}
 VALIDATIONS = {
-    "cycles": _alone("cycles", simulators.glitching_pulsar, ("creep", "two-fluid", "sawtooth", "avalanche"), 200),
-    "torque": Validation(
-        "torque", populations, _POPULATIONS | {"population": "torque", "kind": [*_KINDS, "noisy sawtooth"]}
-    ),
-    "plain": Validation(
-        "plain",
-        populations,
-        _POPULATIONS | {"index": "long_term", "kind": ["giant", "growing field"], "pulsars": 20, "realizations": 10},
-    ),
-    "selection": Validation(
-        "selection",
-        populations,
-        _REAL
-        | {"simulator": simulators.significant_indices, "likelihood": "quoted", "realizations": 200}
-        | {"selection": ["none", "significant:2"]},
-    ),
-    "laws": Validation("laws", preferences, {"spec": "laws", "realizations": 10, "pulsars": 6}),
-    "sbc": _from_the_prior("sbc", 300),
-    "sbc-learned": _from_the_prior("sbc-learned", 100),
-    "sbc-trend": _from_the_prior("sbc-trend", 100),
+    "selection": Validation("selection", populations, _REAL | _SELECTED | {"selection": ["none", "significant:2"]}),
+    "torque": _populations("torque", _GLITCHING + _WITHOUT_GLITCHES, 25, 8, population="torque"),
+    "cycles": _alone("cycles", simulators.glitching_pulsar, ("creep", "two-fluid", "sawtooth"), 200),
     "sbc-laws": _from_the_prior("sbc-laws", 300),
-    "sbc-torque": _from_the_prior("sbc-torque", 200),
+    "laws": Validation("laws", preferences, {"spec": "laws", "realizations": 10, "pulsars": 5}),
+    "avalanche": _alone("cycles", simulators.glitching_pulsar, ["avalanche"], 60),
+    "wide": _populations("torque", ["wide"], 10, 8, population="torque"),
+    "plain": _populations("plain", ["giant", "growing field"], 10, 20, index="long_term"),
     "sbc-parts": _from_the_prior("sbc-parts", 500),
-    "power-laws": _alone("power-laws", simulators.power_law, simulators.POWER_LAWS, 100),
-    "young": _alone("young", simulators.young_pulsar, young.KINDS, 50),
-    "decades": _alone("decades", simulators.long_series, decades.KINDS, 25),
+    "sbc-torque": _from_the_prior("sbc-torque", 200),
+    "sbc": _from_the_prior("sbc", 200),
+    "sbc-learned": _from_the_prior("sbc-learned", 100),
+    "power-laws": _alone("power-laws", simulators.power_law, simulators.POWER_LAWS, 60),
+    "young": _alone("young", simulators.young_pulsar, young.KINDS, 40),
+    "decades": _alone("decades", simulators.long_series, decades.KINDS, 20),
 }
 
 

@@ -105,9 +105,7 @@ def read_quoted(path: PathLike) -> CheckedRows:
     for rows in groups:
         first, *others = (row for row in rows if row not in merged)
         for row in others:
-            table.fault(
-                row, "name", f"'{names[row]}' is also in row {table.rows[first]}, as '{names[first]}'; keep one"
-            )
+            table.fault(row, "name", f"'{names[row]}' is '{names[first]}' of row {table.rows[first]}; keep one")
     kept = [row for row in range(len(whole)) if row not in merged]
     return CheckedRows(
         whole.take(np.array(kept)), {k: table.faults[row] for k, row in enumerate(kept) if row in table.faults}

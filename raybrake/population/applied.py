@@ -133,8 +133,9 @@ class Population:
         """For the likelihood: with each pulsar's shares divided by its chance of being in the sample."""
         if self.selection is None:
             return gaussians
-        chance = (self.selection if self.rows is None else self.selection.take(self.rows)).chance(gaussians)
-        return [each._replace(share=each.share / chance) for each in gaussians]
+        steps = self.selection if self.rows is None else self.selection.take(self.rows)
+        factor = steps.likelihood_factor(gaussians, self.priors.selection_pool)
+        return [each._replace(share=each.share * factor) for each in gaussians]
 
     def mean_anomaly(self, hyper: Hyper, draws: slice = slice(None)) -> Floats:
         """What to take off a draw from the Gaussians to leave n_pl. It broadcasts to (pulsar, draw)."""

@@ -4,6 +4,9 @@
 
 where S is the chance for a measured index x. S is written as a sum of steps, and p is a sum of Gaussians, so P is a sum
 of normal CDFs. The measured index and its error are the median and the width of the pulsar's own likelihood.
+
+About Σ 1/P pulsars must have been timed to find the sample. That number gets an exponential prior, whose mean is the
+setting `selection_pool`. Without it, the sample could be the far tail of a population of any negative mean.
 """
 
 import re
@@ -61,6 +64,10 @@ class Steps(NamedTuple):
                 # A falling step is written as its other side, so that a small chance is no difference of large ones.
                 total = total + each.share * abs(height) * special.ndtr(np.sign(height) * (centre - place) / sd)
         return np.maximum(total + np.minimum(self.height, 0).sum(axis=1, keepdims=True), _LEAST_CHANCE)
+
+    def likelihood_factor(self, gaussians: list[Gaussian], pool: float) -> Floats:
+        looked_at = 1 / self.chance(gaussians)
+        return looked_at * np.exp(-looked_at / pool)
 
 
 @dataclass(frozen=True)

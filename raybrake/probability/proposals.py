@@ -11,6 +11,7 @@ from raybrake.compiled import Floats
 _TAILS = 5  # degrees of freedom
 _MOST_PARTS, _STEPS = 12, 10  # a proposal need only be rough, as the weights correct it
 _DRAWS_FOR_A_PART = 10  # effective ones, for each dimension
+_CONSTRAINED, _IN_THE_TAILS = 0.3, 0.2  # a variance in units of the prior's, and a share of the draws
 _MOST_POINTS = 4000  # more would not improve it
 
 
@@ -27,6 +28,22 @@ class StudentMixture(NamedTuple):
         shares = np.concatenate([2**k * each.shares for k, each in enumerate(mixtures)])
         _, centres, roots = map(np.concatenate, zip(*mixtures, strict=True))
         return cls(shares / shares.sum(), centres, roots)
+
+    def with_long_tails(self) -> "StudentMixture":
+        """With a few more parts, each as wide as the prior along one axis that the data constrain.
+
+        Where the likelihood flattens out, as it does for a small σ, the posterior has the prior's tail. A mixture that
+        is fitted to the bulk would seldom reach it.
+        """
+        centre = self.shares @ self.centres
+        about = self.centres - centre
+        own = np.einsum("k,kij,klj->il", self.shares, self.roots, self.roots) + about.T * self.shares @ about
+        if not (axes := np.flatnonzero(own.diagonal() < _CONSTRAINED)).size:
+            return self
+        roots = np.linalg.cholesky([own + np.diag(np.arange(centre.size) == axis) / 2 for axis in axes])
+        shares = np.append((1 - _IN_THE_TAILS) * self.shares, np.full(axes.size, _IN_THE_TAILS / axes.size))
+        centres = np.vstack([self.centres, np.tile(centre, (axes.size, 1))])
+        return StudentMixture(shares, centres, np.concatenate([self.roots, roots]))
 
     def _distances(self, z: Floats) -> Floats:
         """Squared, in each part's own units, shaped (part, point)."""

@@ -134,7 +134,8 @@ def _refined(pool: _Pool, effective: float) -> Tempered:
         weights = pool.weights(beta := pool.steepest(_FOR_A_FIT))
         if beta == 1 and not effective:
             break
-        fits.append(fit_mixture(pool.z, weights, rng))
+        mixture = fit_mixture(pool.z, weights, rng)
+        fits.append(mixture.with_long_tails() if beta == 1 else mixture)
         if beta < 1 or effective_count(weights) < _SCOUTED * effective * effort**0.5:
             latest = pool.add(fits[-1], int(_ROUND * effort))
             efficiency = pool.efficiency = effective_count(latest.weights) / latest.weights.size

@@ -28,7 +28,7 @@ def _label(fit: StoredFit, name: str) -> str:
 def _title(fit: StoredFit, name: str) -> str:
     if name == "sigma_pl" and fit.sigma_is_limit:
         return f"{symbol(name)} < {fit.summary[name]['q95']:.3g} (95%)"
-    low, median, high = (fit.plotted(name, value) for value in fit.summary[name].values())
+    low, median, high = (fit.plotted(name, value) for value in fit.intervals[name].values())
     return f"{_label(fit, name)} = ${median:.2f}^{{+{high - median:.2f}}}_{{-{median - low:.2f}}}$"
 
 
@@ -40,7 +40,7 @@ def _draw_marginal(axis: Axes, fit: StoredFit, name: str, *, upright: bool = Tru
     x, y = (curve.middles, curve.prior) if upright else (curve.prior, curve.middles)
     axis.plot(x, y, color=GREEN, linestyle="-.", label="prior")
     for key, label in (("q05", "90% interval"), ("q95", None)):
-        mark(fit.plotted(name, fit.summary[name][key]), color=GREY, linestyle=":", label=label)
+        mark(fit.plotted(name, fit.intervals[name][key]), color=GREY, linestyle=":", label=label)
     if fit.truth.get(name):
         mark(fit.plotted(name, fit.truth[name]), label="injected", **TRUTH)
     axis.set_title(_title(fit, name), fontsize=11 if upright or not fit.log_sigma else 9)

@@ -24,6 +24,7 @@ from raybrake.simulation.inject import Injected, InjectedNoise, Truths
 from raybrake.simulation.interior import OF_THE_PHYSICS
 from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
+_SLOPE_CELLS = 800
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
 # Under truth = "prior" the law keeps to noise that a pulsar can have: within a few decades of the recipe's.
 _NARROW_LAW = {"noise_level_sd": 0.5, "exponent_sd": 0.3, "ln_scatter_sd": 0.25}
@@ -127,7 +128,11 @@ def _shapes_from_prior(
     count = recipe.pulsars
     if recipe.noise != "powerlaw":
         return [NoiseShape(math.nan, math.nan, recipe.efac, recipe.equad)] * count if recipe.is_disturbed else []
-    if slopes is None:
+    if slopes is None and priors.p_shallow:  # shallow main laws are then rarer than the Gaussian alone makes them
+        grid = np.linspace(priors.slope_min, priors.slope_max, _SLOPE_CELLS + 1)
+        cumulative = np.append(0.0, np.exp(priors.log_slope_density((grid[1:] + grid[:-1]) / 2)).cumsum())
+        slopes = np.interp(rng.random(count), cumulative / cumulative[-1], grid)
+    elif slopes is None:
         slopes = draw_truncated(
             np.full(count, priors.slope_mean), priors.slope_sd, (priors.slope_min, priors.slope_max), rng
         )

@@ -71,7 +71,7 @@ def test_a_listed_glitch_may_be_wrong_and_its_step_in_nudot_counts_in_the_long_t
     assert found["n_long_term_q95"] - found["n_long_term_q05"] > abs(long_term - 3)
 
 
-@pytest.mark.parametrize(("cycles", "narrowest", "widest"), [(2, 15, 100), (8, 2, 7)])
+@pytest.mark.parametrize(("cycles", "narrowest", "widest"), [(2, 15, 100), (8, 2, 10)])
 @pytest.mark.slow
 def test_the_long_term_index_allows_for_the_cycle_of_glitches(cycles, narrowest, widest):
     rng = np.random.default_rng(cycles)

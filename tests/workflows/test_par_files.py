@@ -1,0 +1,97 @@
+import io
+import re
+import shutil
+import warnings
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import raybrake
+from tests.helpers import DATA, interval, needs_data
+
+QUIET = {"workers": 1, "progress": False}
+JUMP = 2e-3  # s
+
+
+def by_pint(par, tim):
+    """The residuals with no fit, their errors as the par file scales them, and the model."""
+    from raybrake.timing import barycentre
+
+    with barycentre._contained(download=False), warnings.catch_warnings():
+        import pint.residuals
+
+        ephemeris = barycentre._use_ephemeris("DE421")
+        model = pint.models.get_model(str(par), allow_tcb=True)
+        text = tim.read_text()
+        if "TCB" in par.read_text():  # tempo2 takes barycentric TOAs in the par file's time scale, and PINT in TDB
+            origin, rate = Decimal("43144.0003725"), 1 + Decimal("1.55051979176e-8")
+            text = re.sub(r"\d{5}\.\d{18}", lambda mjd: f"{origin + (Decimal(mjd[0]) - origin) / rate:.18f}", text)
+        toas = pint.toa.get_TOAs(io.StringIO(text), model=model, ephem=ephemeris, include_bipm=False)
+        residuals = pint.residuals.Residuals(toas, model).time_resids
+        return residuals.to_value("s"), model.scaled_toa_uncertainty(toas).to_value("s"), model
+
+
+@pytest.fixture(scope="module", params=["TDB", "TCB"])
+def fitted(request, tmp_path_factory):
+    """A noisy pulsar with glitches that its par file lists, an EFAC of 2, and a jump whose value it lacks."""
+    folder = tmp_path_factory.mktemp("par")
+    glitches = {"glitch_rate": 0.15, "glitches_listed": 1, "log10_glitch_min": -8, "log10_glitch_max": -7}
+    noise = {"log10_sigma2_min": -51, "log10_sigma2_max": -51, "log10_gamma_min": -6, "log10_gamma_max": -6, "efac": 2}
+    raybrake.simulate(pulsars=1, nudot_min=1e-12, toas=120, toas_dir=folder / "in", seed=1, **glitches, **noise)
+    (par,), (tim,) = ((folder / "in").glob(pattern) for pattern in ("*.par", "*.tim"))
+    assert "GLEP_1" in par.read_text()
+    head, *lines = tim.read_text().splitlines()
+    lines = [f"{line} -f A" if row % 2 else f"{line} -f B -to {JUMP}" for row, line in enumerate(lines)]
+    tim.write_text("\n".join([head, *lines, ""]))
+    par.write_text(par.read_text().replace("TDB", request.param) + "JUMP -f B 0 1\n")
+    return par, tim, raybrake.noise(par, par_dir=folder / "out", **QUIET), folder / "out"
+
+
+def test_pint_finds_white_residuals_with_the_second_file(fitted):
+    par, tim, _, out = fitted
+    residuals, errors, model = by_pint(out / f"{par.stem}.white.par", tim)
+    assert np.median(errors) == pytest.approx(2e-4, rel=0.2)  # 120 TOAs measure it to 7%
+    assert 0.6 < np.sqrt(np.mean((residuals / errors) ** 2)) < 1.1  # the fit takes up a few degrees of freedom
+    assert model.JUMP1.value == pytest.approx(-JUMP, abs=3 * model.JUMP1.uncertainty_value)
+    written = pd.read_csv(out / f"{par.stem}.whitened.csv")
+    assert np.std(residuals - written["whitened_residual_s"]) < 2e-6
+    noisy = by_pint(out / par.name, tim)[0]
+    assert np.std(noisy) > 10 * np.std(residuals)
+    assert np.std(noisy - written["residual_s"]) < 1e-3 * np.std(noisy)  # PINT divides by F0, and we by the mid-span ν
+
+
+def test_the_first_file_holds_the_reported_values_and_gives_them_again(fitted, tmp_path):
+    par, tim, found, out = fitted
+    model = by_pint(out / par.name, tim)[2]
+    assert model.F2.value == pytest.approx(found.columns["nuddot_hz_s2"][0], rel=1e-6)
+    assert model.F2.uncertainty_value == pytest.approx(found.columns["nuddot_err_hz_s2"][0], rel=1e-3)
+    step, error = (found.glitches[key][0] * float(model.F0.value) for key in ("dnu_over_nu", "dnu_over_nu_err"))
+    assert model.GLF0_1.value == pytest.approx(step, abs=0.5 * error)
+    assert f"UNITS          {'TCB' if 'TCB' in par.read_text() else 'TDB'}" in (out / par.name).read_text()
+    again = raybrake.noise(out / par.name, tim=tim, par_dir=tmp_path, **QUIET).columns
+    assert np.ravel(interval(again)) == pytest.approx(
+        np.ravel(interval(found.columns)), abs=0.15 * np.ptp(np.ravel(interval(found.columns)))
+    )
+    assert (tmp_path / par.name).read_text().count("Written by raybrake") == 1
+
+
+def test_no_file_of_the_users_is_replaced(fitted, tmp_path):
+    par, *_ = fitted
+    before = par.read_text()
+    with pytest.raises(raybrake.InputError, match="is an input"):
+        raybrake.noise(par, par_dir=par.parent, **QUIET)
+    shutil.copy(par, tmp_path)
+    with pytest.raises(raybrake.InputError, match="not written by raybrake"):
+        raybrake.noise(par, par_dir=tmp_path, **QUIET)
+    assert par.read_text() == (tmp_path / par.name).read_text() == before
+
+
+@needs_data
+@pytest.mark.slow
+def test_a_pulsar_with_many_turns_of_noise_far_from_its_reference_epoch(tmp_path):
+    par = DATA / "cycles" / "traced" / "like-J2229+6114.par"
+    raybrake.noise(par, par_dir=tmp_path, **QUIET)
+    residuals, errors, _ = by_pint(tmp_path / f"{par.stem}.white.par", par.with_suffix(".tim"))
+    assert np.sqrt(np.mean((residuals / errors) ** 2)) < 1.1
