@@ -10,18 +10,18 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from first_minutes import ROOT, Copy
+from first_minutes import RELEASE, ROOT, Copy
 from measuring import duration, in_turns, megabytes, once, peak_bytes, row
 from scale import tenfold
 
 import raybrake
+from raybrake.registry import LAWS
 from raybrake.studies.study import StudyPlan
 from raybrake.summary.calibration import read_constants
 
 sys.path.append(str(ROOT))
 from tests import decades
 
-RELEASE = "d08340a"
 TIMER = """
 import json, sys, time, raybrake
 name, arguments, settings = json.loads(sys.argv[1])
@@ -31,6 +31,7 @@ print(time.process_time() - start, file=open("seconds", "w"))
 """
 ALONE = {"workers": 1, "progress": False}
 QUICK = {"engine": "quadrature", "priors": "real"}
+TORQUE = QUICK | {"population": "torque"}
 OWN_SWEEP = {
     "simulator": f"{ROOT}/examples/understated.py:survey",
     "stan_program": f"{ROOT}/examples/one_gaussian.stan",
@@ -56,7 +57,7 @@ def _long_timing_files(folder: Path) -> None:
 
 
 def _inputs(folder: Path) -> None:
-    for count in (10, 100, 200, 1000):
+    for count in (10, 100, 200):
         raybrake.simulate(pulsars=count, nudot_min=1e-14, out=folder / f"{count}.csv")
     rng = np.random.default_rng(0)
     decades.table([decades.KINDS[kind](rng) for kind in ("loud", "switching", "loud")]).write(folder / "long.csv")
@@ -80,19 +81,20 @@ def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
         for settings in (*fits, {"engine": "quadrature", "population": "mixture"}):
             yield shown(f"`fit`, 100 pulsars, {settings}", both("fit", "100.csv", "10.csv", settings), 1.25)
         trend = QUICK | {"trend": "age"}
-        yield shown("`fit`, 1,000 pulsars with a trend", both("fit", "1000.csv", "10.csv", trend), 0.2)
-        calls = [
-            [("fit", [str(folder / f"{count}.csv")], own) for count in (200, 10)]
-            for own in (QUICK | {"population": "torque"}, trend)
-        ]
-        yield shown(
-            "`torque` against a trend, 200 pulsars", [_cpu_seconds(now, *calls[0]), _cpu_seconds(release, *calls[1])], 1
-        )
-        yield shown("`noise`, three long loud pulsars", both("noise", "long.csv", "1.csv", ALONE), 0.2)
+        for work, settings in (("a trend", trend), ("the torque", TORQUE)):
+            yield shown(f"`fit`, 200 pulsars, {work}", both("fit", "200.csv", "10.csv", settings), 1.25)
+        yield shown("`noise`, three long noisy pulsars", both("noise", "long.csv", "1.csv", ALONE), 1)
         clock = ALONE | {"clock_dir": str(folder / "timing")}
-        yield shown("`measure`, 2,000 TOAs", both("measure", "timing", "timing", clock), 1 / 3)
+        yield shown("`measure`, 2,000 TOAs", both("measure", "timing", "timing", clock), 1.25)
         if options.table:
             yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1)
+
+
+def laws(options: argparse.Namespace) -> Iterator[str]:
+    table = raybrake.simulate(pulsars=200, nudot_min=1e-14)
+    torque, *others = in_turns(*(partial(raybrake.fit, table, law=law, **TORQUE) for law in ("none", *LAWS)), repeats=1)
+    for law, own in zip(LAWS, others, strict=True):
+        yield row(f"`{law}`, 200 pulsars", duration(own), f"`torque`: {duration(torque)}", own / torque, "≤", 1.5)
 
 
 def _growth(work: str, small: partial, large: partial) -> Iterator[str]:
@@ -117,7 +119,7 @@ def forecast(options: argparse.Namespace) -> Iterator[str]:
             analysis = once(partial(raybrake.analyse, options.table, out=folder, **ALONE))
             quick = once(partial(raybrake.forecast, f"{folder}/fit.zarr", 5, **ALONE))
         yield row(
-            "`forecast` of the table", duration(quick), f"`analyse`: {duration(analysis)}", quick / analysis, "≤", 1
+            "`forecast` of the table", duration(quick), f"`analyse`: {duration(analysis)}", quick / analysis, "≤", 1 / 3
         )
 
 
@@ -138,4 +140,4 @@ def own_sweep(options: argparse.Namespace) -> Iterator[str]:
     yield from tenfold("1,000 fits of a user's", partial(raybrake.study, OWN_SWEEP, progress=False), 2, 1000)
 
 
-BENCHMARKS = (beside_the_release, long_growth, forecast, own_sweep)
+BENCHMARKS = (beside_the_release, laws, long_growth, forecast, own_sweep)

@@ -134,7 +134,7 @@ class Population:
         if self.selection is None:
             return gaussians
         steps = self.selection if self.rows is None else self.selection.take(self.rows)
-        factor = steps.likelihood_factor(gaussians, self.priors.selection_pool)
+        factor = steps.likelihood_factor(gaussians, self.priors.timed_for_each_chosen * self.pulsars.count)
         return [each._replace(share=each.share * factor) for each in gaussians]
 
     def mean_anomaly(self, hyper: Hyper, draws: slice = slice(None)) -> Floats:

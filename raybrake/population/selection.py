@@ -6,7 +6,7 @@ where S is the chance for a measured index x. S is written as a sum of steps, an
 of normal CDFs. The measured index and its error are the median and the width of the pulsar's own likelihood.
 
 About Σ 1/P pulsars must have been timed to find the sample. That number gets an exponential prior, whose mean is the
-setting `selection_pool`. Without it, the sample could be the far tail of a population of any negative mean.
+sample's size times `timed_for_each_chosen`. Without it, the sample could be the far tail of any population.
 """
 
 import re
@@ -103,7 +103,8 @@ class Rule:
             for level in (np.arange(_MOST_STEPS) + 0.5) / _MOST_STEPS if change.any() else ():
                 places.append(middles[(passed >= level * passed[-1]).argmax(axis=0), np.arange(n.size)])
                 heights.append(sign * passed[-1] / _MOST_STEPS)
-        return Steps(chances[0], *np.reshape([places, heights], (2, -1, n.size)).transpose(0, 2, 1), error, loading)
+        place, height = np.reshape([places, heights], (2, -1, n.size)).transpose(0, 2, 1)
+        return Steps(chances[0], place, height, error, loading)
 
     @property
     def record(self) -> dict[str, Any]:

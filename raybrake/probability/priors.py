@@ -20,7 +20,7 @@ STEEP = 5.0  # a main law from this slope up may have a shallow one beside it. C
 
 _OF_THE_POPULATION = {
     "mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd", "truncate",
-    "trend_sd", *TorquePriors.model_fields, "weight_beta", "selection_pool",
+    "trend_sd", *TorquePriors.model_fields, "weight_beta", "timed_for_each_chosen",
     "noise_level_mean", "noise_level_sd", "exponent_sd", "scatter_dex_median", "ln_scatter_sd",
 }  # fmt: skip
 
@@ -42,7 +42,7 @@ class Priors(TorquePriors):
     log10_gamma_max: float = Field(-5.0, le=-2)
     ln_white_sd: float = Field(0.5, ge=0.1, le=3)
     trend_sd: float = Field(1.0, ge=0.01, le=3)
-    selection_pool: float = Field(3000.0, ge=1)
+    timed_for_each_chosen: float = Field(10.0, ge=1)
     weight_beta: float = Field(2.0, ge=1, le=100)
 
     slope_min: float = Field(1.0, ge=0, le=10)

@@ -56,7 +56,7 @@ def _pulsar_row(fit: StoredFit, pulsar: StoredPulsar) -> dict[str, Any]:
     row = {"Pulsar": pulsar.name, "Weight in the fit": own["information"]}
     if len(fit.summary.get("likelihoods", ())) > 1:
         row["Likelihood"] = own["likelihood"]
-    intervals = {"n": between, "Long-term n": long_term}
+    intervals: dict[str, Any] = {"n": between, "Long-term n": long_term}
     intervals |= {"Torque n": own.get("torque_quantiles")} if fit.torque else {"n_pl": own["n_pl_quantiles"]}
     for name, quantiles in (intervals | {"χ": own["chi_quantiles"]}).items():
         points = (f"{name}, {point}" for point in ("5%", "median", "95%"))

@@ -75,7 +75,7 @@ def _name_without_overlap(axis: Axes, places: Floats, names: list[str]) -> None:
     for place, name in zip(places, names, strict=True):
         for middle in place + _NAME_SIZE * _SIDES:
             if not any((abs(middle - other) < _NAME_SIZE).all() for other in written):
-                axis.text(*middle, literal(name), **style)
+                axis.text(middle[0], middle[1], literal(name), **style)
                 written.append(middle)
                 break
 

@@ -66,7 +66,7 @@ def _draw_mark(renderer: RendererPdf, mark: Mark) -> None:
 def _draw_label(renderer: RendererPdf, label: Label) -> None:
     outline, style = _outline(label.text), renderer.new_gc()
     style.set_linewidth(0)
-    before = outline.vertices[:, 0].max() / (2 if label.anchor == "middle" else 1)
+    before = np.asarray(outline.vertices)[:, 0].max() / (2 if label.anchor == "middle" else 1)
     placed = Affine2D().translate(-before, 0).rotate_deg(90 * label.is_upright).translate(label.x, HEIGHT - label.y)
     renderer.draw_path(style, outline, placed, (0, 0, 0))
 

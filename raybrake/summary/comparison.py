@@ -153,7 +153,7 @@ def left_out_scores(fit: StoredFit) -> LeftOutScores | None:
 
     if "log_likelihood" not in fit.tree.children:
         return None
-    levels = fit.tree["log_likelihood"]["n_meas"].values.reshape(-1, len(fit.names)).T
+    levels = fit.tree["log_likelihood"].to_dataset()["n_meas"].values.reshape(-1, len(fit.names)).T
     scores, unreliable = {}, []
     for name, own in zip(fit.names, levels, strict=True):
         log_weights, k = -own, 0.0

@@ -40,8 +40,8 @@ def restated(solution: Measured, is_kept: np.ndarray, glitches: Sequence[Glitch]
     y = whole_phase(solution, -middle, nu, nudot)[rows] - sum(whole_glitch(epochs, each, nu) for each in moved)
     row, residuals = fit_spin(epochs, y, solution.residuals.error[rows] / series_scale(epochs.order), nu, nudot, [])
     model = solution.model.take(rows)
-    is_used = model.design.any(axis=1)
-    names = tuple(name for name, used in zip(model.parameters, is_used, strict=True) if used)
+    is_used = np.count_nonzero(model.design, axis=1) > 0
+    names = tuple(model.parameters[row] for row in np.flatnonzero(is_used))
     model = model._replace(parameters=names, design=model.design[is_used], glitches=tuple(moved))
     return solution._replace(row=row, residuals=residuals, model=model, mid_mjd=solution.mid_mjd + middle / DAY)
 

@@ -22,7 +22,7 @@ def on_a_grid(table, chance):
     for n, error in zip(table["n_meas"], table["n_meas_err"], strict=True):
         sd = np.hypot(np.exp(ln_sigma), error)
         log_chance = chance(mu[:, None], sd, error).clip(-400) if chance else np.inf
-        level += stats.norm.logpdf(n, mu[:, None], sd) - (log_chance + np.exp(-log_chance) / 3000 if chance else 0)
+        level += stats.norm.logpdf(n, mu[:, None], sd) - (log_chance + np.exp(-log_chance) / 250 if chance else 0)
     weights = special.softmax(special.logsumexp(level, axis=1))
     return mu, weights.cumsum() - weights / 2, special.logsumexp(level) + np.log(0.05 * 0.075)
 

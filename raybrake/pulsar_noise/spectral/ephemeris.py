@@ -24,11 +24,12 @@ from raybrake.pulsar_noise.spectral.targets import Sums, jumps, over_stretches, 
 
 _DRAWS = 12  # of the noise
 _SIGNIFICANT = 2.0  # sigmas, from which a quick recovery that the file does not list is written
+_HELD = Glitch(np.nan, np.nan, np.nan, np.nan, np.nan)  # the errors of a glitch that is not fitted
 _USUAL_RECOVERY = 50 * DAY
 
 
 class Ephemeris(NamedTuple):
-    """`spin` is ν, ν̇ and ν̈ at the reference epoch. Each glitch has a twin in `glitch_errors`, of standard deviations.
+    """`spin` is ν, ν̇ and ν̈ at the reference epoch. `glitch_errors` are the glitches' standard deviations.
 
     `terms` are the corrections to the timing model's free terms, and `ahead` is the phase (s) by which each TOA leads
     this cubic and these glitches.
@@ -80,8 +81,8 @@ def _glitch(pulsar: Observed, peaks: Sequence[Peak], step: Step, epoch: float) -
     errors = [each._replace(nu_step=np.nan if number else error) for number, each in enumerate(quick)]
     errors += [each._replace(nu_step=np.nan) for each in slow]
     return (
-        Glitch(step.epoch, *lasting.tolist(), listed.nuddot_step, (*quick, *slow)).dated(epoch),
-        Glitch(np.nan, *lasting_errors.tolist(), np.nan, tuple(errors)),
+        Glitch._make([step.epoch, *lasting, listed.nuddot_step, (*quick, *slow)]).dated(epoch),
+        Glitch._make([np.nan, *lasting_errors, np.nan, tuple(errors)]),
     )
 
 
@@ -144,7 +145,7 @@ def ephemeris(
         spin=nu * (coefficients @ at_reference) + (nu, 0.0, 0.0),
         spin_errors=np.append(errors[:2], nuddot[1]),
         glitches=glitches,
-        glitch_errors=[*(Glitch(*[np.nan] * 5) for _ in others), *(error for _, error in fitted)],
+        glitch_errors=[*(_HELD for _ in others), *(error for _, error in fitted)],
         terms=dict(zip(pulsar.model.parameters, terms, strict=True)),
         ahead=phase - coefficients @ _cubic(pulsar.epochs) - of_glitches(pulsar.epochs),
     )
