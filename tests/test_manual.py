@@ -1,3 +1,4 @@
+import csv
 import re
 import shlex
 import shutil
@@ -30,16 +31,30 @@ def test_the_citation_is_of_this_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == raybrake.__version__
 
 
+def quoted_intervals(row):
+    numbers = re.findall(r"(\S+) \((\S+) to (\S+)\)", row.replace("−", "-"))
+    return [tuple(map(float, interval)) for interval in numbers]
+
+
 @needs_data
 @pytest.mark.slow
 def test_the_crabs_tutorial(tmp_path):
     text = (ROOT / "docs" / "crab.md").read_text()
-    for name in ("Crab.gro", "glitch.db"):
+    for name in ("Crab.gro", "glitch.db", "hxmt_pre_glitch.par", "hxmt_pre_glitch.tim"):
         shutil.copy(DATA / "crab" / name, tmp_path)
-    (tmp_path / "quoted.csv").write_text(re.search(r"```csv\n(.*?)```", text, re.S)[1])
+    for name, language in (("quoted.csv", "csv"), ("crab.toml", "toml")):
+        (tmp_path / name).write_text(re.search(rf"```{language}\n(.*?)```", text, re.S)[1])
     runs = [
-        command(*shlex.split(line), cwd=tmp_path)
-        for line in re.findall(r"^raybrake ((?:noise|analyse) .*)", text, re.M)
+        command(*shlex.split(line), cwd=tmp_path) for line in re.findall(r"^raybrake (noise .*|analyse .*)", text, re.M)
     ]
-    assert [run.returncode for run in runs] == [0, 0, 0], [run.stderr for run in runs]
+    assert [run.returncode for run in runs] == [0, 0, 0, 0], [run.stderr for run in runs]
+    assert ["add_glitches" in run.stderr + run.stdout for run in runs[:2]] == [True, False]
+    for name in ("crab.csv", "confirmed.csv"):
+        (found,) = csv.DictReader((tmp_path / name).read_text().splitlines())
+        quoted = quoted_intervals(re.search(rf"^\| `{name}`.*", text, re.M)[0])
+        for index, (median, low, high) in zip(("n", "n_long_term", "m"), quoted, strict=True):
+            fitted = [float(found[f"{index}_{point}"]) for point in ("median", "q05", "q95")]
+            # The sampler's stated error is 5% of the width, for the manual's run and for this one.
+            assert fitted == pytest.approx([median, low, high], abs=0.1 * (high - low)), (name, index)
+    assert (tmp_path / "par" / "J0534+2200.white.par").exists()
     assert raybrake.status(tmp_path / "young" / "fit.zarr")["likelihoods"] == {"spectral": 1, "quoted": 4}

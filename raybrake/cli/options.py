@@ -77,7 +77,7 @@ def law(flag: str, *, several: bool, help_text: str) -> Decorator:
 
 
 def part(*, several: bool) -> Decorator:
-    return click.option("--part", type=Words(several=several), metavar=_OWN, help="A part of the noise of your own.")
+    return click.option("--part", type=Words(several=several), metavar=_OWN, help="A noise component of your own.")
 
 
 def campaign(*, several: bool) -> Decorator:

@@ -10,7 +10,7 @@ Summary = Mapping[str, Any]
 _PULSARS_SHOWN, _ROWS_SHOWN = 15, 40
 _OF_THE_TORQUE = "The torque's own index, apart from the recovery from glitches and the secular anomaly:"
 _INDICES = {
-    "between": "n is the index between glitches: for a glitching pulsar it holds the recovery, and can be far above 3.",
+    "between": "n is the index between glitches. It includes any recovery from them, and so can be far above 3.",
     "long_term": "n is the long-term index: for a glitching pulsar it includes the glitches' steps in ν̇.",
 }
 

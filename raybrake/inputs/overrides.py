@@ -14,7 +14,8 @@ from raybrake.errors import InputError, suggestion
 from raybrake.files.columns import DAY
 from raybrake.files.settings import MAX_SPEC_BYTES, Settings, parse_toml, plain_key
 from raybrake.files.text import PathLike, read_text
-from raybrake.inputs.measurements import RECOVERING, Measurements
+from raybrake.inputs.measurement_columns import RECOVERING
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import FIRST_MJD, LAST_MJD
 from raybrake.physics.glitch import Glitch

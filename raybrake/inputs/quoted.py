@@ -8,7 +8,8 @@ import numpy as np
 
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike
-from raybrake.inputs.measurements import ALSO_LONG_TERM, COLUMNS, CheckedRows, Measurements, refuse_a_count_as_index
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, COLUMNS, refuse_a_count_as_index
+from raybrake.inputs.measurements import CheckedRows, Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.spin import resolve_spin
 

@@ -11,7 +11,7 @@ from raybrake.errors import InputError, suggestion
 from raybrake.files.behaviour import spread
 from raybrake.files.columns import YEAR
 from raybrake.files.numbers import decimal_marks, parse_number
-from raybrake.inputs.measurements import RECOVERING
+from raybrake.inputs.measurement_columns import RECOVERING
 from raybrake.physics.spindown import characteristic_age, dipole_field
 
 AGE = "age"

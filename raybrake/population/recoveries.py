@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special, stats
 
 from raybrake.compiled import Floats
-from raybrake.inputs.measurements import RECOVERING
+from raybrake.inputs.measurement_columns import RECOVERING
 from raybrake.physics.glitch import CATALOGUED_SCATTER, STEP_RANGE
 from raybrake.population.covariates import REFERENCE_AGE_YEARS
 from raybrake.population.model import Gaussian

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from raybrake.errors import InputError
 from raybrake.files.code_names import names_code
-from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM
+from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Nodes
 from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors

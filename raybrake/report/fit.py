@@ -85,7 +85,7 @@ def population_plots(fit: StoredFit) -> list[Plot]:
     plots = [
         Plot(
             "corner",
-            "The posterior of the population's mean and width. Contours hold 30, 50, 70 and 90%.",
+            "The posterior of the population's mean and width. Contours enclose 30, 50, 70 and 90%.",
             partial(fit_figures.corner, fit),
         ),
         Plot(

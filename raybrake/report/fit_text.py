@@ -29,7 +29,7 @@ TWO_INDICES = (
     "modelled, and its interval allows for how regular that cycle is. The two agree for a pulsar that did not glitch."
 )
 INDEX_FITTED = {
-    "between": "n is the index between glitches. For a glitching pulsar it holds the recovery, and can be far above 3.",
+    "between": "n is the index between glitches. It includes any recovery from them, and so can be far above 3.",
     "long_term": "n is the long-term index. For a glitching pulsar it includes the glitches' steps in ν̇.",
 }
 

@@ -75,11 +75,13 @@ def forecast_report(summary: Mapping[str, Any], curves: Mapping[str, Floats], co
     )
     plots = [
         Plot(
-            "population", "The population's widths. Bars hold 90% of the trials.", partial(_population_figure, summary)
+            "population",
+            "The population's widths. Bars enclose 90% of the trials.",
+            partial(_population_figure, summary),
         ),
         Plot(
             "pulsars",
-            "The pulsars that gain most. Bands hold 90% of the trials.",
+            "The pulsars that gain most. Bands enclose 90% of the trials.",
             partial(_pulsars_figure, summary, curves),
         ),
     ]

@@ -41,7 +41,7 @@ def _journal_row(pulsar: StoredPulsar) -> dict[str, Any]:
 def journal_table(stored: StoredPulsars) -> ShownTable:
     caption = (
         "For a paper: the pulsars by name, with medians and 90% intervals. The age is the characteristic one, and B "
-        "the dipole field. Where the data hold glitches, n is the index between them."
+        "the dipole field. Where the data contain glitches, n is the index between them."
     )
     rows = (_journal_row(stored.pulsar(row)) for row in np.argsort([name.lstrip("BJ") for name in stored.names]))
     return ShownTable.of_rows("journal", caption, rows)

@@ -88,7 +88,7 @@ def old_pulsars(fit: StoredFit) -> Figure:
     )
     axis.plot(levels, shares, color=BLUE, label=f"{ranks.size} old pulsars")
     axis.set(
-        xlim=(0, 1), ylim=(0, 1), xlabel="Credible level of the interval", ylabel="Share of intervals that hold n = 3"
+        xlim=(0, 1), ylim=(0, 1), xlabel="Credible level of the interval", ylabel="Share of intervals that cover n = 3"
     )
     legend(figure, axis)
     return figure

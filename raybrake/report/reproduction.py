@@ -90,7 +90,7 @@ def _discussion(constants: dict[str, float], cells: dict[tuple[float, str], Cell
             "why its intervals are narrower than ours at every M."
         ),
         "The coverage of χ": (
-            f"The paper's likelihood holds the true χ {paper.coverage('chi'):.0%} of the time, where 90% is claimed. "
+            f"The paper's likelihood covers the true χ {paper.coverage('chi'):.0%} of the time, where 90% is claimed. "
             "It takes the extra scatter of the cubic fit and the white noise for timing noise, and its prior is "
             f"centred far above the injected range. All three push χ up. "
             f"On the same data the calibrated likelihood gives {calibrated.coverage('chi'):.0%}, "

@@ -137,7 +137,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
             f"{label(name)} in {'–'.join(dict.fromkeys(f'{x:.0f}' for x in (np.min(shares), np.max(shares))))}%"
         )
     done = sum(cell.tally["done"] for cell in cells)
-    report.answer = [f"Over {done:,} fits, the 90% intervals hold the true {', '.join(spans)} of cases."]
+    report.answer = [f"Over {done:,} fits, the 90% intervals cover the true {', '.join(spans)} of cases."]
     judged = (cell for cell in cells if "verdict" in cell.to_dict())
     verdicts = [(f"{cell.label}: " if cell.swept else "") + cell.to_dict()["verdict"]["text"] for cell in judged]
     if own:
@@ -149,7 +149,7 @@ def study_report(summary: StudySummary, store: xr.Dataset) -> Report:
             tables.tables.append(coverage_table(summary.cells))
         report.answer.append(
             "Each sample has the fit's own pulsars, epochs, errors, noise and glitches, and truths near its posterior. "
-            "So this tests the method on such a sample, and not whether real pulsars have noise that no part describes."
+            "So this tests the method on such a sample, and not whether real pulsars have other kinds of noise."
         )
     elif any(cell.settings["truth"] == "fixed" for cell in cells):
         report.answer.append(

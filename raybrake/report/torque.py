@@ -113,6 +113,6 @@ def headline(torque: StoredTorque) -> ShownTable:
 def plot(fit: StoredFit, torque: StoredTorque) -> Plot:
     caption = (
         "Each pulsar's own indices, with 90% intervals, against the fitted torque and recovery. A long-term index is "
-        "shown where the data hold a glitch. The bands leave out any change of the torque's index with age."
+        "shown where the data contain a glitch. The bands leave out any change of the torque's index with age."
     )
     return Plot("torque", caption, partial(figure, fit, torque))

@@ -7,7 +7,8 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from raybrake.inputs.measurements import NEEDS, Measurements
+from raybrake.inputs.measurement_columns import NEEDS
+from raybrake.inputs.measurements import Measurements
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.inputs.measurements import ALSO_LONG_TERM
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM
 from raybrake.population.checks.concerns import some_names
 from raybrake.population.model import PopulationModel
 from raybrake.probability.tempering import effective_count

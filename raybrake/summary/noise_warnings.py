@@ -8,7 +8,8 @@ import numpy as np
 
 from raybrake.files.columns import DAY
 from raybrake.inputs.glitch_list import RIVAL_DATES
-from raybrake.inputs.measurements import RECOVERING, Measurements
+from raybrake.inputs.measurement_columns import RECOVERING
+from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks.concerns import Action, Concern, some_names
 from raybrake.population.checks.old_pulsars import OldPulsars, describe_old_pulsars
 from raybrake.store.fit import FittedNoise

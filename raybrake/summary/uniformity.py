@@ -57,6 +57,6 @@ def band(total: int, bins: int, level: float, *, simultaneous: bool = True) -> t
 
 
 def central_intervals(counts: NDArray[Any]) -> NDArray[Any]:
-    """From a histogram of ranks to one of the narrowest central interval that holds each truth."""
+    """From a histogram of ranks to one of the narrowest central interval that covers each truth."""
     half = counts.size // 2
     return counts[half:] + counts[:half][::-1]

@@ -20,7 +20,7 @@ class Verdict(TypedDict):
 
 
 def judge(coverage: Mapping[str, float], realizations: int, is_own: bool = False) -> Verdict:
-    """A parameter fails if its 90% intervals hold the truth less often than is tolerated, by two standard errors.
+    """A parameter fails if its 90% intervals cover the truth less often than is tolerated, by two standard errors.
 
     The pulsars of one realization share its errors, so the realizations alone set that standard error.
     """
@@ -28,7 +28,9 @@ def judge(coverage: Mapping[str, float], realizations: int, is_own: bool = False
     judged = {name: share for name, share in coverage.items() if is_own or name not in PARAMETERS}
     narrow = [name for name, share in judged.items() if share < least]
     shares = ", ".join(f"{name} in {judged[name]:.0%}" for name in narrow or judged)
-    held = f"In {realizations} {'realizations' if is_own else 'samples like its own'}, its 90% intervals hold {shares}."
+    held = (
+        f"In {realizations} {'realizations' if is_own else 'samples like its own'}, its 90% intervals cover {shares}."
+    )
     if narrow:
         remedy = "" if is_own else " Try --priors real, --noise-prior learned and --likelihood spectral."
         return {

@@ -15,7 +15,8 @@ from raybrake.files.text import PathLike
 from raybrake.inputs.cgro import read_cgro
 from raybrake.inputs.glitch_list import OF_A_LIST, read_glitch_list, with_glitches
 from raybrake.inputs.kinds import InputKind, kind_of
-from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements, read_rows, row_fault, with_residuals
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, row_fault
+from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
 from raybrake.inputs.monthly import read_monthly
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.quoted import read_quoted, with_second_indices

@@ -11,7 +11,8 @@ from raybrake.files.beside import as_list, is_ours, table_files
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, refuse_foreign
-from raybrake.inputs.measurements import Measurements, row_fault
+from raybrake.inputs.measurement_columns import row_fault
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.residuals_file import MAX_RESIDUAL_ROWS
 from raybrake.population.checks.concerns import some_names

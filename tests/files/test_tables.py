@@ -13,7 +13,7 @@ from raybrake.files import table as tables
 from raybrake.files.columns import Column
 from raybrake.files.numbers import parse_number
 from raybrake.files.text import read_bytes
-from raybrake.inputs.measurements import REQUIRED
+from raybrake.inputs.measurement_columns import REQUIRED
 from tests.helpers import DATA, needs_data
 
 CLEAN = """name,nu_hz,nudot_hz_s,t_obs_days,n_meas,n_meas_err,s_meas_s

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from raybrake.inputs.measurements import ALSO_LONG_TERM, Measurements
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM
+from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import to_normal
 from raybrake.population.checks.concerns import Action, Concern, leaving_out, some_names
 from raybrake.population.method import Model

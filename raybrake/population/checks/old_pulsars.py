@@ -22,7 +22,7 @@ _MOVED_RANK, _MOVED_LIMIT = 0.15, 1.3  # a change of prior that moves a probabil
 
 
 class OldPulsars(TypedDict):
-    """The shares of old pulsars whose 50% and 90% intervals hold n = 3. `verdict` is honest, too narrow or too wide."""
+    """How often old pulsars' 50% and 90% intervals cover n = 3. `verdict` is honest, too narrow or too wide."""
 
     pulsars: int
     inside50: float
@@ -56,7 +56,7 @@ def describe_old_pulsars(check: OldPulsars) -> str:
     fault = f"so the intervals are {degree}{check['verdict']}"
     judgement = "as often as they claim" if check["verdict"] == "honest" else fault
     return (
-        f"Of {check['pulsars']} old pulsars, whose true n is about 3, the 50% intervals hold it for "
+        f"Of {check['pulsars']} old pulsars, whose true n is about 3, the 50% intervals cover it for "
         f"{check['inside50']:.0%} and the 90% intervals for {check['inside90']:.0%}, {judgement}."
     )
 
