@@ -13,6 +13,7 @@ from raybrake.report.style import BLUE, GREY, literal, panels
 from raybrake.report.tables import ShownTable, interval_text
 
 Summary = Mapping[str, Any]
+_LINEAR_INDICES = 100  # beyond this, a linear axis would hide the fits near n = 3
 
 
 def answer(summary: Summary) -> list[str]:
@@ -25,6 +26,8 @@ def answer(summary: Summary) -> list[str]:
     best, second = sorted(fits, key=lambda fit: -fit["log_bayes_factor"])[:2]
     lead = -second["log_bayes_factor"]
     verdict = "That is strong evidence." if lead > STRONG_EVIDENCE else "That is too little to choose between them."
+    if (widened := lead - (second["wider_priors_change"] or 0.0)) <= STRONG_EVIDENCE < lead:
+        verdict = f"That depends on the priors: if they were twice as wide, it would be about {widened:.1f}."
     return [
         f"The data prefer {best['fit']} ({best['model']}) to {second['fit']} by ln B = {lead:.1f}. {verdict}",
         *changes,
@@ -98,6 +101,9 @@ def _figure(summary: Summary) -> Figure:
         low, median, high = fit["parameters"]["mu_pl"].values()
         axes[-1].errorbar(median, row, xerr=[[median - low], [high - median]], fmt="o", color=BLUE)
     axes[-1].axvline(3, color=GREY, linestyle=":")
+    if max(map(abs, axes[-1].get_xlim())) > _LINEAR_INDICES:
+        axes[-1].set_xscale("symlog", linthresh=10)
+        axes[-1].xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
     axes[-1].set(xlabel=r"$\mu_\mathrm{pl}$, with its 90% interval", ylim=(len(fits) - 0.5, -0.5))
     if summary["ranked"]:
         factors, errors = ([fit[key] for fit in fits] for key in ("log_bayes_factor", "log_bayes_factor_error"))

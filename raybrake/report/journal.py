@@ -18,7 +18,9 @@ from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 _MOST_NAMED = 15
 _HAS_A_DIRECTION = 0.5  # radians, within which the 90% interval of n must fix an arrow
 _ARROW, _NAME_SIZE = 0.07, np.array([0.11, 0.022])  # as shares of the axes
-_SIDES = np.array([(-0.56, 0), (-0.3, 0.9), (-0.3, -0.9), (0.3, 0.9)])  # of a pulsar, in the sizes of a name
+_SIDES = np.array(
+    [(-0.56, 0), (-0.3, 0.9), (-0.3, -0.9), (0.3, 0.9), (0.56, 0), (0.3, -0.9)]
+)  # of a pulsar, in the sizes of a name
 
 
 def _journal_row(pulsar: StoredPulsar) -> dict[str, Any]:
@@ -28,7 +30,7 @@ def _journal_row(pulsar: StoredPulsar) -> dict[str, Any]:
     row = {
         "Pulsar": pulsar.name,
         "ν (Hz)": float(nu),
-        "Age (kyr)": float(characteristic_age(nu, nudot) / YEAR / 1e3),
+        "Age (kyr)": float(f"{characteristic_age(nu, nudot) / YEAR / 1e3:.3g}"),
         "B (10¹² G)": float(dipole_field(nu, nudot) / 1e12),
         "Span (yr)": float(pulsar.row.get("t_obs_days", math.nan) * DAY / YEAR),
         "Glitches": pulsar.glitches_in_span if pulsar.toas else None,
@@ -74,7 +76,8 @@ def _name_without_overlap(axis: Axes, places: Floats, names: list[str]) -> None:
     style["bbox"] = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
     for place, name in zip(places, names, strict=True):
         for middle in place + _NAME_SIZE * _SIDES:
-            if not any((abs(middle - other) < _NAME_SIZE).all() for other in written):
+            hides_a_pulsar = (abs(middle - places) < _NAME_SIZE / 2).all(axis=1).any()
+            if not hides_a_pulsar and not any((abs(middle - other) < _NAME_SIZE).all() for other in written):
                 axis.text(middle[0], middle[1], literal(name), **style)
                 written.append(middle)
                 break

@@ -22,10 +22,12 @@ _MATHS = {
     "√": r"\surd", "≤": r"\le", "×": r"\times", "≠": r"\ne", "±": r"\pm", "−": "-",
     "²": "^2", "⁻¹": "^{-1}", "¹²": "^{12}", "Ṗ": r"\dot P",
     "Ḃ": r"\dot B", "τ": r"\tau", "ε": r"\epsilon", "ν\u0308": r"\ddot\nu",
-    "₀": "_0", "₁": "_1", "₂": "_2",
+    "₁₀": "_{10}", "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip
+_MATHS |= {f"{name}_{of}": rf"{_MATHS.get(name, name)}_\mathrm{{{of}}}" for name in "μσn" for of in ("pl", "obs")}
 _LATEX |= {symbol: f"${code}$" for symbol, code in _MATHS.items()}
+_ROWS_ON_A_PAGE = 36
 _PLAINLY = 3  # powers of ten in the last digit, beyond which a factor is written out
 _SPECIAL = re.compile("|".join(map(re.escape, sorted(_LATEX, key=len, reverse=True))) + r"|[^\x20-\xff]")
 
@@ -104,10 +106,15 @@ class ShownTable:
 
     def latex(self) -> str:
         alignment = "".join("l" if values and type(values[0]) is str else "r" for values in self.columns.values())
-        head, *body = (" & ".join(map(_latex_cell, row)) + r" \\" for row in (tuple(self.columns), *self.rows))
-        return "\n".join(
-            [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
+        end = r" \\[2pt]" if any(isinstance(cell, Rounded) for row in self.rows for cell in row) else r" \\"
+        head, *body = (" & ".join(map(_latex_cell, row)) + end for row in (tuple(self.columns), *self.rows))
+        top, bottom = (
+            [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline"],
+            [r"\hline", r"\end{tabular}", ""],
         )
+        # A tabular cannot break across pages, so a long table is several.
+        pages = [body[start : start + _ROWS_ON_A_PAGE] for start in range(0, max(len(body), 1), _ROWS_ON_A_PAGE)]
+        return "\n".join(line for page in pages for line in (*top, *page, *bottom))
 
     def write(self, folder: Path) -> None:
         write_csv(folder / f"{self.name}.csv", self.columns)

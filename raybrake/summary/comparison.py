@@ -211,7 +211,7 @@ def compare_fits(fits: Sequence[StoredFit], names: Sequence[str]) -> dict[str, A
             found |= {"prior_correction": corrections[row], "wider_priors_change": wider[row] - wider[best]}
             found |= _against_the_best(own, scores[best])
         if own and own.unreliable:
-            notes.append(f"{name}: the leave-one-out score is rough, as {some_names(own.unreliable)} sways the fit.")
+            notes.append(f"{name}: the leave-one-out score is rough for {some_names(own.unreliable)}.")
         if (fit.summary.get("misfit") or {}).get("failed"):
             notes.append(f"{name}: its model does not fit these pulsars, whatever its rank.")
         rows.append(found)

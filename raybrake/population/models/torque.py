@@ -35,7 +35,7 @@ class Torque(Extension):
         "recovery_scatter": "scatter of ln recovery",
         "secular_scale": "scale of the secular anomaly at 100 kyr",
         "secular_mean": "mean secular anomaly at 100 kyr",
-        "secular_exponent": "their exponent of age",
+        "secular_exponent": "exponent of age in the secular anomaly",
     }
     sections: ClassVar = {"recovery": RECOVERY, "secular": SECULAR}
     groups = ("recovering",)
