@@ -20,7 +20,7 @@ from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED, Peak
 
 _IMPROBABLE = -4.5  # in ln odds against the chosen parts
 _FEWEST_EFFECTIVE = 20  # fewer leave the ends of an interval in doubt by a fifth of its width
-_SLOW_AND_SEEN = np.array([0.2, 3.0])  # cycles in the span: those that mimic ν̈, and those that the data measure
+_SLOW, _SEEN = np.geomspace(0.003, 1, 12), 3.0  # cycles in the span: those that mimic ν̈, and those that are measured
 _CLOSER = 1.6  # the share beyond the k-th last representative grows as this power of k
 _BATCH, _MOST_DRAWS = 128, 1024  # powers of two, for evenly spread points
 _EFFECTIVE = 200  # for a branch that has all the probability; evenly spread draws are worth several times as many
@@ -59,8 +59,9 @@ class Branch(NamedTuple):
         The few draws with most slow power decide the ends of n's interval, so they lie closer together there.
         """
         noise, weights = self.peak.noise, self.sample.weights
-        slow, seen = part_power(noise.parts, noise.values(self.sample.z), _SLOW_AND_SEEN / span).T
-        order = np.argsort(slow / seen)
+        power = part_power(noise.parts, noise.values(self.sample.z), np.append(_SLOW, _SEEN) / span)
+        nuddot_variance = power[:, :-1] @ _SLOW**7  # ∝ ∫ f⁶ P df, in equal steps of ln f
+        order = np.argsort(nuddot_variance / power[:, -1])
         edges = 1 - np.linspace(1, 0, count + 1) ** _CLOSER
         rows = np.searchsorted(weights[order].cumsum(), (edges[1:] + edges[:-1]) / 2)
         return order[np.minimum(rows, order.size - 1)], np.diff(edges)
