@@ -5,13 +5,12 @@ They cover only what raybrake wrote, so a user may add attributes and groups.
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 Metadata = dict[str, Any]
 _FIRST_FORMAT = 5
 _HEADER, _LAYOUT = "header_checksum", "layout_checksum"
-_ATTRIBUTES = ("kind", "seed", "spec", "inputs", "versions", "resumed_by", "stan", "summary", "command", "every_chunk")
 
 
 def _crc(value: Any) -> int:
@@ -46,10 +45,13 @@ def layout_checksum(root: Metadata) -> dict[str, str]:
     return {_LAYOUT: json.dumps([_layout_crc(root, names), names])}
 
 
-def header_checksum(attributes: Mapping[str, Any]) -> dict[str, int]:
+def header_checksum(attributes: Mapping[str, Any], changed: Iterable[str]) -> dict[str, str]:
+    """Of the attributes that it covered already, and those that raybrake has just `changed`."""
     if attributes["raybrake_format"] < _FIRST_FORMAT:
         return {}
-    return {_HEADER: _crc([attributes.get(name) for name in _ATTRIBUTES])}
+    covered = json.loads(attributes[_HEADER])[1] if _HEADER in attributes else []
+    names = sorted({*covered, *changed} - {_HEADER})
+    return {_HEADER: json.dumps([_crc({name: attributes[name] for name in names}), names])}
 
 
 def is_intact(root: Metadata) -> bool:
@@ -59,6 +61,6 @@ def is_intact(root: Metadata) -> bool:
         if not attributes["ready"] or (attributes["raybrake_format"] < _FIRST_FORMAT and _HEADER not in attributes):
             return True
         crc, names = json.loads(attributes[_LAYOUT])
-        return bool(header_checksum(attributes)[_HEADER] == attributes[_HEADER] and _layout_crc(root, names) == crc)
+        return bool(header_checksum(attributes, ())[_HEADER] == attributes[_HEADER] and _layout_crc(root, names) == crc)
     except (KeyError, ValueError, TypeError, AttributeError):
         return False

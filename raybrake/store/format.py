@@ -106,11 +106,11 @@ def mark_ready(group: zarr.Group) -> None:
         warnings.filterwarnings("ignore", message="Consolidated metadata|Object at")
         root = zarr.consolidate_metadata(group.store)
         written = json.loads(root.metadata.to_buffer_dict(default_buffer_prototype())["zarr.json"].to_bytes())
-        _update(root, {"ready": 1} | layout_checksum(written))
+        _update(root, root.attrs.asdict() | {"ready": 1} | layout_checksum(written))
 
 
 def _update(root: zarr.Group, changes: dict[str, Any]) -> None:
-    root.update_attributes(changes | header_checksum(root.attrs.asdict() | changes))
+    root.update_attributes(changes | header_checksum(root.attrs.asdict() | changes, changes))
 
 
 def update_header(url: str, changes: dict[str, Any]) -> None:

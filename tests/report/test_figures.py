@@ -35,8 +35,8 @@ def test_fit_figures_draw_the_stored_values(stores):
     n, density = lines(raybrake.figure(store, "predictive").axes[0])["injected"].T
     np.testing.assert_allclose(density, stats.norm.pdf(n, 4, 0.5), rtol=1e-3)
     information = tree["pulsars"]["information"].values
-    stars = raybrake.figure(store, "p_pdot").axes[0].collections[1].get_offsets()
-    np.testing.assert_allclose(stars[:, 0], 1 / tree["observed_data"]["nu_hz"].values[information >= 0.1])
+    points = raybrake.figure(store, "p_pdot").axes[0].collections[0].get_offsets()
+    np.testing.assert_allclose(np.sort(points[:, 0]), np.sort(1 / tree["observed_data"]["nu_hz"].values))
     axis, quantiles = raybrake.figure(store, "intervals").axes[0], tree["pulsars"]["n_pl_quantiles"].values
     quantiles = quantiles[np.argsort(-information)]
     assert list(axis.lines[0].get_xdata()) == list(quantiles[:, 1])

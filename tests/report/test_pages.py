@@ -57,16 +57,19 @@ def test_page_stands_alone_sorts_and_filters_in_a_browser(report, tmp_path):
     const table = document.querySelector("#table-pulsars"), input = table.querySelector("input");
     const names = () => [...table.querySelectorAll("tbody tr:not([hidden])")].map(row =>
     row.cells[0].textContent.trim()); const images = [...document.images].filter(image => image.naturalWidth >
-    400).length; table.querySelectorAll("th button")[2].click();
+    400).length; table.querySelectorAll("th button")[3].click();
     const sorted = names();
     input.value = "=1";
     input.dispatchEvent(new Event("input"));
     return JSON.stringify([images, sorted, names(), document.querySelector(".answer").textContent]);
     """
     images, in_order, filtered, answer = json.loads(in_a_browser(report / "index.html", script, tmp_path))
-    table = raybrake.read_measurements(report / "t.csv")
+    table = raybrake.open_store(report / "fit.zarr")["pulsars"]
     assert images == len(raybrake.figure_names(report / "fit.zarr"))
-    assert (in_order, filtered) == (list(table["name"][np.argsort(table["n_meas"])]), ["=1+1"])
+    assert (in_order, filtered) == (
+        list(table["pulsar"].values[np.argsort(table["n_alone_quantiles"].values[:, 1])]),
+        ["=1+1"],
+    )
     assert f"μpl = {as_text(raybrake.status(report / 'fit.zarr')['mu_pl']['median'])} (" in answer
 
 

@@ -4,7 +4,7 @@ import shlex
 import pytest
 
 import raybrake
-from raybrake.workflows import measuring, noise
+from raybrake.workflows import measuring, noise_fits
 from tests.helpers import ROOT, command
 
 QUICK = {"engine": "quadrature", "progress": False}
@@ -22,7 +22,7 @@ def test_a_bad_pulsar_is_survived_and_a_second_run_does_only_what_is_new(tmp_pat
 
     tim.write_text(sound)
     calls = []
-    for module, name in ((measuring, "_measure_checked"), (noise, "fit_noise")):
+    for module, name in ((measuring, "_measure_checked"), (noise_fits, "fit_noise")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, real=real, name=name, **k: calls.append(name) or real(*a, **k))
     second = raybrake.analyse(tmp_path / "psr", out=tmp_path / "out", **QUICK).summary

@@ -126,8 +126,8 @@ def test_a_table_shows_a_limit_as_one(tmp_path):
     quoted("deletes-own-input/q.csv", out=tmp_path / "fit.zarr")
     raybrake.write_report(tmp_path / "fit.zarr", tmp_path / "r")
     shown = pd.read_csv(tmp_path / "r/tables/pulsars.csv", index_col="Pulsar").loc["E"]
-    assert shown["n_meas"] == "< 3"
-    assert np.isnan(shown["n alone median"])
+    assert shown["n, median"] == "< 3"
+    assert np.isnan(shown["n, 95%"])
 
 
 def test_a_series_in_tcb_is_no_glitch(tmp_path):

@@ -7,8 +7,9 @@ import pytest
 from astropy import units
 
 import raybrake
+from raybrake.pulsar_noise.likelihoods import spectral
 from raybrake.timing import barycentre
-from raybrake.workflows import noise as noise_workflow
+from raybrake.workflows import noise_fits
 from tests import independent
 from tests.helpers import assert_probabilities
 
@@ -57,7 +58,8 @@ def test_draws_of_one_pulsar_follow_its_quantiles(noise):
 
 def test_a_finished_noise_fit_is_not_repeated(noise, monkeypatch):
     wanted = raybrake.fit(noise._fitted.measurements, likelihood="spectral", priors="real", **QUICK).summary
-    monkeypatch.setattr(noise_workflow, "fit_noise", None)
+    for module in (noise_fits, spectral):
+        monkeypatch.setattr(module, "fit_noise", None)
     assert raybrake.fit(noise, **QUICK).summary == wanted
     with pytest.raises(raybrake.InputError, match="fitted with another log_chi_sd"):
         raybrake.fit(noise, priors="wide", **QUICK)

@@ -1,5 +1,7 @@
 """Pulsars with decades of data. `python -m analysis.long_series` runs the same kinds in bulk."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,7 +70,8 @@ def test_with_no_glitch_in_view_the_long_term_index_is_the_one_measured():
     assert found.columns["n_long_term_median"] == pytest.approx(np.sum(cases, axis=1), abs=0.15)
     np.testing.assert_allclose(interval(found.columns, "n_long_term"), interval(found.columns))
     assert list(found.columns["unrepaid"]) == [0, 1, 1, 0, 1]
-    assert any("P1, P2, P4" in text and "may be a recovery" in text for text in found.summary["warnings"])
+    (warning,) = (text for text in found.summary["warnings"] if "may be a recovery" in text)
+    assert re.findall(r"P\d", warning.split("\n")[0]) == ["P1", "P2", "P4"]
 
 
 def test_each_stretch_has_its_own_index_and_the_age_has_the_steps(tmp_path):
