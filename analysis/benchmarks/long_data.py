@@ -20,7 +20,7 @@ from raybrake.studies.study import StudyPlan
 from raybrake.summary.calibration import read_constants
 
 sys.path.append(str(ROOT))
-from tests import decades
+from tests import decades, independent
 
 TIMER = """
 import json, sys, time, raybrake
@@ -30,6 +30,7 @@ getattr(raybrake, name)(*arguments, **settings)
 print(time.process_time() - start, file=open("seconds", "w"))
 """
 ALONE = {"workers": 1, "progress": False}
+_DOUBTFUL_SIZE = 3e-11  # Δν/ν, at the edge of what that pulsar's noise hides
 QUICK = {"engine": "quadrature", "priors": "real"}
 TORQUE = QUICK | {"population": "torque"}
 OWN_SWEEP = {
@@ -90,6 +91,30 @@ def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
             yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1)
 
 
+def real_pulsars(options: argparse.Namespace) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as name:
+        raybrake.simulate(pulsars=1, out=Path(name, "1.csv"))
+        copies = Copy(Path(name, "now"), None), Copy(Path(name, "release"), RELEASE)
+        for path in options.real:
+            glitches = {"glitches": str(options.glitches.resolve())} if options.glitches else {}
+            call, warm_up = ("noise", [str(path.resolve())], ALONE | glitches), ("noise", [f"{name}/1.csv"], ALONE)
+            now, before = (_cpu_seconds(copy, call, warm_up) for copy in copies)
+            yield row(f"`noise` on {path.name}", duration(now), f"{RELEASE}: {duration(before)}", now / before, "≤", 1)
+
+
+def doubtful_glitches(options: argparse.Namespace) -> Iterator[str]:
+    columns, plain, _ = independent.pulsar(np.random.default_rng(0), 4, toas=9000, loudness=1)
+    epochs = np.ptp(plain.t) * np.random.default_rng(1).uniform(-0.45, 0.45, 10)
+    steps = _DOUBTFUL_SIZE * np.maximum(plain.t[:, None] - epochs, 0).sum(axis=1)
+    steps -= np.polynomial.Polynomial.fit(plain.t, steps, 3, w=1 / plain.error)(plain.t)
+    glitching = plain._replace(residual=plain.residual - steps)
+    tables = (independent.table([(columns, each, None)]) for each in (glitching, plain))
+    ten, none = in_turns(*(partial(raybrake.noise, table, **ALONE) for table in tables), repeats=1)
+    yield row(
+        "`noise`, 9,000 TOAs, ten doubtful glitches", duration(ten), f"none: {duration(none)}", ten / none, "≤", 3
+    )
+
+
 def laws(options: argparse.Namespace) -> Iterator[str]:
     table = raybrake.simulate(pulsars=200, nudot_min=1e-14)
     torque, *others = in_turns(*(partial(raybrake.fit, table, law=law, **TORQUE) for law in ("none", *LAWS)), repeats=1)
@@ -106,7 +131,9 @@ def _growth(work: str, small: partial, large: partial) -> Iterator[str]:
 
 def long_growth(options: argparse.Namespace) -> Iterator[str]:
     tables = (decades.table([decades.KINDS["loud"](np.random.default_rng(0), toas=toas)]) for toas in (500, 5000))
-    yield from _growth("`noise`, 5,000 loud TOAs", *(partial(raybrake.noise, table, **ALONE) for table in tables))
+    yield from _growth(
+        "`noise`, 5,000 TOAs with strong red noise", *(partial(raybrake.noise, table, **ALONE) for table in tables)
+    )
     tables = (raybrake.simulate(pulsars=count, nudot_min=1e-14) for count in (50, 500))
     yield from _growth(
         "`torque`, 500 pulsars", *(partial(raybrake.fit, table, population="torque", **QUICK) for table in tables)
@@ -140,4 +167,4 @@ def own_sweep(options: argparse.Namespace) -> Iterator[str]:
     yield from tenfold("1,000 fits of a user's", partial(raybrake.study, OWN_SWEEP, progress=False), 2, 1000)
 
 
-BENCHMARKS = (beside_the_release, laws, long_growth, forecast, own_sweep)
+BENCHMARKS = (beside_the_release, real_pulsars, doubtful_glitches, laws, long_growth, forecast, own_sweep)

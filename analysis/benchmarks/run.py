@@ -5,6 +5,7 @@ python analysis/benchmarks/run.py [--catalogue FILE] [NAME ...]
 
 import argparse
 import os
+from pathlib import Path
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"  # before NumPy is imported
@@ -24,6 +25,8 @@ if __name__ == "__main__":
     parser.add_argument("--table", metavar="TABLE.csv", help="for `spectral` [a simulated pulsar]")
     parser.add_argument("--pulsar", metavar="NAME", help="which pulsar of that table")
     parser.add_argument("--multi-band", metavar="TABLE.csv", help="one pulsar without DMX, for `multi_band` [skipped]")
+    parser.add_argument("--real", type=Path, action="append", default=[], help="an input for `real_pulsars`")
+    parser.add_argument("--glitches", type=Path, help="a list of glitches for those")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(benchmarks):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
