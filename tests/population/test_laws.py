@@ -144,7 +144,9 @@ def test_stan_agrees_on_each_law(name):
     for parameter in (*load_law(name).priors, "recovering_share"):
         draws = stan.tree["posterior"][parameter].values.reshape(-1, 1)
         effective = 1 / (1 / stan.summary["diagnostics"]["ess"][parameter] + 1 / 1000)
-        assert_probabilities((draws < list(general[parameter].values())).mean(axis=0), effective)
+        assert_probabilities(
+            (draws < list((general | general["recovery"])[parameter].values())).mean(axis=0), effective
+        )
 
 
 @pytest.mark.slow

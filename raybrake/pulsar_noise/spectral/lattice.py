@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED
 from raybrake.pulsar_noise.spectral.targets import NUDDOT
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
-_LINES, _FEWEST_LINES = 36, 3  # draws, which place the ends of an interval to 3% of its width
+_LINES, _FEWEST_LINES = 36, 3  # draws, which usually place the ends of an interval to 3% of its width
 _MANY_MODES = 0.15  # of the degrees of freedom
 # Where red noise swamps the white, the data fix χ = r e whatever r is. A χ this far past its bound is moved inside.
 _PAST_THE_BOUND = 1.0
