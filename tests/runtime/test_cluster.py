@@ -101,7 +101,7 @@ def test_analyse_takes_local_files_and_its_report_comes_home(cluster, tmp_path, 
     found = command("submit", "--address", cluster.jobs, "--json", "--", *words, env=cluster.env | elsewhere)
     assert found.returncode == 0, found.stderr
     assert "of 3 pulsars" in Path("my report/index.html").read_text()
-    assert len(list(Path("my report/pulsars").iterdir())) == 3
+    assert len(list(Path("my report/pulsars").glob("*.html"))) == 3
     assert cluster.run("job", json.loads(found.stdout)["job"], "--fetch", "later").returncode == 0
     assert raybrake.status("later/my report/fit.zarr") == raybrake.status("my report/fit.zarr")
 
