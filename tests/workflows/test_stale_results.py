@@ -1,5 +1,6 @@
 """A result is that of its inputs, whatever the folder held before."""
 
+import dataclasses
 import json
 import shutil
 
@@ -22,7 +23,9 @@ GLITCHING = {"pulsars": 2, "toas": 40, "nudot_min": 1e-12, "glitch_rate": 0.3, "
 @pytest.fixture
 def no_figures(monkeypatch):
     """They take most of the time, and other tests draw them."""
+    write = Report.write
     monkeypatch.setattr(Report, "plots", [])
+    monkeypatch.setattr(Report, "write", lambda report, *where: write(dataclasses.replace(report, lead=None), *where))
     monkeypatch.setattr("raybrake.report.page.Section.__bool__", lambda section: False)
 
 
