@@ -12,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 import raybrake
-from raybrake.pulsar_noise.spectral import branches, peak
+from raybrake.pulsar_noise.spectral import branches, fast_fit, lattice, peak
 from raybrake.pulsar_noise.spectral.cycles import fit as cycles
 from raybrake.timing.restating import restated
 from raybrake.workflows.noise import fitted_in
@@ -43,7 +43,9 @@ def with_more_draws(table):
     with (
         mock.patch.multiple(branches, _EFFECTIVE=10 * branches._EFFECTIVE, _MOST_DRAWS=8 * branches._MOST_DRAWS),
         mock.patch.multiple(cycles, _EFFECTIVE=10 * cycles._EFFECTIVE, _DRAWS=10 * cycles._DRAWS),
+        mock.patch.object(lattice, "_LINES", 4 * lattice._LINES),
         mock.patch.object(peak, "_ENOUGH", peak._ENOUGH / 10),
+        mock.patch.object(fast_fit, "_ENOUGH", fast_fit._ENOUGH / 10),
     ):
         return ends(table)
 

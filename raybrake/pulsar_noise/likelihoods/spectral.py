@@ -3,16 +3,46 @@
 `pulsar_noise/spectral` does the work for each pulsar. Here its nodes get their prior, and ν̈ becomes n.
 """
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Likelihood, Nodes
 from raybrake.pulsar_noise.both_indices import with_long_term
-from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS, NodeSet
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
 from raybrake.pulsar_noise.spectral.observed import observed
+
+_LN_WIDTH_BIN, _MOST_CLUSTERS = 0.9, 8  # these widen a long-term interval by up to a tenth
+
+
+def _clustered(nodes: NoiseNodes) -> NoiseNodes:
+    """A cycle's draws whose long-term Gaussians are alike get one with their moments, which spares the population work.
+
+    Each keeps its own χ and slope.
+    """
+    sd = np.sqrt(nodes.variance[:, LONG_TERM])
+    mean = nodes.nuddot[:, LONG_TERM]
+    width_class = np.floor(np.log(sd / np.median(sd)) / _LN_WIDTH_BIN).clip(-2, 2)
+    label = np.zeros(mean.size, int)
+    for own in (width_class == each for each in np.unique(width_class)):
+        places = (stats.rankdata(mean[own]) - 0.5) / own.sum()
+        count = np.clip(round(2 * mean[own].std() / np.median(sd[own])), 1, _MOST_CLUSTERS)
+        label[own] = label.max() + 1 + np.floor(count * np.arccos(1 - 2 * places) / math.pi)  # finer in the tails
+    label = np.unique(label, return_inverse=True)[1]
+
+    def average(values: Floats) -> Floats:
+        return (np.bincount(label, values) / np.bincount(label))[label]
+
+    means = np.column_stack([average(each) for each in nodes.nuddot.T])
+    misses = nodes.nuddot - means
+    variance = np.column_stack([average(each) for each in (nodes.variance + misses**2).T])
+    return nodes._replace(nuddot=means, variance=variance, covariance=average(nodes.covariance + misses.prod(axis=1)))
 
 
 def _in_order(fit: NodeSet, log_weight: Floats, target: int) -> Nodes:
@@ -35,7 +65,8 @@ def nodes_of(fits: Sequence[NodeSet], choices: Choices) -> Nodes:
 
 def nodes_of_fits(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
     target = LONG_TERM if choices.takes_both or choices.which_index == "long_term" else BETWEEN
-    return nodes_of([fit.node_set(target) for fit in fits], choices)
+    sets = (fit.node_set(target) for fit in fits)
+    return nodes_of([own._replace(nodes=_clustered(own.nodes)) if own.has_cycle else own for own in sets], choices)
 
 
 def tabulate(measurements: Measurements, choices: Choices) -> Nodes:

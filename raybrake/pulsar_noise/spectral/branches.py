@@ -111,8 +111,9 @@ def _sampled(peak: Peak, choice: Choice, names: list[str], share: float) -> tupl
         ln_e.append(own_ln_e)
         return log_likelihood + noise.log_prior
 
-    effective = _EFFECTIVE * math.sqrt(share)
-    sample = sample_posterior(log_weight, start, batch=_BATCH, effective=effective, most=_MOST_DRAWS)
+    effort = math.sqrt(share)
+    most = math.ceil(_MOST_DRAWS * effort)
+    sample = sample_posterior(log_weight, start, batch=_BATCH, effective=_EFFECTIVE * effort, most=most)
     return sample, np.concatenate(ln_e)
 
 

@@ -1,7 +1,8 @@
-"""The fast red noise that the data call for, with the slow parts and the linear model summed out.
+"""The fast red noise that the data call for, with the slow components and the linear model marginalised.
 
-Hundreds of modes measure it, so it is held at its most likely values, as the white noise is. It trades against the
-white noise and the jitter, so a factor on each is fitted with it.
+Hundreds of modes measure it, so it is fixed at its most probable values, as the white noise is. It trades against the
+white noise and the jitter, so a factor on each is fitted with it. Where it is faint, many shapes are about equally
+likely. A weak prior on the shape then keeps the fit from ending at a different one after each small change of the data.
 """
 
 import math
@@ -20,11 +21,12 @@ from raybrake.pulsar_noise.spectral.observed import Observed
 from raybrake.pulsar_noise.spectral.white import White
 
 # The parameters are logs: of the power, the zero, the first pole, the poles' ratio, and the two factors.
-_FIRST_SHAPE = np.log([4.0, 1.0, 10.0])  # about a slope of 5
+_SHAPE = slice(1, 4)
+_USUAL_SHAPE, _SHAPE_SD = np.log([4.0, 1.0, 10.0]), 2.0  # a slope of about 5, with 2 to 8 within two deviations
 _LOWEST = np.array([-np.inf, math.log(0.1), math.log(0.3), math.log(1.3), -np.inf, -np.inf])  # poles stay apart
-_REACH = 2.5  # in each log: the width of a weak prior on a step, which holds still what the data do not measure
+_REACH = 2.0  # in each log: the longest step, which also damps the steps in what the data do not measure
 _DIFFERENCE = 1e-4  # in each log, for derivatives
-_MOST_STEPS, _ENOUGH = 20, 0.2  # the fit ends when a step gains less than this in ln L
+_MOST_STEPS, _ENOUGH = 20, 0.005  # the fit ends when a step gains less than this in ln L
 _AS_FLAT = 100.0  # times the data: the prior that stands for a flat one on a term of the design
 _PROBES = 16  # draws that stand for the posterior of the slow parts
 _TIED_AT = np.array([2.0, 6.0])  # times the split: where the fast noise has most of the power, and well beyond
@@ -82,14 +84,15 @@ class _Likelihood:
         return self.white.scaled(own, shared)._replace(fast=FastNoise(self.split, power, zero, (pole, pole * ratio)))
 
     def at(self, logs: Floats) -> _Point:
-        """ln L, from the QR factors of the whitened columns and data, under a unit prior on each amplitude."""
+        """The log posterior, from the QR factors of the whitened columns and data. Amplitudes have unit priors."""
         whitener = self.noise(logs).whitener(self.pulsar)
         prior = np.eye(len(self.rows), order="F")
         prior[-1, -1] = 0.0
         block = min(_QR_BLOCK, len(prior))
         root = lapack.dtpqrt(0, block, prior, whitener.whiten(self.rows).T, overwrite_a=1, overwrite_b=1)[0]
         *pivots, misfit = abs(root.diagonal())
-        return _Point(logs, float(-whitener.log_det - np.log(pivots).sum() - misfit**2 / 2), root)
+        oddness = (((logs[_SHAPE] - _USUAL_SHAPE) / _SHAPE_SD) ** 2).sum()
+        return _Point(logs, float(-whitener.log_det - np.log(pivots).sum() - (misfit**2 + oddness) / 2), root)
 
     def gradient(self, point: _Point, is_free: np.ndarray) -> Floats:
         """It is that of the mean ln L of what the columns leave, over their posterior (Fisher's identity)."""
@@ -105,10 +108,11 @@ class _Likelihood:
         gradient, level = np.zeros(is_free.size), mean_level(point.logs)
         for k in np.flatnonzero(is_free):
             gradient[k] = (mean_level(point.logs + _DIFFERENCE * np.eye(is_free.size)[k]) - level) / _DIFFERENCE
+        gradient[_SHAPE] -= (point.logs[_SHAPE] - _USUAL_SHAPE) / _SHAPE_SD**2
         return gradient
 
     def curvature(self, logs: Floats) -> Floats:
-        """Whittle's information, which is only a guide for uneven epochs, plus the weak prior's."""
+        """Whittle's information, which is only a guide for uneven epochs, plus the damping."""
         pulsar = self.pulsar
         cycles = np.geomspace(1, pulsar.observation_epochs.t.size / 2, _FREQUENCIES)
         frequency = cycles / pulsar.span
@@ -132,7 +136,7 @@ def _start(held: Held, white: White, errors: Floats) -> Floats:
     # Until now the white noise and the jitter have stood in for the fast noise.
     stated = np.median(errors**2) * math.exp(-2 * held.ln_e)
     factors = np.minimum(stated / np.array([np.median(white.usual_variance), white.usual_jitter.max() + 1e-300]), 1.0)
-    return np.concatenate([np.log(held.power(np.array([2 * held.split]))), _FIRST_SHAPE, np.log(factors)])
+    return np.concatenate([np.log(held.power(np.array([2 * held.split]))), _USUAL_SHAPE, np.log(factors)])
 
 
 def fit_fast_noise(pulsar: Observed, held: Held, white: White, errors: Floats) -> tuple[White, float]:

@@ -22,6 +22,7 @@ from raybrake.pulsar_noise.spectral.targets import NUDDOT
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
 _LINES, _FEWEST_LINES = 36, 3  # draws, which usually place the ends of an interval to 3% of its width
+_MOST_ODDS = 4.0  # of one more glitch in one draw, over the median of the draws'
 _MANY_MODES = 0.15  # of the degrees of freedom
 # Where red noise swamps the white, the data fix χ = r e whatever r is. A χ this far past its bound is moved inside.
 _PAST_THE_BOUND = 1.0
@@ -123,6 +124,26 @@ class _Lattice:
         return nodes.scaled(-total) if np.isfinite(total) else None
 
 
+def _with_glitch_odds_capped(draws: list[NoiseNodes], priors: Priors) -> list[NoiseNodes]:
+    """Truncated importance weights for one more glitch, with its total probability unchanged.
+
+    The noise was drawn without that glitch. A rare draw may favour it so much that it would stand for all the rest.
+    """
+    without, with_one = np.transpose(
+        [
+            [np.logaddexp.reduce(each.log_posterior(priors)[each.with_glitch == has], initial=-1e4) for has in (0, 1)]
+            for each in draws
+        ]
+    )
+    log_odds = with_one - without
+    cuts = np.minimum(np.median(log_odds) + math.log(_MOST_ODDS) - log_odds, 0.0)
+    cuts += np.logaddexp.reduce(with_one) - np.logaddexp.reduce(with_one + cuts)
+    return [
+        each._replace(log_weight=each.log_weight + cut * each.with_glitch)
+        for each, cut in zip(draws, cuts, strict=True)
+    ]
+
+
 def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
     """The nodes of all branches. Under the fixed prior, those without one more glitch weigh one in all."""
     found = []
@@ -138,4 +159,4 @@ def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials
                 found.append(nodes.scaled(math.log(branch.share * share + 1e-300)))
     if not found:
         raise InputError(UNEXPLAINED)
-    return NoiseNodes.join(found)
+    return NoiseNodes.join(found if trials is None else _with_glitch_odds_capped(found, priors))

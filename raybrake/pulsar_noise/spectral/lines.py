@@ -53,7 +53,7 @@ def find_modes(noise: NoiseSum, values: Values) -> Modes | None:
     of_main = noise.variances(scaled)[0]
     others = {name: own for name, own in values.items() if name not in scaled}
     of_others = noise.variances(others)[0] if others else np.zeros(of_main.size)
-    covariance, log_det = noise.covariance(of_main), 0.0
+    covariance, log_det = next(noise.covariances(of_main[None])), 0.0
     if others:
         if (root := noise.root(of_others)) is None:
             return None

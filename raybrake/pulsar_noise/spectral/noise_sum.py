@@ -8,7 +8,7 @@ Parameters are handled as z, the standard normal variates that have the same pri
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,23 @@ def part_variances(parts: Mapping[str, Part], values: Values, sinusoids: Sinusoi
     """Φ of the sinusoids and then of each part's own curves, shaped (draw, column)."""
     own = [part.variances(*values[name].T[:, :, None]) for name, part in parts.items() if part.variances]
     return np.hstack([sinusoids.variances(part_power(parts, values, sinusoids.frequency)), *own])
+
+
+def _covariances(loadings: Floats, variances: Floats, faintest: float) -> Iterator[Floats]:
+    """The lower triangle of one basis's B Φ Bᵀ for each draw, without the curves that add less than `faintest`."""
+    loudness = np.einsum("dc,dc->c", loadings, loadings)
+
+    def covariance(of_draw: Floats) -> Floats:
+        matters = of_draw * loudness > faintest  # many curves of a part have all but no share of its variance
+        matters[0] = True  # BLAS needs one
+        return blas.dsyrk(1.0, loadings[:, matters] * np.sqrt(of_draw[matters]), lower=1)
+
+    totals = variances.sum(axis=1)
+    loudest, scales = variances[totals.argmax()], totals / (totals.max() + 1e-300)
+    if len(variances) > 1 and np.allclose(variances, np.outer(scales, loudest), rtol=1e-10, atol=0):
+        shared = covariance(loudest)  # the draws differ only in amplitude, as in a scan
+        return (scale * shared for scale in scales)
+    return map(covariance, variances)
 
 
 class Ties(NamedTuple):
@@ -145,32 +162,40 @@ class NoiseSum:
         miss = np.log((red + ties.white) / (ties.power + ties.white)) / ties.leeway
         return np.sign(miss) * np.sqrt((_TAILS + 1) * np.log1p(miss**2 / _TAILS))
 
-    def covariance(self, variances: Floats, faintest: float = 0.0) -> Floats:
-        """The lower triangle of B Φ Bᵀ, for one draw, without the curves that add less than `faintest`."""
-        matters = variances * self.loudness > faintest  # many curves of a part have all but no share of its variance
-        if matters.all() or not matters.any():
-            return blas.dsyrk(1.0, self.loadings * np.sqrt(variances), lower=1)
-        return blas.dsyrk(1.0, self.loadings[:, matters] * np.sqrt(variances[matters]), lower=1)
+    def covariances(self, variances: Floats, faintest: float = 0.0) -> Iterator[Floats]:
+        """The lower triangle of B Φ Bᵀ for each draw. A basis reaches none of the directions that later ones added."""
+        of_bases = [
+            _covariances(self.projection.bases[name].loadings, variances[:, columns], faintest)
+            for name, columns in self.columns.items()
+        ]
+        for blocks in zip(*of_bases, strict=True):
+            total = np.zeros((self.data.size, self.data.size), order="F")
+            for block in blocks:
+                total[: len(block), : len(block)] += block
+            yield total
+
+    def roots(self, variances: Floats) -> Iterator[tuple[int, Floats]]:
+        """The row of each draw and its L, except where rounding spoils that."""
+        rows = np.flatnonzero(variances @ self.loudness < LOUDEST).tolist()
+        for row, covariance in zip(rows, self.covariances(variances[rows], _INAUDIBLE), strict=False):
+            covariance.T.flat[:: len(covariance) + 1] += 1
+            root, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
+            if not failed:
+                yield row, root
 
     def root(self, variances: Floats) -> Floats | None:
-        """L, or None where rounding spoils it."""
-        if not variances @ self.loudness < LOUDEST:
-            return None
-        covariance = self.covariance(variances, _INAUDIBLE)
-        covariance.T.flat[:: len(covariance) + 1] += 1
-        root, failed = lapack.dpotrf(covariance, lower=1, overwrite_a=1)
-        return None if failed else root
+        """L for one draw, or None where rounding spoils it."""
+        return dict(self.roots(variances[None])).get(0)
 
     def sum_over_e(self, values: Values) -> tuple[Floats, Floats]:
         """For each draw, ln L with e summed out, and the mean of ln e."""
         variances = self.variances(values)
         misfit = np.ones(len(variances))
         diagonals = np.full((len(variances), self.data.size), np.inf)
-        for draw, each in enumerate(variances):
-            if (root := self.root(each)) is not None:
-                whitened = blas.dtrsv(root, self.data, lower=1)
-                misfit[draw] = self.white_misfit + whitened @ whitened
-                diagonals[draw] = root.diagonal()
+        for draw, root in self.roots(variances):
+            whitened = blas.dtrsv(root, self.data, lower=1)
+            misfit[draw] = self.white_misfit + whitened @ whitened
+            diagonals[draw] = root.diagonal()
         level, ln_e = sum_white_factors(misfit, self.stage.factor)
         if self.stage.ties.frequency.size:
             level = level - (self.strains(values) ** 2).sum(axis=1) / 2

@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.white_factor import sum_white_factors
 
 UNEXPLAINED = "no χ that the priors allow explains its residuals. Widen the priors, or leave it out"
 _DIFFERENCE = 1e-5  # in z
-_MOST_STEPS, _ENOUGH = 25, 0.05  # scoring ends when a step promises less than this in ln L
+_MOST_STEPS, _ENOUGH = 25, 0.005  # scoring ends when a step promises less than this in ln L
 _STRETCHES = np.array([0.1, 0.4, 1.0, 2.5])  # of a step: the expected curvature is only a guide
 _LONGEST_STEP = 1.0  # in z
 _SCAN_STEP = 1.5  # in ln amplitude

@@ -93,7 +93,7 @@ class Projection:
         added = _span(scaled, self.dof - len(self.directions))
         other = copy.copy(self)
         other.directions = np.vstack([self.directions, added])
-        basis = Basis(other.directions @ unfitted.T, terms, self.design.effects @ terms - own_targets)
+        basis = Basis((unfitted @ other.directions.T).T, terms, self.design.effects @ terms - own_targets)
         other.bases = self.bases | {name: basis}
         other.data = other.split(self.design.y[None])
         return other

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
@@ -22,7 +22,7 @@ from raybrake.physics.spindown import third_derivative
 from raybrake.probability import tempering
 from raybrake.probability.importance import evenly_among
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.indices import LONG_TERM, NoiseNodes
+from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.spectral.cycles.binned import Binned, bin_nudot, usable_stretches
 from raybrake.pulsar_noise.spectral.cycles.families import FAMILIES, Component, Family, Glitches, Theta
 from raybrake.pulsar_noise.spectral.main_law import main_law
@@ -33,7 +33,6 @@ LN_CHI_STEP = 0.5
 _FLUTTER = Parameter("ln_flutter", math.log(1e-8), math.log(1e-2))  # of ν̇, over a year. Switching reaches 0.01
 _CURVING_INDEX = 4.0  # the torque's own ν⃛ is unknown, and of about the size that this index gives
 _EFFECTIVE, _DRAWS = 400, 1000  # for a family that has all the probability, and the draws that are kept of all
-_LN_WIDTH_BIN, _MOST_CLUSTERS = 0.9, 8  # these move the ends of an interval by about 2% of its width
 _AT_ONCE = 100  # draws, to stay in the cache
 _ROUNDING = 1e-10  # of each variance, which keeps every covariance positive definite
 _FEWEST_BINS = 3  # a line needs two
@@ -167,30 +166,6 @@ def _merged(epochs: Floats, sizes: Floats, binned: Binned, priors: Priors) -> Gl
     return Glitches(epochs, sizes, _typical_step(binned, epochs, sizes >= priors.cycle_large_share))
 
 
-def _clustered(nodes: NoiseNodes) -> NoiseNodes:
-    """Draws whose long-term Gaussians are alike get one Gaussian with their moments, which spares the population work.
-
-    Each keeps its own χ and slope.
-    """
-    sd = np.sqrt(nodes.variance[:, LONG_TERM])
-    mean = nodes.nuddot[:, LONG_TERM]
-    width_class = np.floor(np.log(sd / np.median(sd)) / _LN_WIDTH_BIN).clip(-2, 2)
-    label = np.zeros(mean.size, int)
-    for own in (width_class == each for each in np.unique(width_class)):
-        places = (stats.rankdata(mean[own]) - 0.5) / own.sum()
-        count = np.clip(round(2 * mean[own].std() / np.median(sd[own])), 1, _MOST_CLUSTERS)
-        label[own] = label.max() + 1 + np.floor(count * np.arccos(1 - 2 * places) / math.pi)  # finer in the tails
-    label = np.unique(label, return_inverse=True)[1]
-
-    def average(values: Floats) -> Floats:
-        return (np.bincount(label, values) / np.bincount(label))[label]
-
-    means = np.column_stack([average(each) for each in nodes.nuddot.T])
-    misses = nodes.nuddot - means
-    variance = np.column_stack([average(each) for each in (nodes.variance + misses**2).T])
-    return nodes._replace(nuddot=means, variance=variance, covariance=average(nodes.covariance + misses.prod(axis=1)))
-
-
 def _nodes(model: _Model, z: Floats, unit: float, priors: Priors, rng: np.random.Generator) -> NoiseNodes:
     """Draws of equal weight. As nodes, their weights hold no prior on χ or the slope."""
     theta = model.theta(z)
@@ -232,6 +207,6 @@ def fit_cycles(pulsar: Observed, data: PhaseData, epochs: Floats, sizes: Floats,
             rows = evenly_among(sample.weights, np.argsort(sample.z[:, 0]), count)
             nodes.append(_nodes(model, sample.z[rows], unit, priors, rng))
     return CycleFit(
-        nodes=_clustered(NoiseNodes.join(nodes)),
+        nodes=NoiseNodes.join(nodes),
         probabilities=dict(zip(models, probabilities.tolist(), strict=True)),
     )
