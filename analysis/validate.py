@@ -58,7 +58,7 @@ def ranks(summary):
         least = min(p_values, key=p_values.get)
         row = _start(cell) | {"Case": summary.url.rpartition("/")[2].removesuffix(".zarr")}
         row["Case"] += f": {_case(cell)}" if cell.swept else ""
-        row |= {name: _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi")}
+        row |= {name: _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi", "m_between")}
         yield row | {"Least p": f"{p_values[least]:.2g} ({least}), of {len(p_values)}"}
 
 
@@ -94,6 +94,7 @@ def _populations(table, kinds, realizations, pulsars, **method):
 _GLITCHING = ["giant", "giant at any phase", "decades", "creep", "two-fluid", "noisy sawtooth"]
 _WITHOUT_GLITCHES = ["growing field", "decaying field", "steep torque", "steady"]
 _SELECTED = {"simulator": simulators.significant_indices, "likelihood": "quoted", "realizations": 200}
+_PARTS = {"simulator": simulators.from_the_prior, "priors": simulators.PARTS_PRIORS, "noise_prior": "fixed"}
 VALIDATIONS = {
     "selection": Validation("selection", populations, _REAL | _SELECTED | {"selection": ["none", "significant:2"]}),
     "torque": _populations("torque", _GLITCHING + _WITHOUT_GLITCHES, 25, 8, population="torque"),
@@ -103,7 +104,7 @@ VALIDATIONS = {
     "avalanche": _alone("cycles", simulators.glitching_pulsar, ["avalanche"], 60),
     "wide": _populations("torque", ["wide"], 10, 8, population="torque"),
     "plain": _populations("plain", ["giant", "growing field"], 10, 20, index="long_term"),
-    "sbc-parts": _from_the_prior("sbc-parts", 500),
+    "sbc-parts": Validation("priors", ranks, _REAL | _PARTS | {"realizations": 500}),
     "sbc-torque": _from_the_prior("sbc-torque", 200),
     "sbc": _from_the_prior("sbc", 200),
     "sbc-learned": _from_the_prior("sbc-learned", 100),

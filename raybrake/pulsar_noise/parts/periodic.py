@@ -54,7 +54,6 @@ def _line(context: Context, centre: float, faintest: float, log_range: float) ->
         probability=context.priors.p_periodic,
         curves=curves,
         variances=variances,
-        is_rare=True,
         place=(centre, faintest, log_range),
         log_trials=max(math.log(log_range * centre / (2 * _LEEWAY)), 0.0),  # f₀ is log-uniform
         facts={"period_days": lambda ln_amplitude, f_0, ln_width, ln_ratio: span / f_0 / DAY},

@@ -32,7 +32,7 @@ def offer(context: Context) -> Offer:
         return slow * (1 + bend * PIVOT**2) / (1 + bend * frequency**2)
 
     memory = Parameter("ln_memory", math.log(_SHORTEST), math.log(_LONGEST * pulsar.span))
-    part = Part((_LN_RATIO, memory), context.priors.p_switching, spectrum=spectrum, is_rare=True, follows_main=True)
+    part = Part((_LN_RATIO, memory), context.priors.p_switching, spectrum=spectrum, follows_main=True)
     return Offer((part,))
 
 
