@@ -1,4 +1,4 @@
-"""Each pulsar's likelihood in n, with the noise summed out, as a short sum of Gaussians.
+"""Each pulsar's likelihood in n, with the noise marginalised, as a short sum of Gaussians.
 
 Neighbouring nodes whose Gaussians are alike merge into one component. Against a Gaussian population, truncated or
 not, each component then integrates in closed form, however narrow either one is.

@@ -168,7 +168,7 @@ def pulsar_draws(drawn: Drawn, ln_chi: Floats, variance: Floats, population: Pop
 def from_nodes(
     nodes: Nodes, components: Components, population: Population, hyper: Hyper, rng: np.random.Generator
 ) -> Iterator[PulsarDraws]:
-    """Where the noise was summed out, each draw's χ is that of one of its component's nodes."""
+    """Where the noise was marginalised, each draw's χ is that of one of its component's nodes."""
     for m, drawn in enumerate(draw_each(components.terms, components.start, population, hyper, rng)):
         levels, within_cell = rng.random((2, drawn.seen.size))
         node = _draw_nodes(nodes, components.first[drawn.term], components.end[drawn.term], drawn.seen, levels)

@@ -36,7 +36,7 @@ class Solution(NamedTuple):
         return from_nodes(self.nodes, self.components, self.population, hyper, rng)
 
     def log_likelihoods(self, hyper: Hyper) -> Floats:
-        """ln L of each pulsar, with its n and its noise summed out, shaped (pulsar, draw)."""
+        """ln L of each pulsar, with its n and its noise marginalised, shaped (pulsar, draw)."""
         return each_log_likelihood(self.components, self.population, hyper)
 
     @property

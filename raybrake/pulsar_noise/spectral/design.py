@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.targets import Sums, build_targets
 
 FLAT = math.inf
 _STEEPEST_TORQUE = 7.0  # the braking index of r-modes
-_SPARE_DATA = 2  # the position is summed out only if that leaves this many degrees of freedom
+_SPARE_DATA = 2  # the position is marginalised only if that leaves this many degrees of freedom
 _TIMESCALES = 2.0 ** np.array([-1.5, -0.75, 0, 0.75, 1.5])  # sums of these exponentials mimic any between them
 SLOW = YEAR  # a listed recovery that takes longer is part of the cycle of glitches, and so counts towards both indices
 MOST_GLITCHES = 100  # within the span: the work grows as the cube of their number
@@ -101,7 +101,7 @@ def _step_terms(pulsar: Observed, step: Step) -> list[Term]:
 
 
 def _listed_terms(pulsar: Observed, glitch: Glitch) -> list[Term]:
-    """A listed step in ν̈, and exponentials about each listed timescale, which sum out it and the recovery's size."""
+    """A listed step in ν̈, and exponentials about each listed timescale, which marginalise it and the size."""
     after, terms = pulsar.t[pulsar.t >= glitch.epoch], []
     if glitch.nuddot_step and glitch.epoch > pulsar.t[0]:
         wide = abs(pulsar.nudot) / pulsar.span + abs(glitch.nuddot_step)

@@ -56,7 +56,7 @@ def ties_to(pulsar: Observed, white: White, glitches: int) -> Ties:
 
 
 class Held(NamedTuple):
-    """What is summed out, for e = 1: the design, and the slow parts as `columns` with unit priors and as a spectrum."""
+    """What is marginalised, for e = 1: the design, and the slow noise as `columns` with unit priors and a spectrum."""
 
     design: Design
     columns: Floats

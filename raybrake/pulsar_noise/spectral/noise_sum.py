@@ -188,7 +188,7 @@ class NoiseSum:
         return dict(self.roots(variances[None])).get(0)
 
     def sum_over_e(self, values: Values) -> tuple[Floats, Floats]:
-        """For each draw, ln L with e summed out, and the mean of ln e."""
+        """For each draw, ln L with e marginalised, and the mean of ln e."""
         variances = self.variances(values)
         misfit = np.ones(len(variances))
         diagonals = np.full((len(variances), self.data.size), np.inf)

@@ -2,7 +2,7 @@
 
     y = X θ + F a + e W^½ z,        a ~ N(0, Φ(parameters)),        z ~ N(0, 1).
 
-θ, a and z are summed out by one QR factorisation, with none of the short cuts that `fit_noise` takes.
+θ, a and z are marginalised by one QR factorisation, with none of the short cuts that `fit_noise` takes.
 """
 
 import math
@@ -24,7 +24,7 @@ _AS_FLAT = 1e8  # times the data: the prior that stands for a flat one on a term
 
 
 class GivenNoise(NamedTuple):
-    """ln L with n summed out under a flat prior, and the Gaussian in n between glitches that it leaves."""
+    """ln L with n marginalised under a flat prior, and the Gaussian in n between glitches that it leaves."""
 
     log_likelihood: float
     n: float
@@ -32,7 +32,7 @@ class GivenNoise(NamedTuple):
 
 
 class NoiseModel:
-    """Call it with a dict of parameters, for ln L less a constant. If the dict has no "n", that is summed out.
+    """Call it with a dict of parameters, for ln L less a constant. If the dict has no "n", that is marginalised.
 
     `best` holds the most probable value of each parameter. The glitches, the
     choice of parts, the weights of backends and outliers, and any fast red noise are held as `noise` settles them.

@@ -58,7 +58,7 @@ class Projection:
         columns = self.whiten(design.columns)
         columns[with_prior, self.count + np.arange(self.priors)] = 1 / design.prior_sd[with_prior]
         self.fitted, self.inverse, self.is_determined, log_volume = orthonormal(columns)
-        self.log_det = whitener.log_det + log_volume  # what ln L loses to W, with the design summed out
+        self.log_det = whitener.log_det + log_volume  # what ln L loses to W, with the design marginalised
         if not self.is_determined[0]:
             raise InputError("its timing model can mimic ν̈ exactly. Hold some parameters, such as DMX at one frequency")
         self.dof = columns.shape[1] - len(self.fitted)

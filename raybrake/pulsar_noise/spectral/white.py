@@ -4,7 +4,7 @@ A TOA's variance is e² f² (σ² + ρ² σ_typical²), where f and ρ are its b
 further variance e² j². With a small probability a TOA, or a whole observation, is an outlier, with Cauchy errors.
 
 Given the red noise, all other data predict each TOA and each observation, with a known variance. f, ρ, j and the
-outliers are summed out against those predictions. The red noise is then fitted again, until both settle.
+outliers are marginalised against those predictions. The red noise is then fitted again, until both settle.
 """
 
 import math

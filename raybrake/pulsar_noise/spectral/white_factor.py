@@ -1,4 +1,4 @@
-"""The factor e on all the noise, which is summed out: ln L = −dof ln e − misfit/2e², less what e does not change."""
+"""The factor e on all the noise, which is marginalised: ln L = −dof ln e − misfit/2e², less what e does not change."""
 
 from typing import NamedTuple
 
