@@ -64,11 +64,6 @@ def _miss(b_name: str, j_name: str) -> float:
     return max(abs(off_in_ra) - _MINUTE * (1 - _SLIVER), abs(off_in_dec) - b_half - j_half)
 
 
-def is_b_name_of(b_name: str, j_name: str) -> bool:
-    """Whether the two names spell one position. Close neighbours may too."""
-    return _miss(b_name, j_name) < 0
-
-
 def _sharing_a_name(names: list[set[str]]) -> list[list[int]]:
     number = {name: k for k, name in enumerate(set().union(*names), len(names))}
     rows, columns = zip(*((row, number[name]) for row, own in enumerate(names) for name in own), strict=True)
