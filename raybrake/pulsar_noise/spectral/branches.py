@@ -23,6 +23,7 @@ _FEWEST_EFFECTIVE = 20  # fewer leave the ends of an interval in doubt by a fift
 _SLOW, _SEEN = np.geomspace(0.003, 1, 12), 3.0  # cycles in the span: those that mimic ν̈, and those that are measured
 _CLOSER = 1.6  # the share beyond the k-th last representative grows as this power of k
 _BATCH, _MOST_DRAWS = 128, 1024  # powers of two, for evenly spread points
+_MINOR = 0.2  # a branch with less probability gets fewer draws at most, in proportion
 _EFFECTIVE = 200  # for a branch that has all the probability; evenly spread draws are worth several times as many
 
 
@@ -111,9 +112,8 @@ def _sampled(peak: Peak, choice: Choice, names: list[str], share: float) -> tupl
         ln_e.append(own_ln_e)
         return log_likelihood + noise.log_prior
 
-    effort = math.sqrt(share)
-    most = math.ceil(_MOST_DRAWS * effort)
-    sample = sample_posterior(log_weight, start, batch=_BATCH, effective=_EFFECTIVE * effort, most=most)
+    effective, most = _EFFECTIVE * math.sqrt(share), math.ceil(_MOST_DRAWS * min(share / _MINOR, 1.0))
+    sample = sample_posterior(log_weight, start, batch=_BATCH, effective=effective, most=most)
     return sample, np.concatenate(ln_e)
 
 
@@ -127,6 +127,9 @@ def sample_branches(choice: Choice) -> Branches:
         log_odds.append(of_both)
     guesses = special.softmax(log_odds)
     sampled = [_sampled(peak, choice, names, share) for peak, share in zip(peaks, guesses, strict=True)]
+    shares = special.softmax([sample.log_evidence for sample, _ in sampled])
+    for k in np.flatnonzero(shares > np.maximum(2 * guesses, _MINOR / 2)):  # Laplace's guess gave it too few draws
+        sampled[k] = _sampled(peaks[k], choice, names, shares[k])
     samples, ln_es = zip(*sampled, strict=True)
     evidences = np.array([sample.log_evidence for sample in samples])
     if not np.isfinite(evidences).all():
