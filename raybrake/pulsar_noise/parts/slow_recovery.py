@@ -41,7 +41,6 @@ def offer(context: Context) -> Offer:
         probability=_PROBABILITY,
         curves=curves,
         variances=variances,
-        is_rare=True,
         is_secular=True,
         facts={"slow_recovery_days": lambda ln_share, ln_timescale: np.exp(ln_timescale) / DAY},
     )

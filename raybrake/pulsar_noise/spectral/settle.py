@@ -38,6 +38,7 @@ _FEW_VISITS, _MOST_CYCLES, _SPLIT = 150, 36.0, 0.6
 _SETTLED_GAIN = 2.0  # in ln L, from fitting the fast noise again
 _ROUNDS, _ROUGH_ROUNDS, _MOST_CHOICES = 12, 7, 6  # most fits settle in three rounds, and one or two choices
 _SETTLED_RMS, _SETTLED_MEAN, _SETTLED_RANGE = 0.05, 0.3, 1.5  # changes in ln variance at which the rounds end
+_SETTLED_OUTLIERS = 0.05  # the share of them that a round may still clear, besides one
 _SETTLED_PHASE = 0.3  # standard deviations by which the power law's higher terms may still move
 _OPEN_WHITE_SD = 3.0  # of ln e, until the added variance is known
 _NEAR_A_GLITCH = 5  # visits on each side, whose outliers a new glitch may explain
@@ -135,6 +136,11 @@ def _has_faint_fast_noise(pulsar: Observed, white: White) -> bool:
 
 def _weights_have_settled(change: Floats) -> bool:
     return bool(change.std() < _SETTLED_RMS and abs(change.mean()) < _SETTLED_MEAN and np.ptp(change) < _SETTLED_RANGE)
+
+
+def _outliers_are_clearing(before: White, after: White) -> bool:
+    """Data that a poor start made outliers of return a few at a time, and each round then changes little else."""
+    return bool(after.p_outlier.sum() + 1 < (1 - _SETTLED_OUTLIERS) * before.p_outlier.sum())
 
 
 def _phase_has_settled(peak: Peak, design: Design) -> bool:
@@ -246,6 +252,7 @@ class _Rounds:
             others = [self.white, used_before] if self.split and used_before else [self.white]
             changes = (change_in_weights(pulsar, used, other, predicted) for other in others)
             is_steady = not was_first and any(map(_weights_have_settled, changes))
+            is_steady = is_steady and not _outliers_are_clearing(used, self.white)
             if has_settled := is_steady and gain < _SETTLED_GAIN and _phase_has_settled(peak, self.design):
                 break
         assert used is not None
