@@ -21,7 +21,7 @@ from raybrake.pulsar_noise.spectral.peak import UNEXPLAINED
 from raybrake.pulsar_noise.spectral.targets import NUDDOT
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
-_LINES, _FEWEST_LINES = 36, 3  # draws, which usually place the ends of an interval to 3% of its width
+_LINES, _FEWEST_LINES = 32, 3  # draws of a branch that has all the probability: they place n's ends to about 3%
 _MOST_ODDS = 4.0  # of one more glitch in one draw, over the median of the draws'
 _MANY_MODES = 0.15  # of the degrees of freedom
 # Where red noise swamps the white, the data fix χ = r e whatever r is. A χ this far past its bound is moved inside.
@@ -147,10 +147,9 @@ def _with_glitch_odds_capped(draws: list[NoiseNodes], priors: Priors) -> list[No
 def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
     """The nodes of all branches. Under the fixed prior, those without one more glitch weigh one in all."""
     found = []
-    effort = np.sqrt([branch.share for branch in branches.each])
-    for branch, own_effort in zip(branches.each, effort / effort.sum(), strict=True):
+    for branch in branches.each:
         noise = branch.peak.noise
-        count = max(round(_LINES * own_effort), _FEWEST_LINES)
+        count = max(round(_LINES * math.sqrt(branch.share)), _FEWEST_LINES)
         lattice = _Lattice(branch, step, None if trials is None else trials.seen_by(noise.projection), priors)
         for row, share in zip(*branch.weighted_representatives(count, span), strict=True):
             values = branch.values(row)

@@ -32,7 +32,7 @@ from raybrake.pulsar_noise.spectral.part import Parameter, Sinusoids
 LN_CHI_STEP = 0.5
 _FLUTTER = Parameter("ln_flutter", math.log(1e-8), math.log(1e-2))  # of ν̇, over a year. Switching reaches 0.01
 _CURVING_INDEX = 4.0  # the torque's own ν⃛ is unknown, and of about the size that this index gives
-_EFFECTIVE, _DRAWS = 400, 1000  # for a family that has all the probability, and the draws that are kept of all
+_EFFECTIVE, _DRAWS = 1200, 2000  # for a family that has all the probability, and the draws that are kept of all
 _AT_ONCE = 100  # draws, to stay in the cache
 _ROUNDING = 1e-10  # of each variance, which keeps every covariance positive definite
 _FEWEST_BINS = 3  # a line needs two
