@@ -39,7 +39,7 @@ STUDIES: dict[str, dict[str, Any]] = {
     | {"nudot_max": 1e-11},
     "sbc-laws": _FAST
     | {"likelihood": "calibrated", "population": "torque", "law": ["field", "wind", "waves"], "realizations": 300}
-    | {"pulsars": 10, "nudot_min": 1e-12, "keep": "population"},
+    | {"pulsars": 10, "nudot_min": 1e-12, "nudot_max": 1e-11, "keep": "population"},
     "laws": _FAST
     | {"likelihood": "spectral", "population": "torque", "priors": "real", "realizations": 20, "keep": "population"}
     | {"law": ["field", "wind", "waves"], "injected_law": ["field", "wind", "waves"]}
