@@ -8,11 +8,13 @@ the data allow, so a steep law that they cannot see is as strong as that prior s
 import math
 
 import numpy as np
+from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
+from raybrake.probability.densities import mixture_quantiles
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.indices import NoiseNodes
+from raybrake.pulsar_noise.indices import BETWEEN, NoiseNodes
 from raybrake.pulsar_noise.spectral.branches import Branch, Branches
 from raybrake.pulsar_noise.spectral.glitch_search import Trials, search
 from raybrake.pulsar_noise.spectral.lines import Modes, along, amplitude_range, find_modes, targets_along
@@ -22,6 +24,8 @@ from raybrake.pulsar_noise.spectral.targets import NUDDOT
 
 _NEGLIGIBLE = 22.0  # in ln L. A far tail matters where the population rules out the pulsar's own best n
 _LINES, _FEWEST_LINES = 32, 3  # draws of a branch that has all the probability: they place n's ends to about 3%
+_ABOUT_THE_ENDS = np.array([0.035, 0.065, 0.935, 0.965])
+_LONG_TAIL, _MORE_LINES = 0.5, 4  # where those points lie so many widths apart, so many times the draws are taken
 _MOST_ODDS = 4.0  # of one more glitch in one draw, over the median of the draws'
 _MANY_MODES = 0.15  # of the degrees of freedom
 # Where red noise swamps the white, the data fix χ = r e whatever r is. A χ this far past its bound is moved inside.
@@ -144,12 +148,13 @@ def _with_glitch_odds_capped(draws: list[NoiseNodes], priors: Priors) -> list[No
     ]
 
 
-def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
-    """The nodes of all branches. Under the fixed prior, those without one more glitch weigh one in all."""
+def _spread(
+    branches: Branches, lines: int, span: float, step: float, trials: Trials | None, priors: Priors
+) -> NoiseNodes:
     found = []
     for branch in branches.each:
         noise = branch.peak.noise
-        count = max(round(_LINES * math.sqrt(branch.share)), _FEWEST_LINES)
+        count = max(round(lines * math.sqrt(branch.share)), _FEWEST_LINES)
         lattice = _Lattice(branch, step, None if trials is None else trials.seen_by(noise.projection), priors)
         for row, share in zip(*branch.weighted_representatives(count, span), strict=True):
             values = branch.values(row)
@@ -159,3 +164,18 @@ def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials
     if not found:
         raise InputError(UNEXPLAINED)
     return NoiseNodes.join(found if trials is None else _with_glitch_odds_capped(found, priors))
+
+
+def _ends_in_a_long_tail(nodes: NoiseNodes, priors: Priors) -> bool:
+    """Then a small error in the tail's probability moves an end of the 90% interval a long way."""
+    weights, sd = special.softmax(nodes.log_posterior(priors)), np.sqrt(nodes.variance[:, BETWEEN])
+    below, between, above = np.diff(mixture_quantiles(_ABOUT_THE_ENDS, weights, nodes.nuddot[:, BETWEEN], sd))
+    return bool(max(below, above) > _LONG_TAIL * between)
+
+
+def spread_over_chi(branches: Branches, span: float, step: float, trials: Trials | None, priors: Priors) -> NoiseNodes:
+    """The nodes of all branches. Under the fixed prior, those without one more glitch weigh one in all."""
+    nodes = _spread(branches, _LINES, span, step, trials, priors)
+    if _ends_in_a_long_tail(nodes, priors):
+        return _spread(branches, _MORE_LINES * _LINES, span, step, trials, priors)
+    return nodes
