@@ -157,7 +157,9 @@ def test_analyse_leads_with_the_torque_of_another_programs_pulsars(run):
     assert status == 0
     assert summary["mu_pl"]["q05"] > 10  # the released keys are still those of the index between glitches
     assert torque["mu_pl"]["q05"] < 2.5 < torque["mu_pl"]["q95"] < torque["mu_pl"]["q05"] + 1.6
-    assert torque["sigma_pl"]["q05"] < 0.5 < torque["sigma_pl"]["q95"]
+    # These 80 torques, drawn with σ = 0.5, scatter by 0.43. Only about five are measured, so this is an upper limit.
+    truths = np.genfromtxt(DATA / "decades" / "loud-population-truths.csv", delimiter=",", names=True)
+    assert torque["sigma_pl"]["q05"] < truths["n_torque"].std(ddof=1) < torque["sigma_pl"]["q95"]
     assert 0.7 < np.mean([row["p_recovering"] for row in torque["per_pulsar"]]) < 1  # nine in ten are
     assert raybrake.figure_names("r/fit.zarr")[0] == "torque"
 
