@@ -21,6 +21,7 @@ from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.stored_torque import StoredTorque
 
 _SHOWN_WIDTH = 3.0  # times the recovery's reach: a pulsar whose interval is wider says nothing of either band
+_HARDLY_ANY = 0.02  # of the informative pulsars
 
 
 def _under_a_law(summary: Mapping[str, Any]) -> list[str]:
@@ -31,6 +32,17 @@ def _under_a_law(summary: Mapping[str, Any]) -> list[str]:
         f"{label(name)} is {interval_text(intervals[name].values())}" for name in law["parameters"] if name in intervals
     )
     return [f"Under the law {law['name']}, {'; '.join(named)}."]
+
+
+def _recovering_text(summary: Mapping[str, Any], share: float) -> str:
+    """With no recovering pulsar, the size of a recovery is only its prior."""
+    if share < _HARDLY_ANY:
+        return "The informative pulsars show no sign of recovering from glitches."
+    at_10, at_100 = (interval_text(summary["recovery"][f"recovery_{age}kyr"].values()) for age in (10, 100))
+    return (
+        f"About {share:.0%} of the informative pulsars are recovering from glitches, which adds {at_10} to n at an age "
+        f"of 10 kyr, and {at_100} at 100 kyr."
+    )
 
 
 def answer(torque: StoredTorque) -> list[str]:
@@ -46,9 +58,7 @@ def answer(torque: StoredTorque) -> list[str]:
         f"{spread_text(summary, summary['sigma_is_limit'])}. A rotating magnetic dipole has n = 3, which lies {dipole} "
         "the range of μ_pl. Ranges are 90% intervals.",
         *(of_law if "trend" in summary else []),
-        f"About {recovering / max(summary['informative_pulsars'], 1e-9):.0%} of the informative pulsars are recovering "
-        f"from glitches, which adds {interval_text(summary['recovery']['recovery_10kyr'].values())} to n at an age of "
-        f"10 kyr, and {interval_text(summary['recovery']['recovery_100kyr'].values())} at 100 kyr.",
+        _recovering_text(summary, recovering / max(summary["informative_pulsars"], 1e-9)),
         *summary["leans_on"],
     ]
 

@@ -13,7 +13,7 @@ from raybrake.probability.densities import QUANTILES
 
 _LEFT_OUT_IN_TURN = 12  # the most informative pulsars
 _MOVES = 0.3  # a variant decides μ_pl if it moves it by this share of its interval
-_MOVES_AN_END = 0.6  # or if it moves an end by this share
+_MOVES_AN_END = 0.4  # or if it moves an end by this share
 _WIDENS = 2.0  # or if it changes that interval's width, or σ_pl, by this factor
 _LIKE_THE_PRIOR = 0.6  # of the range of μ_pl
 
