@@ -109,7 +109,7 @@ def test_a_folder_holds_one_run_and_keeps_the_users_files(tmp_path, no_figures):
 
     (tmp_path / "b.csv").write_text("name,n\nA,2.5(1)\nB,2.9(1)\n")
     raybrake.analyse(tmp_path / "b.csv", out=out, **QUICK)
-    assert sorted(page.stem for page in (out / "pulsars").iterdir()) == ["A", "B"]
+    assert sorted(page.name for page in (out / "pulsars").iterdir()) == ["A.html", "A.pdf", "B.html", "B.pdf"]
     assert not list(out.glob("noise*"))
     assert (out / "priors.toml").read_text() == "# mine\n"
     assert not [
