@@ -128,24 +128,19 @@ class _Lattice:
         return nodes.scaled(-total) if np.isfinite(total) else None
 
 
-def _with_glitch_odds_capped(draws: list[NoiseNodes], priors: Priors) -> list[NoiseNodes]:
+def _with_glitch_odds_capped(draws: list[NoiseNodes], priors: Priors) -> NoiseNodes:
     """Truncated importance weights for one more glitch, with its total probability unchanged.
 
     The noise was drawn without that glitch. A rare draw may favour it so much that it would stand for all the rest.
     """
-    without, with_one = np.transpose(
-        [
-            [np.logaddexp.reduce(each.log_posterior(priors)[each.with_glitch == has], initial=-1e4) for has in (0, 1)]
-            for each in draws
-        ]
-    )
+    nodes, draw = NoiseNodes.join(draws), np.arange(len(draws)).repeat([each.ln_chi.size for each in draws])
+    log_masses = np.full((2, len(draws)), -1e4)
+    np.logaddexp.at(log_masses, (nodes.with_glitch.astype(int), draw), nodes.log_posterior(priors))
+    without, with_one = log_masses
     log_odds = with_one - without
     cuts = np.minimum(np.median(log_odds) + math.log(_MOST_ODDS) - log_odds, 0.0)
     cuts += np.logaddexp.reduce(with_one) - np.logaddexp.reduce(with_one + cuts)
-    return [
-        each._replace(log_weight=each.log_weight + cut * each.with_glitch)
-        for each, cut in zip(draws, cuts, strict=True)
-    ]
+    return nodes._replace(log_weight=nodes.log_weight + cuts[draw] * nodes.with_glitch)
 
 
 def _spread(
@@ -156,14 +151,16 @@ def _spread(
         noise = branch.peak.noise
         count = max(round(lines * math.sqrt(branch.share)), _FEWEST_LINES)
         lattice = _Lattice(branch, step, None if trials is None else trials.seen_by(noise.projection), priors)
-        for row, share in zip(*branch.weighted_representatives(count, span), strict=True):
-            values = branch.values(row)
+        rows, shares = branch.weighted_representatives(count, span)
+        drawn = noise.values(branch.sample.z[rows])
+        for k, share in enumerate(shares):
+            values = {name: own[[k]] for name, own in drawn.items()}
             modes = find_modes(noise, values)
             if modes is not None and (nodes := lattice.nodes(modes, values[MAIN][0, SLOPE])) is not None:
                 found.append(nodes.scaled(math.log(branch.share * share + 1e-300)))
     if not found:
         raise InputError(UNEXPLAINED)
-    return NoiseNodes.join(found if trials is None else _with_glitch_odds_capped(found, priors))
+    return NoiseNodes.join(found) if trials is None else _with_glitch_odds_capped(found, priors)
 
 
 def _ends_in_a_long_tail(nodes: NoiseNodes, priors: Priors) -> bool:
