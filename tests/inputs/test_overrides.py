@@ -111,6 +111,7 @@ def test_a_pulsar_that_is_declared_not_to_recover_has_its_index_as_its_torque(tm
     assert ruled["overrides"] == {"D": {"recovering": False}, "A": {"recovering": True}}
 
 
+@pytest.mark.slow
 def test_only_the_pulsar_whose_overrides_change_is_fitted_again(tmp_path):
     dated(*map(one, range(4))).write(tmp_path / "t.csv")
     settings = {"out": tmp_path / "r", "engine": "quadrature", "noise_prior": "fixed", "also_torque": False, **QUIET}

@@ -184,6 +184,7 @@ def test_a_growing_field_is_no_torque_and_fails_the_check_of_one_gaussian(run):
     assert run("status f")[1].startswith("The model does not fit these pulsars")
 
 
+@pytest.mark.slow
 def test_the_check_of_fit_seldom_fails_a_sound_sample():
     rng = np.random.default_rng(1)
     samples = (quoted(rng.normal(3, 0.5, 20), 10 ** rng.uniform(3, 5, 20)) for _ in range(30))

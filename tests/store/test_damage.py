@@ -43,6 +43,7 @@ def test_a_damaged_store_gives_its_numbers_or_names_the_file(stores, tmp_path, k
 
 
 @pytest.mark.parametrize("damage", [*DAMAGES.values(), lambda file: file.write_bytes(bytes(8) + file.read_bytes()[8:])])
+@pytest.mark.slow
 def test_a_study_computes_damaged_results_again(ray, tmp_path, damage):
     spec = {"pulsars": 5, "engine": "quadrature", "realizations": 4}
     raybrake.study(spec, out=tmp_path / "whole.zarr", progress=False)

@@ -32,12 +32,14 @@ def test_mixture_covers_truths_from_its_prior(run):
     assert_honest(*run("sbc-young", likelihood="calibrated", population="mixture", pulsars=20, realizations=300))
 
 
+@pytest.mark.slow
 def test_the_same_check_fails_the_papers_likelihood_on_chi(run):
     (cell,) = run("sbc", likelihood="paper", pulsars=30, realizations=600)
     assert cell["coverage90"]["chi"] < 0.8
     assert cell["uniformity_p"]["chi"] < 0.001
 
 
+@pytest.mark.slow
 def test_likelihoods_see_the_same_data_and_toa_is_sharpest(run, tmp_path):
     errors = [cell["median_err"]["chi"] for cell in run("likelihoods", realizations=8)]
     # The prototype's medians; 800 pulsars give each to about 5%.
@@ -51,6 +53,7 @@ def test_evolving_torque_is_recovered(run):
         assert [cell["coverage90"][name] for name in ("mu_pl", "sigma_pl", "n_pl")] == pytest.approx([0.9] * 3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_mixture_is_found_only_where_it_is(run, tmp_path):
     single, mixture = run("mixture", realizations=6)
     assert (single["mixture_favoured"], mixture["mixture_favoured"]) == (0, 1)

@@ -10,6 +10,7 @@ from tests.helpers import ROOT, command
 QUICK = {"engine": "quadrature", "progress": False}
 
 
+@pytest.mark.slow
 def test_a_bad_pulsar_is_survived_and_a_second_run_does_only_what_is_new(tmp_path, monkeypatch):
     table = raybrake.simulate(pulsars=4, toas=40, nudot_min=1e-13, toas_dir=tmp_path / "psr")
     tim = next((tmp_path / "psr").glob("*.tim"))

@@ -36,6 +36,7 @@ def quoted(path, **settings):
     return raybrake.fit(FILES / path, **settings)
 
 
+@pytest.mark.slow
 def test_a_report_spares_the_input_and_the_output(run):
     for file in (FILES / "deletes-own-input").iterdir():
         shutil.copy(file, file.name)

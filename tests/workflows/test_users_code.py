@@ -86,6 +86,7 @@ def test_unchanged_code_is_the_same_in_another_process():
     assert not is_same_code(here, there | {"behaviour": {"trial": [1.0001, 2.0]}})
 
 
+@pytest.mark.slow
 def test_a_module_beside_the_file_is_found_and_counts(ray, run):
     Path("code").mkdir()
     Path("code/my_raybrake_shift.py").write_text("SHIFT = 0.0\n")

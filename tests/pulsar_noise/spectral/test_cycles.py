@@ -136,6 +136,7 @@ def test_the_populations_priors_do_not_enter():
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_nothing_fits_a_stored_posterior_again(tmp_path, monkeypatch):
     found = fitted("creep", 2, glitches=2)[0]
     raybrake.fit(found, population="torque", draws=100, out=tmp_path / "f")
