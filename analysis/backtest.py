@@ -86,9 +86,9 @@ def real(path, years):
     table = table.take(np.array([(own.t < own.t[-1] - years * decades.YEAR).sum() >= 20 for own in table.residuals]))
     table = table.take(table["t_obs_days"] > 1.7 * 365.25 * years)
     half, whole = (raybrake.noise(each, progress=False) for each in (backtest.without_last(table, years), table))
-    plan = raybrake.forecast(raybrake.fit(half, engine="quadrature", noise_prior="learned"), years, progress=False)
+    plan = raybrake.forecast(raybrake.fit(half, engine="quadrature", population="gaussian"), years, progress=False)
     print(describe("pulsars", *backtest.compare(plan, whole)))
-    mu, later = plan.summary["mu_pl"], raybrake.fit(whole, engine="quadrature", noise_prior="learned").summary["mu_pl"]
+    mu, later = plan.summary["mu_pl"], raybrake.fit(whole, engine="quadrature", population="gaussian").summary["mu_pl"]
     print("μ: from {width_now:.3g} to {width_median:.3g} ({width_q05:.3g} to {width_q95:.3g});".format(**mu), end=" ")
     print(f"really {later['q95'] - later['q05']:.3g}. The best pulsar: {plan.summary['per_pulsar'][0]}")
     print("Its real width:", whole.to_frame().set_index("name").eval("n_q95 - n_q05")[plan.columns["name"][0]])

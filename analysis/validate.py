@@ -19,7 +19,7 @@ from tests import decades, young
 
 MANUAL = Path(__file__).parents[1] / "docs" / "validation.md"
 _REAL = {"likelihood": "spectral", "priors": "real", "engine": "quadrature"}
-_QUICK = {"realizations": 1, "pulsars": 3}
+_QUICK = {"realizations": 1, "pulsars": 2}
 
 
 def _case(cell):

@@ -1,4 +1,4 @@
-# From the root of a clone: docker build -f cluster/Dockerfile -t raybrake:0.5.0 .
+# From the root of a clone: docker build -f cluster/Dockerfile -t raybrake:0.6.0 .
 FROM python:3.12-slim
 
 # KubeRay's health probes call wget.

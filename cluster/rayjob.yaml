@@ -17,7 +17,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: submitter
-          image: &image raybrake:0.5.0
+          image: &image raybrake:0.6.0
   rayClusterSpec:
     rayVersion: "2.61.0"
     authOptions: { mode: token, secretName: raybrake-ray }

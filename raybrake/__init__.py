@@ -12,13 +12,13 @@ from raybrake._version import __version__
 if TYPE_CHECKING:
     from raybrake.errors import InputError as InputError
     from raybrake.errors import RaybrakeError as RaybrakeError
+    from raybrake.inputs.measurement_file import read_measurements as read_measurements
     from raybrake.inputs.measurements import Measurements as Measurements
-    from raybrake.inputs.measurements import read_measurements as read_measurements
     from raybrake.physics.spindown import two_epoch_index as two_epoch_index
     from raybrake.population.model import Gaussian as Gaussian
     from raybrake.population.model import PopulationModel as PopulationModel
     from raybrake.probability.priors import Priors as Priors
-    from raybrake.pulsar_noise.spectral.own_part import NoisePart as NoisePart
+    from raybrake.pulsar_noise.state_space.parts.own import NoisePart as NoisePart
     from raybrake.runtime.cluster import ray_session as ray_session
     from raybrake.store.format import open_store as open_store
     from raybrake.timing.fit import fit_cubic as fit_cubic
@@ -53,7 +53,8 @@ _MODULES = {
     "population.model": "Gaussian PopulationModel",
     "probability.priors": "Priors",
     "physics.spindown": "two_epoch_index",
-    "inputs.measurements": "Measurements read_measurements",
+    "inputs.measurements": "Measurements",
+    "inputs.measurement_file": "read_measurements",
     "runtime.cluster": "ray_session",
     "store.format": "open_store",
     "timing.fit": "fit_cubic",
@@ -62,7 +63,7 @@ _MODULES = {
     "workflows.comparing": "compare",
     "workflows.fitting": "fit",
     "workflows.replaying": "replay",
-    "pulsar_noise.spectral.own_part": "NoisePart",
+    "pulsar_noise.state_space.parts.own": "NoisePart",
     "workflows.forecasting": "Forecast forecast",
     "workflows.result": "Fit",
     "workflows.measuring": "MeasuredPulsars measure",

@@ -130,6 +130,7 @@ kernel = _compiler()
 _REORDER = {"contract", "reassoc", "arcp", "nsz"}
 vector_kernel = _compiler(fastmath=_REORDER)
 fused_kernel = _compiler(fastmath={"contract"})  # fused multiply-adds, in the order written
+bare_kernel = _compiler(_nrt=False)  # it can make no array, and so need not count references to those it is given
 
 
 @kernel

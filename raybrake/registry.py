@@ -1,9 +1,9 @@
-"""Likelihoods, noise components, population models and laws are the files in their folders. Listing imports none."""
+"""Likelihoods, population models and laws are the files in their folders. Listing imports none."""
 
 import importlib
 import pkgutil
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 
 def _names(*folders: str) -> tuple[str, ...]:
@@ -11,9 +11,29 @@ def _names(*folders: str) -> tuple[str, ...]:
 
 
 LIKELIHOODS = _names("pulsar_noise", "likelihoods")
-NOISE_PARTS = _names("pulsar_noise", "parts")
 MODELS = _names("population", "models")
 LAWS = _names("population", "laws")
+
+
+class PartKind(NamedTuple):
+    """`title` names a noise component on a pulsar's page. `facts` are the columns that it adds to NOISE.csv."""
+
+    title: str
+    facts: tuple[str, ...] = ()
+
+
+NOISE_PARTS = {
+    "damped": PartKind("ν̈ that wanders and returns"),
+    "dm": PartKind("Wandering dispersion"),
+    "nuddot_steps": PartKind("Steps in ν̈ at its glitches"),
+    "periodic": PartKind("Quasi-periodic changes of ν̇", ("period_days",)),
+    "recovery": PartKind("A recovery from before the data", ("recovery_days",)),
+    "relaxation": PartKind("Recoveries after its glitches"),
+    "shallow": PartKind("A shallow power law"),
+    "shared_errors": PartKind("Errors shared by neighbouring epochs"),
+    "slow_recovery": PartKind("Recoveries of ν̇ that take years", ("slow_recovery_days",)),
+    "switching": PartKind("ν̇ that switches at random"),
+}
 
 
 def load_likelihood(name: str) -> Any:
@@ -26,7 +46,3 @@ def load_model(name: str) -> Any:
 
 def load_law(name: str) -> Any:
     return importlib.import_module(f"raybrake.population.laws.{name}").LAW
-
-
-def load_part(name: str) -> Any:
-    return importlib.import_module(f"raybrake.pulsar_noise.parts.{name}").KIND

@@ -34,10 +34,13 @@ def least_squares(covariance, design, y):
 
 
 def posterior(row, residuals, priors, ln_ratios):
-    """Columns of weight, slope, ln χ, and the mean and standard deviation of n. The ratio is χ/e."""
+    """Columns of weight, slope, ln χ, and n's mean and deviation, for the middle corner. The ratio is χ/e."""
     t, nu, design = residuals.t, row["nu_hz"], spin_and_position(residuals.t)
-    ln_e, to_index = np.arange(-1.5, 1.5, 0.03), 6 * nu**2 / np.ptp(t) ** 3 / row["nudot_hz_s"] ** 2
-    corners, rows = priors.corner_min * (priors.corner_max / priors.corner_min) ** (np.arange(0.5, 5) / 5), []
+    ln_e, to_index = (
+        np.arange(np.log(priors.efac_min) + 0.015, 1.5, 0.03),
+        6 * nu**2 / np.ptp(t) ** 3 / row["nudot_hz_s"] ** 2,
+    )
+    corners, rows = priors.corner_min * (priors.corner_max / priors.corner_min) ** np.array([0.5]), []
     for slope in np.arange(priors.slope_min + 0.125, priors.slope_max, 0.25):
         for red in (red_covariance(t, nu, slope, corner) for corner in corners):
             for ln_ratio in ln_ratios:
@@ -50,24 +53,6 @@ def posterior(row, residuals, priors, ln_ratios):
                 rows.append(np.broadcast_arrays(level, slope, ln_ratio + ln_e, *index))
     level, *others = np.concatenate(rows, axis=1)
     return special.softmax(level), *others
-
-
-def with_a_glitch(covariance, design, y, steps, step_sd, white_sd):
-    """ln B for one glitch whose last step is positive, and the mean of the design's first term with it."""
-    ln_e, dof = np.arange(-2, 2, 0.01), len(y) - design.shape[1]
-    extended = covariance + (steps * step_sd**2) @ steps.T
-
-    def level(log_det, misfit, *_):
-        return -log_det / 2 - dof * ln_e - misfit * np.exp(-2 * ln_e) / 2 - (ln_e / white_sd) ** 2 / 2
-
-    # The steps' posterior: their prior enters as three more data.
-    padded = np.block([[design, steps * step_sd], [np.zeros((3, design.shape[1])), np.eye(3)]])
-    *_, terms, spread = least_squares(linalg.block_diag(covariance, np.eye(3)), padded, np.append(y, np.zeros(3)))
-    z = terms[-1] / spread[-1, -1] ** 0.5 / np.exp(ln_e)
-    joint = level(*least_squares(extended, design, y)) + np.log(2) + stats.norm.logcdf(z)
-    cut = spread[0, -1] / spread[-1, -1] ** 0.5 * np.exp(ln_e + stats.norm.logpdf(z) - stats.norm.logcdf(z))
-    log_bayes = special.logsumexp(joint) - special.logsumexp(level(*least_squares(covariance, design, y)))
-    return log_bayes, terms[0] + special.softmax(joint) @ cut
 
 
 def quantiles(weights, mean, sd, levels):
@@ -121,7 +106,7 @@ def sample_two_laws(row, residuals, priors, steps, rng):
     waves, spin = np.exp(2j * np.pi * np.outer(t / span, cycles)), np.linalg.qr(np.vander(t / span, 3))[0]
     waves -= spin @ (spin.T @ waves)
     waves, pivot = np.hstack([waves.real, waves.imag]), span / (3 * YEAR)
-    low = np.array([np.log(priors.chi_min), priors.slope_min, np.log(priors.corner_min), -3, -9, 1, 0])
+    low = np.array([np.log(priors.chi_min), 3, np.log(priors.corner_min), np.log(priors.efac_min), -9, 1, 0])
     high = np.array([np.log(priors.chi_max), priors.slope_max, np.log(priors.corner_max), 3, 9, 3, 1])
 
     usual_ratio = -2 * np.log(max(3 / pivot, 1))
@@ -136,9 +121,7 @@ def sample_two_laws(row, residuals, priors, steps, rng):
             return -np.inf, 0, 0
         variances = law(ln_chi, slope, np.exp(ln_corner))
         if presence < priors.p_shallow:
-            if slope < 5:
-                return -np.inf, 0, 0
-            variances += law(ln_chi + ln_ratio, shallow_slope, 0.1)
+            variances = (variances + law(ln_chi + ln_ratio, shallow_slope, 0.02)) / (1 + np.exp(2 * ln_ratio))
         covariance = np.diag(np.exp(2 * ln_e) * residuals.error**2) + (waves * np.tile(variances, 2)) @ waves.T
         try:
             level, mean, sd = index_given(row, residuals, covariance)
@@ -150,10 +133,12 @@ def sample_two_laws(row, residuals, priors, steps, rng):
         )
         return level - np.sum(np.square([*z, ln_e / priors.ln_white_sd, (ln_ratio - usual_ratio) / 1.2])) / 2, mean, sd
 
-    state = max((np.array([ln_chi, 6, -2.7, 0, 0, 2, 0.1]) for ln_chi in range(-55, -35)), key=lambda s: evaluate(s)[0])
+    state = max(
+        (np.array([ln_chi, 6, low[2], 0, 0, 2, 0.1]) for ln_chi in range(-55, -35)), key=lambda s: evaluate(s)[0]
+    )
     current, kept = evaluate(state), []
     for _ in range(steps):
-        jump = [0.5, 1.5, 1.5, 0.2, 1.0, 0.7, 0.6] * rng.standard_normal(7) * (rng.random(7) < 0.4) * rng.random()
+        jump = [0.5, 1.5, 0.1, 0.2, 1.0, 0.7, 0.6] * rng.standard_normal(7) * (rng.random(7) < 0.4) * rng.random()
         if np.log(rng.random()) < (trial := evaluate(state + jump))[0] - current[0]:
             state, current = state + jump, trial
         kept.append(current[1:])

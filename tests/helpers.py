@@ -17,6 +17,7 @@ from raybrake.probability.priors import PRESETS
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
+WRONG = DATA / "wrong-by-default"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data are not beside this clone")
 RAYBRAKE = (sys.executable, "-m", "raybrake")
 

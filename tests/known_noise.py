@@ -6,28 +6,33 @@ span, to within one step.
 
 import numpy as np
 
+from raybrake.physics.curves import beyond_cubic, monomial, ramp
 from raybrake.pulsar_noise.indices import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
-from raybrake.pulsar_noise.spectral.design import Spin, build_design, listed_steps
-from raybrake.pulsar_noise.spectral.observed import observed
+from raybrake.pulsar_noise.state_space.design import mean_between_glitches
+from raybrake.pulsar_noise.state_space.observed import observed
 from tests import decades
 
 
 def _fit(pulsar, red):
-    steps = listed_steps(pulsar)
-    design = build_design(pulsar, steps, Spin(pulsar.nudot, 3.0))
-    noise = np.linalg.qr(np.vstack([red, np.diag(pulsar.residuals.error)]), mode="r").T
-    columns = np.vstack([np.linalg.solve(noise, design.columns.T), np.diag(1 / design.prior_sd)])
-    norms = np.linalg.norm(columns, axis=0) + 1e-300
-    estimators = design.effects @ (np.linalg.pinv(columns / norms, rcond=1e-12) / norms[:, None])
-    nuddot, nudot = design.offsets + estimators[:, : pulsar.t.size] @ np.linalg.solve(noise, design.y)
-    variance, repaid = estimators[0] @ estimators[0], [-step.listed.nudot_step / pulsar.span for step in steps]
+    steps, epochs, nu = pulsar.model.glitches, pulsar.epochs, pulsar.nu
+    nudot = pulsar.nudot + nu * sum(mean_between_glitches(pulsar, step, 2) for step in steps)
+    higher = beyond_cubic(epochs, nu, pulsar.nudot, 3.0)
+    design = [
+        *(monomial(epochs, k) for k in (3, 2, 1, 0)),
+        *(ramp(epochs, g.epoch, k) for g in steps for k in range(3)),
+    ]
+    noise = np.linalg.qr(np.vstack([red, np.diag(pulsar.residuals.error), higher]), mode="r").T
+    columns = np.linalg.solve(noise, np.transpose(design))
+    norms = np.linalg.norm(columns, axis=0)
+    estimator = nu * np.linalg.pinv(columns / norms, rcond=1e-12)[0] / norms[0]
+    nuddot = pulsar.nuddot - estimator @ np.linalg.solve(noise, pulsar.residuals.residual + higher)
+    variance, repaid = estimator @ estimator, [-step.nudot_step / pulsar.span for step in steps]
     of_repaid = (0.4 * max(repaid, default=0)) ** 2 + 0.1 * variance * bool(steps)
     nodes = NoiseNodes(
         *np.array([[-45.0], [5.0], [0.0]]),
         nuddot=np.array([[nuddot, nuddot - sum(repaid)]]),
         variance=np.array([[variance, 0.6 * variance + of_repaid]]),
-        with_glitch=np.zeros(1, bool),
         covariance=np.array([0.8 * variance]),
     )
     return NodeSet(nodes, 0.5, pulsar.nu / nudot**2, bool(steps))

@@ -10,6 +10,8 @@ from tests import independent
 
 PLAIN_WHITE = {"outlier_share": 0, "ln_equad_sd": 0, "glitch_rate": 0}
 GAUSSIAN = PRESETS["real"].model_copy(update=PLAIN_WHITE | ONE_POWER_LAW)
+# The filter's own noise has no corner, so only a low one gives the model of a dense covariance matrix.
+LOW_CORNER = GAUSSIAN.model_copy(update={"corner_min": 0.015, "corner_max": 0.02})
 
 
 def noise(pulsars, priors="real", models=None):

@@ -26,6 +26,7 @@ def test_analyses(ray, tmp_path, spec, script, smaller, answer):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_every_validation_runs_and_has_its_place_in_the_manual(ray, tmp_path):
     tables = validate.validate(tmp_path, validate.VALIDATIONS, quick=True)
     page = validate.with_tables(validate.MANUAL.read_text(), tables)

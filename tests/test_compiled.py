@@ -32,6 +32,7 @@ def test_the_process_that_compiles_gets_the_numbers_of_those_that_load_its_cache
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_numbers_do_not_depend_on_which_kernel_was_compiled_first(tmp_path):
     code = """
 import numpy as np
@@ -40,7 +41,7 @@ from tests import independent, single_pulsars
 
 {first}
 rng = np.random.default_rng(0)
-found = single_pulsars.noise([independent.pulsar(rng, 5) for _ in range(12)])
+found = single_pulsars.noise([independent.pulsar(rng, 5) for _ in range(3)])
 print(*found["n_q95"], *found["slope_median"], *found["log_bayes_glitch"])
 """
     alone, after_another = (

@@ -13,7 +13,7 @@ from scipy import stats
 import raybrake
 from raybrake.files.own_code import load_code
 from raybrake.physics.curves import Epochs, waves
-from raybrake.pulsar_noise.spectral.own_part import own_part
+from raybrake.pulsar_noise.state_space.parts.own import _with_derivatives
 from tests import independent
 from tests.helpers import ROOT, assert_probabilities
 from tests.single_pulsars import with_added
@@ -56,8 +56,9 @@ def test_a_part_of_ones_own_is_found_and_shown(run):
 
 
 def test_a_parts_curves_have_the_derivatives_that_a_series_needs():
-    part, epochs = own_part(load_code(f"{EXAMPLES}/half_year.py:HalfYear"), 3e8), Epochs(np.full(3, 1e7), np.arange(3))
-    np.testing.assert_allclose(part.curves(epochs), waves(epochs, np.array([2 / independent.YEAR])), rtol=1e-4)
+    part, epochs = load_code(f"{EXAMPLES}/half_year.py:HalfYear").value(), Epochs(np.full(4, 1e7), np.arange(4))
+    expected = waves(epochs, np.array([2 / independent.YEAR]))
+    np.testing.assert_allclose(_with_derivatives(part, epochs, 3e4), expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from pathlib import Path
 from measuring import duration, once, row
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "c5ed5e9"
+RELEASE = "a673043"
 SIMULATE = ("simulate", "--pulsars", "12", "--nudot-min", "1e-12", "--out", "truth.csv", "--toas", "timing")
 ANALYSE = ("analyse", "timing", "--out", "report")
 

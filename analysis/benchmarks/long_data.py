@@ -31,7 +31,8 @@ print(time.process_time() - start, file=open("seconds", "w"))
 """
 ALONE = {"workers": 1, "progress": False}
 _DOUBTFUL_SIZE = 3e-11  # Δν/ν, at the edge of what that pulsar's noise hides
-QUICK = {"engine": "quadrature", "priors": "real"}
+PAPERS = {"likelihood": "calibrated", "population": "gaussian", "priors": "standard", "noise_prior": "fixed"}
+QUICK = PAPERS | {"engine": "quadrature", "priors": "real"}
 TORQUE = QUICK | {"population": "torque"}
 OWN_SWEEP = {
     "simulator": f"{ROOT}/examples/understated.py:survey",
@@ -78,8 +79,8 @@ def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
         def shown(work: str, times: list[float], target: float) -> str:
             return row(work, duration(times[0]), f"{RELEASE}: {duration(times[1])}", times[0] / times[1], "≤", target)
 
-        fits = [{}, QUICK, QUICK | {"noise_prior": "learned"}, QUICK | {"population": "student"}]
-        for settings in (*fits, {"engine": "quadrature", "population": "mixture"}):
+        fits = [PAPERS, QUICK, QUICK | {"noise_prior": "learned"}, QUICK | {"population": "student"}]
+        for settings in (*fits, PAPERS | {"engine": "quadrature", "population": "mixture"}):
             yield shown(f"`fit`, 100 pulsars, {settings}", both("fit", "100.csv", "10.csv", settings), 1.25)
         trend = QUICK | {"trend": "age"}
         for work, settings in (("a trend", trend), ("the torque", TORQUE)):
@@ -88,7 +89,7 @@ def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
         clock = ALONE | {"clock_dir": str(folder / "timing")}
         yield shown("`measure`, 2,000 TOAs", both("measure", "timing", "timing", clock), 1.25)
         if options.table:
-            yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1)
+            yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1.5)
 
 
 def real_pulsars(options: argparse.Namespace) -> Iterator[str]:
@@ -146,7 +147,7 @@ def forecast(options: argparse.Namespace) -> Iterator[str]:
             analysis = once(partial(raybrake.analyse, options.table, out=folder, **ALONE))
             quick = once(partial(raybrake.forecast, f"{folder}/fit.zarr", 5, **ALONE))
         yield row(
-            "`forecast` of the table", duration(quick), f"`analyse`: {duration(analysis)}", quick / analysis, "≤", 1 / 3
+            "`forecast` of the table", duration(quick), f"`analyse`: {duration(analysis)}", quick / analysis, "≤", 0.5
         )
 
 

@@ -10,7 +10,7 @@ from scipy import linalg
 import raybrake
 from raybrake.files.columns import YEAR
 from raybrake.probability.densities import mixture_quantiles
-from raybrake.pulsar_noise.spectral.observed import Observed
+from raybrake.pulsar_noise.state_space.observed import Observed
 
 LEVELS = np.array([0.05, 0.5, 0.95])
 WARM_UP = 150
@@ -54,7 +54,7 @@ class Peer:
         from enterprise.signals import parameter, selections, white_signals
 
         each = selections.Selection(selections.by_backend)
-        white = white_signals.MeasurementNoise(efac=parameter.Uniform(0.05, 20), selection=each)
+        white = white_signals.MeasurementNoise(efac=parameter.Uniform(self.priors.efac_min, 20), selection=each)
         if self.priors.fit_jitter:
             white += white_signals.EcorrKernelNoise(log10_ecorr=parameter.Uniform(-8.5, -5), selection=each)
         return white
@@ -69,10 +69,11 @@ class Peer:
         def spectrum(
             f: np.ndarray, ln_chi: float = 0, slope: float = 0, ln_ratio: float = -99, shallow: float = 2
         ) -> Any:
+            ln_chi = ln_chi - np.log1p(np.exp(2 * ln_ratio)) / 2  # χ is the power of both laws
             power = _power(f, span, ln_chi + offset, slope, priors.corner_min)
             return (power + _power(f, span, ln_chi + offset + ln_ratio, shallow, 0.1)) * np.diff(edges).repeat(2) / span
 
-        free = {"ln_chi": parameter.Uniform(-69, -23), "slope": parameter.Uniform(priors.slope_min, priors.slope_max)}
+        free = {"ln_chi": parameter.Uniform(-69, -23), "slope": parameter.Uniform(*priors.main_slopes)}
         if priors.p_shallow:
             free |= {"ln_ratio": parameter.Uniform(-9, 9), "shallow": parameter.Uniform(1, 3)}
         return gp_signals.FourierBasisGP(spectrum(**free), modes=(edges[1:] + edges[:-1]) / 2 / span, name="red")

@@ -13,8 +13,8 @@ from speed import realizer
 
 import raybrake
 from raybrake.probability.priors import ONE_POWER_LAW, PRESETS
-from raybrake.pulsar_noise.spectral.fit import fit_noise
-from raybrake.pulsar_noise.spectral.observed import Observed, observed
+from raybrake.pulsar_noise.state_space.fit import fit_noise
+from raybrake.pulsar_noise.state_space.observed import Observed, observed
 from raybrake.summary.noise import noise_row
 
 REAL = PRESETS["real"]
@@ -61,7 +61,7 @@ def multi_band(options: argparse.Namespace) -> Iterator[str]:
 
 
 def spectral_growth(options: argparse.Namespace) -> Iterator[str]:
-    for kind, epochs, settings in (("", 170, {}), ("", 1700, {}), (" sub-band", 250, SUB_BANDS)):
+    for kind, epochs, settings in (("", 200, {}), ("", 2000, {}), (" sub-band", 250, SUB_BANDS)):
         few, many = (simulated(count, **settings) for count in (epochs, 10 * epochs))
         works = [partial(fit_noise, pulsar, REAL) for pulsar in (few, many)]
         for quantity, (small, large), show in (

@@ -15,7 +15,8 @@ import numpy as np
 from measuring import duration, in_turns, megabytes, once, peak_bytes, row, seconds
 
 import raybrake
-from raybrake.inputs.measurements import Measurements, read_measurements
+from raybrake.inputs.measurement_file import read_measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.pulsar_noise.likelihoods import toa
 from raybrake.studies.calibration import CalibrationCell, Calibrator
 from raybrake.studies.realization import Realizer

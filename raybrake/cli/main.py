@@ -23,7 +23,7 @@ _EXAMPLES = {
     "measure": "timing --out pulsars.csv",
     "noise": "timing --out noise.csv --report noise-report",
     "analyse": "timing --out report",
-    "fit": "pulsars.csv --likelihood spectral --priors real --out fit.zarr",
+    "fit": "pulsars.csv --out fit.zarr",
     "forecast": "report/fit.zarr --years 5 --out plan.csv --report plan",
     "compare": "field.zarr wind.zarr waves.zarr --report laws",
     "calibrate": "--realizations 10000 --out calibration.zarr",
@@ -109,7 +109,13 @@ def measure(**given: Any) -> Outcome:
 @click.option("--priors", metavar="PRESET|FILE.toml", help="[real]")
 @click.option("--par-dir", metavar="DIR", help="Also write par files with the fitted parameters here.")
 @options.together(
-    options.overrides, options.glitches, options.part(several=False), options.timing, options.ray, options.as_json
+    options.overrides,
+    options.glitches,
+    options.part(several=False),
+    options.seed,
+    options.timing,
+    options.ray,
+    options.as_json,
 )
 def noise(**given: Any) -> Outcome:
     """Measure each pulsar's braking index under its own noise.
@@ -123,7 +129,7 @@ def noise(**given: Any) -> Outcome:
 @commands.command()
 @click.argument("paths", nargs=-1, required=True, metavar="INPUT...")
 @options.together(options.out("DIR"), options.background, options.glitches, options.timing)
-@options.together(options.method(several=False, expert=True), options.selection)
+@options.together(options.method(several=False, several_laws=True), options.selection)
 @options.together(options.seed, options.assignments, options.ray, options.as_json)
 def analyse(**given: Any) -> Outcome:
     """Go from your pulsars to a finished report on their population.
@@ -140,7 +146,7 @@ def analyse(**given: Any) -> Outcome:
 @options.method(several=False)
 @options.together(options.selection, options.seed, options.assignments, options.as_json)
 def fit(**given: Any) -> Outcome:
-    """Fit a measurement table."""
+    """Fit the population of one table, as analyse does, with no report."""
     return Outcome(raybrake.fit(**options.given(given)).summary)
 
 

@@ -99,9 +99,17 @@ def own_code(*settings: str) -> Decorator:
     )
 
 
-def method(*, several: bool, expert: bool = False) -> Decorator:
-    likelihood, priors, noise_prior = ("spectral", "real", "learned") if expert else ("calibrated", "standard", "fixed")
+def method(*, several: bool, several_laws: bool = False) -> Decorator:
+    """A sweep, which takes `several` values of each option, has the paper's defaults."""
+    likelihood, priors, model, noise_prior, index = (
+        ("calibrated", "standard", "gaussian", "fixed", "between")
+        if several
+        else ("the best for each pulsar", "real", "torque or gaussian, from the sample", "learned", "both or between")
+    )
+    paper = click.option("--paper", is_flag=True, default=None, help="Take the paper's defaults, as studies do.")
+    ranked = ". Several are ranked" if several_laws else ""
     return together(
+        *([] if several else [paper]),
         click.option("--likelihood", type=Words(*LIKELIHOODS, _OWN, several=several), help=f"[{likelihood}]"),
         part(several=several),
         click.option(
@@ -115,8 +123,8 @@ def method(*, several: bool, expert: bool = False) -> Decorator:
             metavar="standard|wide|widest|real|FILE.toml",
             help=f"[{priors}]",
         ),
-        population(several=several, help_text="The model of the distribution of n [gaussian]."),
-        law("--law", several=several, help_text="With --population torque: the physics of the torque [none]."),
+        population(several=several, help_text=f"The model of the distribution of n [{model}]."),
+        law("--law", several=several or several_laws, help_text=f"The physics of the torque{ranked} [none]."),
         click.option("--keep-secular", is_flag=True, default=None, help="Keep the secular anomaly beside a law."),
         click.option(
             "--selection",
@@ -128,7 +136,7 @@ def method(*, several: bool, expert: bool = False) -> Decorator:
         click.option(
             "--index",
             type=Words("between", "long_term", several=several),
-            help="Between glitches, or with their steps in ν̇ [between].",
+            help=f"Between glitches, or with their steps in ν̇ [{index}].",
         ),
         click.option(
             "--trend",

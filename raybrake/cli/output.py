@@ -29,13 +29,16 @@ def _settings(cell: Summary) -> str:
 
 
 def _interval_rows(summary: Summary) -> list[list[str]]:
-    from raybrake.summary.intervals import parameter_intervals
+    from raybrake.summary.intervals import limits, parameter_intervals
 
     intervals = parameter_intervals(summary) | summary.get("noise_population", {})
+    bounded = limits(summary) if summary["kind"] == "fit" else {}
     rows = [["", "5%", "median", "95%"]]
     for name, interval in intervals.items():
-        if name == "sigma_pl" and summary.get("sigma_is_limit"):
+        if bounded.get(name) == "upper":
             rows.append([name, "", "below", _number(interval["q95"])])
+        elif bounded.get(name) == "lower":
+            rows.append([name, _number(interval["q05"]), "or more", ""])
         else:
             rows.append([name, *map(_number, interval.values())])
     return rows
@@ -66,12 +69,6 @@ def _first_lines(summary: Summary) -> Iterator[str]:
 def _fit(summary: Summary) -> Iterator[str]:
     from raybrake.population.checks.misfit import describe_misfit
 
-    if torque := summary.get("torque"):
-        yield from describe_misfit(torque.get("misfit"))
-        yield _OF_THE_TORQUE
-        yield from torque["leans_on"]
-        yield from _aligned(_interval_rows(torque | {"noise_population": {}}))
-        yield "\nThe indices as they are measured, with any recovery in them:"
     yield from describe_misfit(summary.get("misfit"))
     yield from _first_lines(summary)
     yield from _aligned(_interval_rows(summary))
@@ -90,6 +87,9 @@ def _fit(summary: Summary) -> Iterator[str]:
         yield f"With priors {wider['factor']:g} times as wide, it changes by {wider['log_bayes_factor_change']:+.1f}."
     yield ", ".join(f"{key} {_number(value)}" for key, value in summary["diagnostics"].items() if key != "ess")
     yield from _old_pulsars(summary)
+    if "comparison" in summary:
+        yield ""
+        yield from _comparison(summary["comparison"])
     if "report" in summary:
         yield f"Report: {summary['report']}"
 
@@ -233,8 +233,11 @@ _FORMATS = {
 
 def emit(summary: Summary, as_json: bool) -> None:
     """Warnings go to stderr."""
-    from raybrake.summary.intervals import all_warnings
+    warnings = [*summary.get("warnings", ()), *summary.get("comparison", {}).get("warnings", ())]
+    if summary["kind"] == "fit":
+        from raybrake.store.released import second_fit_warnings
 
-    for warning in all_warnings(summary):
+        warnings = second_fit_warnings(summary) + warnings
+    for warning in warnings:
         click.echo(f"Warning: {warning}", err=True)
     click.echo(json.dumps(summary) if as_json else "\n".join(_FORMATS[summary["kind"]](summary)))

@@ -47,6 +47,11 @@ class Column:
     preferred: str = ""  # the aliases that win where several columns give this text
 
 
+NAME = Column(
+    "name", "psr psrj psrjname psrname jname pulsar pulsarname source psrb bname", preferred="psrj psrjname jname"
+)
+
+
 def error_aliases(*names: str) -> str:
     """The ways in which headers name the uncertainty of a quantity, such as CDS's e_X."""
     forms = ("e{}", "d{}", "delta{}", "sigma{}", "err{}", "{}err", "{}error", "{}unc", "{}uncertainty", "{}sigma")

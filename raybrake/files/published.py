@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from raybrake.errors import InputError, missing_extra
+from raybrake.files.columns import NAME, identify
 from raybrake.files.text import PathLike, decode
 
 Grid = list[list[str]]  # rows of cells, from the header on
@@ -138,13 +139,23 @@ def _votable(data: bytes, path: PathLike) -> list[Grid]:
     return [_grid(table.to_table(use_names_over_ids=True)) for table in document.iter_tables()]
 
 
+_NAME_KEYS = ("PSRNAME", "PSRJ", "SOURCEID", "OBJECT")
+
+
 def _fits(data: bytes, path: PathLike) -> list[Grid]:
     from astropy.io import fits
     from astropy.table import Table
 
     with fits.open(io.BytesIO(data)) as parts:
         tables = [part for part in parts if isinstance(part, fits.TableHDU | fits.BinTableHDU)]
-        return [_grid(Table.read(table, unit_parse_strict="silent")) for table in tables]
+        grids = [_grid(Table.read(table, unit_parse_strict="silent")) for table in tables]
+        for table, grid in zip(tables, grids, strict=True):
+            # A table of one pulsar names it in a keyword.
+            names = [header[key] for header in (table.header, parts[0].header) for key in _NAME_KEYS if header.get(key)]
+            if names and not any(identify(heading, (NAME,)) for heading in grid[0]):
+                for row, cells in enumerate(grid):
+                    cells.append(str(names[0]).strip() if row else NAME.name)
+        return grids
 
 
 _READERS: dict[str, Callable[[bytes, PathLike], list[Grid]]] = {

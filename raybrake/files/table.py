@@ -47,6 +47,19 @@ class Table:
     def fault(self, index: SupportsIndex, column: str, problem: str) -> None:
         self.faults.setdefault(int(index), f"{self.path}, row {self.rows[index]}, column {column}: {problem}.")
 
+    def take(self, is_kept: NDArray[np.bool_]) -> "Table":
+        """These rows, without the numeric columns that are empty in all of them, unless a fault explains that."""
+        kept = np.flatnonzero(is_kept).tolist()
+        faults = {new: self.faults[old] for new, old in enumerate(kept) if old in self.faults}
+        known, uncertainties, others, quoted = (
+            {name: values[..., kept] for name, values in columns.items()}
+            for columns in (self.known, self.uncertainties, self.others, self.quoted)
+        )
+        if len(faults) < len(kept):
+            known = {name: own for name, own in known.items() if own.dtype == object or not np.isnan(own).all()}
+        rows = [self.rows[index] for index in kept]
+        return Table(self.path, rows, known, uncertainties, others, dict(self.headers), faults, quoted)
+
     def refuse_faults(self) -> None:
         if self.faults:
             raise InputError(self.faults[min(self.faults)])

@@ -84,16 +84,16 @@ def refuse_foreign(files: Iterable[Path], is_ours: Callable[[Path], bool]) -> No
             )
 
 
-def refuse_clashes(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+def refuse_clashes(outputs: Iterable[Path], inputs: Iterable[Path], option: str = "--out") -> None:
     """Refuse files to write that are inputs under any name, or that are folders."""
     if not (existing := [path for path in outputs if path.exists()]):
         return
     read = {_identity(path) for path in inputs if path.exists()}
     for path in existing:
         if _identity(path) in read:
-            raise InputError(f"{path}: is an input, and would be overwritten. Choose another --out.")
+            raise InputError(f"{path}: is an input, and would be overwritten. Choose another {option}.")
         if path.is_dir():
-            raise InputError(f"{path}: is a folder, so no file can be written there. Choose another --out.")
+            raise InputError(f"{path}: is a folder, so no file can be written there. Choose another {option}.")
 
 
 def _identity(path: Path) -> tuple[int, int]:

@@ -19,14 +19,12 @@ from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import SUMMARIES
-from raybrake.population.method import Model
-from raybrake.population.model import Hyper
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS
 from raybrake.pulsar_noise.mixed import tabulate_mixed
-from raybrake.pulsar_noise.spectral.observed import Observed, observed
-from raybrake.pulsar_noise.spectral.outlook import Outlook
-from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE, Campaign, LearnedPrior
+from raybrake.pulsar_noise.state_space.observed import Observed, observed
+from raybrake.pulsar_noise.state_space.outlook import Outlook
+from raybrake.pulsar_noise.state_space.twin import MOST_YEARS, SHORTEST_CADENCE, Campaign, LearnedPrior
 from raybrake.runtime.worker import Failure
 from raybrake.store.format import decode
 from raybrake.studies.stored import Origin, learned_priors
@@ -76,7 +74,8 @@ class Forecaster:
         self.tree, self.origin, self.asked, self.each = tree, origin, asked, each
         self.summary, self.rng = decode(tree.attrs)["summary"], np.random.default_rng(asked.seed)
         self.is_spectral = origin.model.method.likelihood == "spectral"
-        self.models = self._models()
+        spectral = origin.model.method.model_copy(update={"likelihood": "spectral"})
+        self.model = replace(origin.model, method=spectral, code={})
         sample = origin.sample
         timed, untimed = sample.take(sample.has_residuals), list[Untimed]()
         reasons = np.where(sample.has_summary, "it has no residuals", "it is only a quoted index")
@@ -99,24 +98,8 @@ class Forecaster:
             raise InputError("No pulsar can be forecast. {}: {}.".format(*next(iter(self.kept.items()))))
         self.others = Measurements(sample.take(np.isin(sample["name"], list(self.kept))).columns)
         self.table = Measurements.join([table.take(is_done), self.others])
-        self.prospects = {which: self._prospects(which) for which in self.models}
-
-    def _models(self) -> dict[str, tuple[Model, Hyper]]:
-        """Each with its posterior: the fit's own, and then any torque's that was fitted beside it."""
-        model = self.origin.model
-        model = replace(model, method=model.method.model_copy(update={"likelihood": "spectral"}), code={})
-        found = {"": (model, self.origin.hyper)}
-        if "torque" in self.tree.children:
-            method = model.method.model_copy(update={"population": "torque", "trend": "none"})
-            draws = self.tree["torque"].to_dataset().data_vars
-            hyper = {str(name): own.values.ravel() for name, own in draws.items() if own.ndim == 2}
-            found["torque"] = replace(model, method=method), hyper
-        return found
-
-    @property
-    def lead(self) -> str:
-        """The model whose μ_pl the pulsars are ranked for."""
-        return list(self.models)[-1]
+        kept = tabulate_mixed(self.others, "calibrated", self.model.choices) if len(self.others) else None
+        self.prospects = Prospects(self.model, self.table, self.outlooks, kept)
 
     def _campaigns(self, pulsar: Observed | Untimed, count: int) -> list[Campaign]:
         years, budget = self.asked.years, self.asked.observations
@@ -126,8 +109,8 @@ class Forecaster:
         return [*found, Campaign(years, years * YEAR / DAY / max(budget // count, 1))] if budget else found
 
     def _outlooks(self, table: Measurements, pulsars: list[Observed | Untimed], timed: int) -> list[Any]:
-        (model, hyper), origin = self.models[self.lead], self.origin
-        plausible = plausible_indices(model, table, hyper, _TRIALS, self.rng)
+        origin = self.origin
+        plausible = plausible_indices(self.model, table, origin.hyper, _TRIALS, self.rng)
         laws: list[LearnedPrior | None] = [None] * len(table)
         if self.is_spectral and origin.model.learns_noise:
             medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
@@ -145,15 +128,6 @@ class Forecaster:
             for m, pulsar in enumerate(pulsars)
         ]
         return self.each(look_ahead, tasks, "pulsars", list(table["name"]))
-
-    def _prospects(self, which: str) -> Prospects:
-        model, others = self.models[which][0], self.others
-        rows = np.arange(len(self.table))
-        if model.choices.takes_both:  # it needs each pulsar's age
-            rows = rows[np.isfinite(self.table.ages)]
-            others = others.take(np.isfinite(others.ages))
-        kept = tabulate_mixed(others, "calibrated", model.choices) if len(others) else None
-        return Prospects(model, self.table.take(rows), self.outlooks, kept)
 
     def _as_fitted(self, target: int) -> dict[str, float]:
         """The widths that the fit itself found. The trials' few draws give only the factor by which they change."""
@@ -179,7 +153,7 @@ class Forecaster:
     def plan(self, full: Floats, sparse: Floats, now: Floats) -> tuple[Columns, dict[int, int]]:
         """The columns of PLAN.csv in the table's order, and the campaign of each row in the proposed list."""
         options, count = np.array([SPARSE, FULL]), len(self.outlooks)
-        gains = np.array([self.prospects[self.lead].gains(own, _TRIALS) for own in (SPARSE, FULL)])
+        gains = np.array([self.prospects.gains(own, _TRIALS) for own in (SPARSE, FULL)])
         visits = np.array([own.visits for own in self.outlooks]).T
         long_term_now, (long_term,) = self.pulsar_widths(LONG_TERM, [FULL])
         between_now = self.pulsar_widths(BETWEEN, [])[0]
@@ -206,9 +180,9 @@ class Forecaster:
         )
         return columns, proposed
 
-    def population_widths(self, which: str, proposed: Mapping[int, int]) -> dict[str, Any]:
+    def population_widths(self, proposed: Mapping[int, int]) -> dict[str, Any]:
         """For μ_pl and σ_pl: the width now, its range at the end and on the way, and with each use of a budget."""
-        everyone, prospects = range(self.continued), self.prospects[which]
+        everyone, prospects = range(self.continued), self.prospects
         ways = {"now": ({}, 1), "end": (dict.fromkeys(everyone, FULL), _TRIALS_OF_A_POPULATION)}
         ways |= {f"{own}": (dict.fromkeys(everyone, own), _TRIALS_ON_THE_WAY) for own in (THIRD, TWO_THIRDS)}
         if self.asked.observations:
@@ -218,7 +192,7 @@ class Forecaster:
             way: np.array([prospects.widths(timed, trial) for trial in range(count)])
             for way, (timed, count) in ways.items()
         }
-        fitted, found = self.summary[which] if which else self.summary, {}
+        fitted, found = self.summary, {}
         for k, name in enumerate(SUMMARIES):
             rough = trials["now"][0, k]
             now = fitted[name]["q95"] - fitted[name]["q05"] if self.is_spectral else rough

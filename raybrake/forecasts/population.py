@@ -19,7 +19,7 @@ from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Nodes
 from raybrake.probability.tempering import effective_count
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
-from raybrake.pulsar_noise.spectral.outlook import Outlook
+from raybrake.pulsar_noise.state_space.outlook import Outlook
 
 _DRAWS = 1000  # of today's posterior
 _FEWEST_EFFECTIVE = 60  # of them, after reweighting. A width is then good to 11%, and with fewer it is solved afresh

@@ -14,11 +14,10 @@ from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import NodeSet
-from raybrake.pulsar_noise.spectral.main_law import MAIN
-from raybrake.pulsar_noise.spectral.observed import Observed
-from raybrake.pulsar_noise.spectral.outlook import Outlook, outlook
-from raybrake.pulsar_noise.spectral.posterior import NoiseDraws, NoisePosterior
-from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
+from raybrake.pulsar_noise.state_space.observed import Observed
+from raybrake.pulsar_noise.state_space.outlook import Outlook, outlook
+from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
+from raybrake.pulsar_noise.state_space.twin import Campaign, LearnedPrior, Twin
 from raybrake.studies.stored import Origin, learned_priors
 from raybrake.timing.sky import SKY_COLUMNS
 
@@ -29,13 +28,13 @@ _ENDS = np.array(QUANTILES[::2])
 
 
 class Untimed(NamedTuple):
-    """A candidate's spin, the error and the gap (s) that its TOAs would have, and draws of its noise."""
+    """A candidate's spin, the error and the gap (s) that its TOAs would have, and draws of its ln χ and slope."""
 
     nu: float
     nudot: float
     error: float
     gap: float
-    draws: NoiseDraws
+    draws: Floats
 
 
 class Question(NamedTuple):
@@ -113,11 +112,6 @@ def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -
     law = NoiseLaw.of(stars.nu, stars.nudot, priors, has_slope=True)
     eta = law.unnamed(origin.hyper)[rng.integers(origin.hyper["mu_pl"].size, size=_DRAWS_OF_THE_LAW)]
     ln_chi, slopes = np.array([law.draw_noise(each, rng) for each in eta]).transpose(1, 2, 0)
-    ln_corner, ones = rng.uniform(np.log(priors.corner_min), np.log(priors.corner_max), len(eta)), np.ones(len(eta))
-    untimed = [
-        Untimed(
-            nu, nudot, error, gap, NoiseDraws(ones / ones.size, {MAIN: np.column_stack([*own, ln_corner])}, 0 * ones)
-        )
-        for nu, nudot, *own in zip(stars.nu, stars.nudot, ln_chi, slopes, strict=True)
-    ]
+    each = zip(stars.nu, stars.nudot, ln_chi, slopes, strict=True)
+    untimed = [Untimed(nu, nudot, error, gap, np.array(own)) for nu, nudot, *own in each]
     return Measurements({"name": stars.names, "nu_hz": stars.nu, "nudot_hz_s": stars.nudot}), untimed

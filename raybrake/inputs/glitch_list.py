@@ -4,20 +4,20 @@ import contextlib
 import logging
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR, spelt_out
+from raybrake.files.columns import DAY, NAME, YEAR, spelt_out
 from raybrake.files.numbers import decimal_marks, parse_number
 from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike, read_head, read_lines
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
-from raybrake.inputs.spin import NAME
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
@@ -25,7 +25,7 @@ from raybrake.timing.restating import better_date, restated
 from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
 RIVAL_DATES = "rival_glitch_dates"  # a column: "chosen/other" MJDs, for each glitch that two sources date differently
-OF_A_LIST = ("catalogued_glitches", "catalogued_recovery", RIVAL_DATES)  # the columns that a list adds to a table
+CATALOGUED = "catalogued_steps"  # a column: "MJD:Δν̇/ν̇" for each glitch of the list, so that overrides can count anew
 _MISDATED = 200 * DAY  # by which two sources may differ on a glitch in a poorly sampled stretch
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
@@ -179,22 +179,44 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
 
     Those outside it are evidence of a recovery, in the columns `catalogued_glitches` and `catalogued_recovery`.
     """
-    middles, ages, has_residuals = measurements.get("mid_mjd", np.nan), measurements.ages, measurements.has_residuals
-    counts, recoveries = np.zeros((2, len(measurements)))
-    solutions, rivals = {}, np.full(len(measurements), "", object)
+    middles, has_residuals, solutions = measurements.get("mid_mjd", np.nan), measurements.has_residuals, {}
+    rivals, steps = np.full((2, len(measurements)), "", object)
     if not (of_each := _epochs_of_each(measurements, epochs)):
         log.warning("%s names none of these pulsars.", path)
     for row, own in of_each.items():
-        data = math.nan, math.nan
+        steps[row] = " ".join(f"{each.mjd!r}:{each.nudot_step!r}" for each in own)
         if has_residuals[row]:
             if np.isnan(middles[row]):
                 name = measurements["name"][row]
                 raise InputError(f"{path}: lists {name}, whose table has no mid_mjd to date its TOAs by.")
             solutions[row], own_rivals = _with_epochs(measurements.solution(row), own)
-            data, rivals[row] = tuple(middles[row] + solutions[row].residuals.t[[0, -1]] / DAY), " ".join(own_rivals)
-        counts[row], recoveries[row] = len({each.mjd for each in own}), _catalogued_recovery(own, data, ages[row])
+            rivals[row] = " ".join(own_rivals)
     table = measurements.with_solutions(solutions)
-    columns = {"flags": table.get("flags", "").astype(object), "catalogued_glitches": counts}
-    columns |= {"catalogued_recovery": recoveries} | ({RIVAL_DATES: rivals} if any(rivals) else {})
+    columns = {"flags": table.get("flags", "").astype(object), CATALOGUED: steps}
+    columns |= {"catalogued_glitches": np.zeros(len(table)), "catalogued_recovery": np.zeros(len(table))}
+    columns |= {RIVAL_DATES: rivals} if any(rivals) else {}
     models = table.models or [TimingModel.bare(own.t.size) for own in table.residuals or ()]
-    return Measurements(table.columns | columns, table.residuals, models or None)
+    listed = Measurements(table.columns | columns, table.residuals, models or None)
+    return with_catalogue_counted(listed, dict.fromkeys(of_each, ()))
+
+
+def with_catalogue_counted(table: Measurements, forbidden: Mapping[int, Sequence[tuple[float, float]]]) -> Measurements:
+    """With the evidence of the list counted for these rows' data, apart from the glitches in their ranges of MJD."""
+    if CATALOGUED not in table.columns:
+        return table
+    counts, recoveries = (table.filled(name, 0.0) for name in ("catalogued_glitches", "catalogued_recovery"))
+    middles, ages, has_residuals = table.get("mid_mjd", np.nan), table.ages, table.has_residuals
+    for row, ranges in forbidden.items():
+        try:
+            pairs = [
+                (float(mjd), float(step)) for mjd, step in (each.split(":") for each in table[CATALOGUED][row].split())
+            ]
+        except ValueError:
+            raise InputError(f"{table['name'][row]}: its {CATALOGUED} are not as raybrake wrote them.") from None
+        own = [ListedEpoch((), mjd, math.nan, step) for mjd, step in pairs if not any(a <= mjd <= b for a, b in ranges)]
+        data = math.nan, math.nan
+        if table.residuals and has_residuals[row]:
+            data = tuple(middles[row] + table.residuals[row].t[[0, -1]] / DAY)
+        counts[row] = len({each.mjd for each in own})
+        recoveries[row] = _catalogued_recovery(own, data, ages[row]) if own else 0.0
+    return replace(table, columns=table.columns | {"catalogued_glitches": counts, "catalogued_recovery": recoveries})

@@ -8,13 +8,14 @@ from raybrake.files.beside import residuals_path
 from raybrake.files.cells import read_cells
 from raybrake.files.columns import identify
 from raybrake.files.table import MAX_ROWS, header_score
-from raybrake.inputs import measurements, series
+from raybrake.inputs import series
 from raybrake.inputs.cgro import is_cgro
+from raybrake.inputs.measurement_columns import COLUMNS
 from raybrake.inputs.monthly import is_monthly
 from raybrake.timing.layout import is_timing_input
 
 InputKind = Literal["timing", "cgro", "monthly", "series", "quoted", "measured"]
-_EVERY_COLUMN = (series.EPOCH, *measurements.COLUMNS)
+_EVERY_COLUMN = (series.EPOCH, *COLUMNS)
 _OF_THE_SPIN = {"nu_hz", "nudot_hz_s", "period_s", "period_dot"}
 
 

@@ -1,5 +1,7 @@
 """The columns of a measurement table, and the rules that tie them together."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from raybrake.errors import InputError
@@ -11,13 +13,20 @@ from raybrake.timing.sky import SKY_COLUMNS
 from raybrake.timing.toas import MIN_TOAS
 
 NEEDS = "needs_files"  # the column that says which files belong beside the table: "residuals", or "residuals model"
-ALSO_LONG_TERM = ("quoted_long_term", "quoted_long_term_err")  # an index from a paper, beside a row's own
+INCLUDES_NOISE = "includes_noise"  # 1 where a quoted error includes the timing noise
+# A long-term index from a paper, beside a row's own: each of its columns, and the one that held it in its own row.
+ALSO_LONG_TERM = {
+    "quoted_long_term": "n_meas",
+    "quoted_long_term_err": "n_meas_err",
+    "quoted_long_term_days": "t_obs_days",
+    "quoted_long_term_includes_noise": INCLUDES_NOISE,
+}
 RECOVERING = "known_recovering"  # 1 or 0 where the user declares that a pulsar is recovering, or is not
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
 _MAX_NUDDOT = 1e-12  # Hz/s², far above any pulsar's: a larger value has lost its power of ten
 LEAST_NUDOT = 1e-30
 _INDEX_ROUNDING = 0.1  # the share by which n and ν ν̈/ν̇² may differ when each is printed with two digits
-COLUMNS = (
+_COLUMNS = (
     *SPIN_COLUMNS,
     Column("t_obs_days", "tobs t span tspan timespan", DAYS, at_least=0.01, at_most=1e5),
     *INDEX_COLUMNS,
@@ -25,7 +34,9 @@ COLUMNS = (
     Column("s_meas_err_s", error_aliases("s", "smeas", "rms"), SECONDS, at_least=0),
     Column("n_toa", "ntoas toas", DIMENSIONLESS, at_least=MIN_TOAS, at_most=1e9, whole=True),
     Column("toa_err_s", "toaerr toaerror deltatoa", SECONDS, above=0, at_most=1e4),
-    Column("nuddot_hz_s2", "nuddot f2 fddot", HERTZ_PER_S2, at_least=-_MAX_NUDDOT, at_most=_MAX_NUDDOT),
+    Column(
+        "nuddot_hz_s2", "nuddot f2 fddot fdotdot fdotdot0", HERTZ_PER_S2, at_least=-_MAX_NUDDOT, at_most=_MAX_NUDDOT
+    ),
     Column(
         "nuddot_err_hz_s2",
         error_aliases("nuddot", "f2", "fddot"),
@@ -37,19 +48,24 @@ COLUMNS = (
     Column("quartic_rms", "", DIMENSIONLESS, at_least=0),
     Column("quartic_leak", "", DIMENSIONLESS),
     Column("mid_mjd", "", DIMENSIONLESS),
-    Column("catalogued_glitches", "", DIMENSIONLESS, at_least=0, is_optional=True),
-    Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0, is_optional=True),
-    Column(ALSO_LONG_TERM[0], "", DIMENSIONLESS, is_optional=True),
-    Column(ALSO_LONG_TERM[1], "", DIMENSIONLESS, above=0, is_optional=True),
-    *(Column(name, "", DIMENSIONLESS, at_least=-90, at_most=90, is_optional=True) for name in SKY_COLUMNS),
-    Column("m_meas", "", DIMENSIONLESS, is_optional=True),
-    Column("m_meas_err", "", DIMENSIONLESS, above=0, is_optional=True),
-    Column(RECOVERING, "", DIMENSIONLESS, at_least=0, at_most=1, is_optional=True),
+    Column("catalogued_glitches", "", DIMENSIONLESS, at_least=0),
+    Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0),
+    Column("quoted_long_term", "", DIMENSIONLESS),
+    Column("quoted_long_term_err", "", DIMENSIONLESS, above=0),
+    Column("quoted_long_term_days", "", DIMENSIONLESS, above=0),
+    Column("quoted_long_term_includes_noise", "", DIMENSIONLESS, at_least=0, at_most=1),
+    Column("n_limit", "", DIMENSIONLESS, at_least=-1, at_most=1, whole=True),
+    Column(INCLUDES_NOISE, "includestimingnoise errorincludesnoise errorsincludenoise noiseincluded"),
+    *(Column(name, "", DIMENSIONLESS, at_least=-90, at_most=90) for name in SKY_COLUMNS),
+    Column("m_meas", "", DIMENSIONLESS),
+    Column("m_meas_err", "", DIMENSIONLESS, above=0),
+    Column(RECOVERING, "", DIMENSIONLESS, at_least=0, at_most=1),
     Column("flags", "flag"),
     Column(NEEDS),
     Column("n_pl_true", "", DIMENSIONLESS),
     Column("chi_true", "", DIMENSIONLESS, at_least=0),
 )
+COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in _COLUMNS)  # a quoted row needs few
 
 
 def row_fault(row: Measurement) -> str | None:

@@ -1,37 +1,26 @@
-"""The measurement table, and the residuals that lie beside it."""
+"""The measurement table in memory, with its pulsars' residuals and timing models."""
 
-import hashlib
-import logging
 import re
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.beside import is_ours, models_path, ours_or, residuals_path, table_files
+from raybrake.files.beside import ours_or, table_files
 from raybrake.files.columns import DAY, DAYS, Column
-from raybrake.files.in_memory import takes_objects
-from raybrake.files.table import Columns, Table, read_table, write_csv
-from raybrake.files.text import PathLike, read_bytes
-from raybrake.files.writing import replacing_together, write_bytes
+from raybrake.files.table import Columns, blank_where_unknown, read_table, write_csv
+from raybrake.files.text import PathLike
+from raybrake.files.writing import replacing_together
 from raybrake.inputs.measurement_columns import (
-    COLUMNS,
-    LEAST_NUDOT,
     NEEDS,
-    REQUIRED,
-    refuse_a_count_as_index,
-    resolve_index,
 )
-from raybrake.inputs.model_file import glitch_rows, read_models, write_models
-from raybrake.inputs.names import mark_repeated_pulsars
-from raybrake.inputs.residuals_file import TOA_ERROR, read_residuals, write_residuals
-from raybrake.inputs.spin import resolve_spin
+from raybrake.inputs.model_file import write_models
+from raybrake.inputs.residuals_file import TOA_ERROR, write_residuals
 from raybrake.physics.spindown import characteristic_age
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
@@ -54,7 +43,7 @@ FLAGS = (
     "series",
     "joined",
 )
-log = logging.getLogger(__name__)
+NO_RESIDUALS = Residuals(*np.empty((3, 0)))
 
 
 @dataclass(frozen=True)
@@ -97,6 +86,11 @@ class Measurements:
 
     def get(self, column: str, default: Any) -> NDArray[Any]:
         return self.columns[column] if column in self.columns else np.full(len(self), default)
+
+    def filled(self, column: str, default: Any) -> Floats:
+        """A numeric column, with the default wherever it is not known."""
+        values = self.get(column, np.nan)
+        return np.where(np.isnan(values), default, values)
 
     def has_flag(self, flag: str) -> NDArray[np.bool_]:
         return np.array([flag in flag_words(text) for text in self.get("flags", "")])
@@ -165,7 +159,7 @@ class Measurements:
         if len(tables) == 1:
             return tables[0]
         columns = {}
-        for key in dict.fromkeys(key for table in tables for key in table.columns if key != NEEDS):
+        for key in dict.fromkeys(key for table in tables for key in table.columns):
             is_text = any(table[key].dtype.kind in "OU" for table in tables if key in table.columns)
             parts = [table.get(key, "" if is_text else np.nan) for table in tables]
             columns[key] = np.concatenate([part.astype(str).astype(object) if is_text else part for part in parts])
@@ -173,7 +167,7 @@ class Measurements:
             return cls(columns)
         residuals, models = list[Residuals](), list[TimingModel]()
         for table in tables:
-            own = table.residuals or [Residuals(*np.empty((3, 0)))] * len(table)
+            own = table.residuals or [NO_RESIDUALS] * len(table)
             residuals += own
             models += table.models or [TimingModel.bare(each.t.size) for each in own]
         return cls(columns, residuals, models)
@@ -183,28 +177,19 @@ class Measurements:
 
         return pd.DataFrame(self.columns)
 
-    def digest(self) -> str:
-        """The digest by which stores of formats 1 and 2 know their table."""
-        content = hashlib.sha256("\0".join([*self["name"], *self.get("flags", "")]).encode())
-        numbers = [self[key] for key in Measurement._fields if key in self.columns]
-        numbers += [part for residuals in self.residuals or () for part in residuals]
-        numbers += [part for model in self.models or () for part in (model.design, glitch_rows(model))]
-        for values in numbers:
-            content.update(np.asarray(values, "<f8").tobytes())
-        return content.hexdigest()[:16]
-
     def write(self, path: PathLike) -> None:
         """Write the table as CSV, and NAME.residuals.csv and NAME.model.npz beside it."""
-        columns = {key: values.tolist() for key, values in self.columns.items()}
-        if self.residuals is None:
+        columns = blank_where_unknown(self.columns)
+        if not self.has_residuals.any():
             write_csv(path, columns)
             return
         self.refuse_lost_models()
-        columns[NEEDS] = ["residuals" if self.models is None else "residuals model"] * len(self)
+        timed, needs = self.take(self.has_residuals), "residuals" if self.models is None else "residuals model"
+        columns[NEEDS] = [needs if has_residuals else "" for has_residuals in self.has_residuals]
         with replacing_together(table_files(path), ours_or(Path(path))) as draft:
-            write_residuals(draft, self["name"], self.residuals, self.models or ())
-            if self.models is not None:
-                write_models(draft, self["name"], self.residuals, self.models)
+            write_residuals(draft, timed["name"], timed.residuals or (), timed.models or ())
+            if timed.models is not None:
+                write_models(draft, timed["name"], timed.residuals or (), timed.models)
             write_csv(draft, columns)
 
     def needs(self, file: str) -> bool:
@@ -237,90 +222,6 @@ def row_of(name: str | None, names: NDArray[Any]) -> int:
 
 def flag_words(text: str) -> set[str]:
     return set(re.findall(r"[^\s,;|+]+", text.lower()))
-
-
-class CheckedRows(NamedTuple):
-    """Every row of a table, and the fault of each that cannot be fitted."""
-
-    table: Measurements
-    faults: dict[int, str]
-
-
-def read_rows(path: PathLike) -> CheckedRows:
-    """The rows of a measurement table."""
-    table = read_table(path, COLUMNS)
-    if "n_meas" in table.known and not table.known.keys() & {"t_obs_days", "s_meas_s"}:
-        raise InputError(f"{path}: has no column t_obs_days or s_meas_s. To trust its errors, use --likelihood quoted.")
-    table.require_text("name", unique=True)
-    resolve_spin(table)
-    mark_repeated_pulsars(table)
-    for index in (abs(table.known["nudot_hz_s"]) < LEAST_NUDOT).nonzero()[0]:
-        table.fault(index, "nudot_hz_s", "a braking index needs a ν̇ other than zero")
-    refuse_a_count_as_index(table)
-    if sided := [abs(table.known.pop(name)) for name in ("n_err_minus", "n_err_plus") if name in table.known]:
-        table.known["n_meas_err"] = np.max([*sided, table.known.get("n_meas_err", sided[0])], axis=0)
-    with np.errstate(all="ignore"):  # in rows that are faulty already
-        resolve_index(table)
-    table.require(*REQUIRED)
-    if "flags" in table.known:
-        table.known["flags"][[flag.lower() in ("-", "--", "none", "nan") for flag in table.known["flags"]]] = ""
-    if "n_toa" in table.known:
-        table.known["n_toa"] = np.nan_to_num(table.known["n_toa"]).clip(0, 2**62).astype(int)
-    return _without_limits(table)
-
-
-def _without_limits(table: Table) -> CheckedRows:
-    """The rows whose n is a measurement, and their faults. Only the quoted likelihood can use a limit."""
-    whole = Measurements(table.others | table.known)
-    if "n_meas" not in table.quoted or not (is_limit := table.quoted["n_meas"][2] != 0).any():
-        return CheckedRows(whole, table.faults)
-    if is_limit.all():
-        raise InputError(f"{table.path}: every n is only a limit. Use --likelihood quoted.")
-    named = ", ".join(whole["name"][is_limit][:8])
-    log.warning("%s: left out, as n is only a limit, which needs --likelihood quoted: %s.", table.path, named)
-    kept = np.flatnonzero(~is_limit)
-    faults = {row: table.faults[old] for row, old in enumerate(kept.tolist()) if old in table.faults}
-    return CheckedRows(whole.take(kept), faults)
-
-
-def with_residuals(measurements: Measurements, path: PathLike, *, models: bool = True) -> Measurements:
-    """Add the residuals, and any timing models, that lie beside the table at `path`."""
-    recorded = read_residuals(path, measurements["name"], measurements["s_meas_s"])
-    found = Measurements(measurements.columns, [own.residuals for own in recorded])
-    if not models:
-        return found
-    is_unrelated = found.needs("residuals") and not found.needs("model") and not is_ours(models_path(path))
-    stored = None if is_unrelated else read_models(path, found["name"], [own.residuals for own in recorded])
-    if stored is None:
-        found.refuse_lost_models(path)
-        if (unknown := found.has_flag("glitch") | found.has_flag("jumps")).any():
-            log.warning(
-                "%s: no %s is beside it, so the glitches and jumps of %s are held at their listed values.",
-                path, models_path(path).name, ", ".join(found["name"][unknown][:5]),
-            )  # fmt: skip
-        if all(own.frequency is None and own.backend is None for own in recorded):
-            return found
-        stored = [TimingModel.bare(own.residuals.t.size) for own in recorded]
-    pairs = zip(stored, recorded, strict=True)
-    return replace(found, models=[model._replace(frequency=own.frequency, backend=own.backend) for model, own in pairs])
-
-
-@takes_objects
-def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] | PathLike = False) -> Measurements:
-    """Read and check a measurement table, with the `residuals` that lie beside it, or with a table of them."""
-    measurements, faults = read_rows(path)
-    if faults:
-        raise InputError(faults[min(faults)])
-    if not isinstance(residuals, bool) and residuals != "if usable":
-        with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
-            write_bytes(residuals_path(table := Path(folder, Path(path).name)), read_bytes(residuals))
-            return with_residuals(measurements, table)
-    try:
-        return with_residuals(measurements, path) if residuals else measurements
-    except InputError:
-        if residuals == "if usable":
-            return measurements
-        raise
 
 
 def read_epochs(path: PathLike) -> tuple[Floats, Floats | None]:

@@ -23,11 +23,6 @@ _MAX_BYTES = 2**31
 _SAME_EPOCH = 1e-3  # of the span, which allows for times that a spreadsheet has rounded
 
 
-def glitch_rows(model: TimingModel) -> Floats:
-    """Every number of the model's glitches, in one row."""
-    return np.array([number for each in model.glitches for number in (*each[:-1], *np.ravel(each.recoveries))], float)
-
-
 def write_models(
     table: PathLike, names: NDArray[Any], residuals: Sequence[Residuals], models: Sequence[TimingModel]
 ) -> None:

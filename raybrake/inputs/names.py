@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from raybrake.files.table import Table
+from raybrake.notes import note
 
 _NAME = re.compile(r"(?:PSR[ _]*)?[BJ]?(\d\d)(\d\d)([+-])(\d\d)(\d\d|\d)?([A-Z]{0,2})")
 # The precession from J2000 to B1950, as three turns in degrees (Lieske 1979, A&A 73, 282).
@@ -89,12 +89,12 @@ def _matches_by_position(b_names: dict[str, float], j_names: dict[str, float]) -
                 if miss < 0 or spin_gap <= _SAME_SPIN:
                     pairs.append((b_name, j_name))
                 else:
-                    log.warning("%s and %s are taken for neighbours. If they are one, use one name.", b_name, j_name)
+                    note(f"{b_name} and {j_name} are taken for neighbours. If they are one, use one name.")
     counts = Counter(name for pair in pairs for name in pair)
     matches = {}
     for b_name, j_name in pairs:
         if counts[b_name] == counts[j_name] == 1:
-            log.info("%s is taken to be %s, by their position.", b_name, j_name)
+            note(f"{b_name} is taken to be {j_name}, by their position.")
             matches[b_name] = j_name
         else:
             log.warning("%s could be %s, but another name fits too, so they are kept apart.", b_name, j_name)
@@ -123,11 +123,3 @@ def group_by_pulsar(names: list[list[str]], nu: list[float], complete: Container
     if not (matches := _matches_by_position(lone["B"], lone["J"])):
         return groups
     return _sharing_a_name([own | {matches[name] for name in own & matches.keys()} for own in plain])
-
-
-def mark_repeated_pulsars(table: Table) -> None:
-    """A pulsar's later rows, under whatever name, are faults."""
-    names = table.known["name"]
-    for first, *others in group_by_pulsar([[name] for name in names], table.known["nu_hz"].tolist()):
-        for row in others:
-            table.fault(row, "name", f"'{names[row]}' is '{names[first]}' of row {table.rows[first]}; keep one")

@@ -14,6 +14,7 @@ from raybrake.errors import InputError, suggestion
 from raybrake.files.columns import DAY
 from raybrake.files.settings import MAX_SPEC_BYTES, Settings, parse_toml, plain_key
 from raybrake.files.text import PathLike, read_text
+from raybrake.inputs.glitch_list import CATALOGUED, with_catalogue_counted
 from raybrake.inputs.measurement_columns import RECOVERING
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
@@ -160,6 +161,9 @@ def _edited(solution: Measured, override: Override) -> Measured:
     if is_kept.sum() < min(MIN_TOAS, t.size):
         raise InputError(f"those dates leave {is_kept.sum()} of its data, which run from {mjd[0]:.1f} to {mjd[-1]:.1f}")
     glitches = [glitch for glitch in solution.model.glitches if not override.forbids(middle + glitch.epoch / DAY)]
+    first, last = t[is_kept][[0, -1]]
+    if not is_kept.all():  # a glitch with only an epoch says nothing of the data that it is cut away from
+        glitches = [glitch for glitch in glitches if first < glitch.epoch <= last or glitch != Glitch(glitch.epoch)]
     for day in sorted(override.add_glitches):
         if not mjd[is_kept][0] < day <= mjd[is_kept][-1]:
             raise InputError(f"MJD {day} is outside its data, {mjd[is_kept][0]:.1f} to {mjd[is_kept][-1]:.1f}")
@@ -183,12 +187,16 @@ def overruled(table: Measurements, overrides: Mapping[str, Override], path: Path
         if not override.concerns_the_data:
             continue
         try:
-            if not has_residuals[row]:
-                raise InputError("without residuals, only exclude and recovering apply")
-            solutions[row] = _edited(table.solution(row), override)
+            if has_residuals[row]:
+                solutions[row] = _edited(table.solution(row), override)
+            elif override.given.keys() - {"recovering", "no_glitch"} or not table.get(CATALOGUED, "")[row]:
+                raise InputError(
+                    "without residuals, only exclude and recovering apply, and no_glitch to a list's glitches"
+                )
         except InputError as error:
             raise InputError(f"{path}, {table['name'][row]}: {str(error).rstrip('.')}.") from None
-    table = table.with_solutions(solutions)
+    changed = {row: override.no_glitch for row, override in own.items() if override.concerns_the_data}
+    table = with_catalogue_counted(table.with_solutions(solutions), changed)
     return replace(table, columns=table.columns | {APPLIED: applied, RECOVERING: recovering})
 
 

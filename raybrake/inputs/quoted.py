@@ -1,4 +1,4 @@
-"""A table of braking indices as papers quote them: with an error, two unequal ones, or as a limit."""
+"""Braking indices as papers quote them: with an error, two unequal ones, or as a limit."""
 
 import re
 from collections.abc import Iterable
@@ -6,15 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from raybrake.files.table import Table, read_table
-from raybrake.files.text import PathLike
-from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, COLUMNS, refuse_a_count_as_index
-from raybrake.inputs.measurements import CheckedRows, Measurements
-from raybrake.inputs.names import group_by_pulsar
+from raybrake.files.table import Columns, Table
+from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, INCLUDES_NOISE
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.spin import resolve_spin
 
-_COLUMNS = tuple(replace(column, is_optional=column.name != "n_meas") for column in COLUMNS)
 _KINDS = {"": "", "between": "between(glitch(es)?)?|interglitch|ig|shortterm", "long_term": "long(term)?|lt"}
+_YES_OR_NO = {"1(.0)?|y(es)?|t(rue)?": 1.0, "(0(.0)?|no?|f(alse)?|-+|nan)?": 0.0}
 _NOT_QUOTED = ("s_meas_s", "s_meas_err_s", "needs_files")  # they would pass for data that other likelihoods can use
 
 
@@ -22,6 +20,7 @@ def _errors(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's lower and upper error, from its own cell or else from other columns, and its limit."""
     minus, plus, limit = table.quoted["n_meas"]
     unknown = np.full(limit.size, np.nan)
+    limit = np.where(limit != 0, limit, np.nan_to_num(table.known.get("n_limit", unknown)))
     both = table.known.get("n_meas_err", unknown)
     for errors, name in ((minus, "n_err_minus"), (plus, "n_err_plus")):
         own_column = abs(table.known.pop(name, unknown))
@@ -49,7 +48,7 @@ def _kind(cell: str) -> str | None:
     return next((kind for kind, pattern in _KINDS.items() if re.fullmatch(pattern, word)), None)
 
 
-def _kinds(table: Table) -> dict[str, np.ndarray]:
+def kinds_of_index(table: Table) -> dict[str, np.ndarray]:
     """The column n_kind, from any column that says whether each index is between glitches or long-term."""
     for heading, cells in list(table.others.items()):
         kinds = [_kind(cell) for cell in cells]
@@ -59,6 +58,16 @@ def _kinds(table: Table) -> dict[str, np.ndarray]:
             del table.others[heading]
             return {"n_kind": np.array([kind or "" for kind in kinds], dtype=object)}
     return {}
+
+
+def _includes_noise(table: Table) -> np.ndarray:
+    values = np.zeros(len(table.rows))
+    for row, cell in enumerate(table.known[INCLUDES_NOISE]):
+        meanings = [value for pattern, value in _YES_OR_NO.items() if re.fullmatch(pattern, cell.lower())]
+        if not meanings:
+            table.fault(row, table.headers[INCLUDES_NOISE], f"'{cell}' is neither yes nor no")
+        values[row] = sum(meanings)
+    return values
 
 
 def with_second_indices(table: Measurements, groups: Iterable[list[int]]) -> tuple[Measurements, set[int]]:
@@ -72,20 +81,29 @@ def with_second_indices(table: Measurements, groups: Iterable[list[int]]) -> tup
     for rows in groups:
         quoted, others = [row for row in rows if is_usable[row]], [row for row in rows if not is_long_term[row]]
         if quoted and others:
-            second[:, others] = [[table["n_meas"][quoted[0]]], [table["n_meas_err"][quoted[0]]]]
+            second[:, others] = [[table.get(source, np.nan)[quoted[0]]] for source in ALSO_LONG_TERM.values()]
             moved.add(quoted[0])
     return replace(
         table, columns=table.columns | dict(zip(ALSO_LONG_TERM, second, strict=True))
     ) if moved else table, moved
 
 
-def read_quoted(path: PathLike) -> CheckedRows:
-    """Every row, and the fault of each that cannot be fitted. ν and ν̇ are NaN where they are not given."""
-    table = read_table(path, _COLUMNS)
-    table.require_text("name", unique=False)
+def with_long_term_first(table: Measurements) -> Measurements:
+    """For a fit of long-term indices alone. A quoted one takes the place of a row's own, unless that has residuals."""
+    is_moved = np.isfinite(table.get("quoted_long_term", np.nan)) & ~table.has_residuals
+    if not is_moved.any():
+        return table
+    moved = {own: table.get(second, np.nan) for second, own in ALSO_LONG_TERM.items()}
+    moved |= dict.fromkeys((*ALSO_LONG_TERM, "s_meas_s", "n_err_minus", "n_err_plus", "n_limit"), np.array(np.nan))
+    columns = {name: np.where(is_moved, values, table.get(name, np.nan)) for name, values in moved.items()}
+    columns["n_kind"] = np.where(is_moved, "long_term", table.get("n_kind", "")).astype(object)
+    return replace(table, columns=table.columns | columns)
+
+
+def quoted_columns(table: Table) -> Columns:
+    """Of rows that are all quoted indices. ν and ν̇ are NaN where they are not given."""
     if "nuddot_hz_s2" not in table.known:
         table.require("n_meas")
-    refuse_a_count_as_index(table)
     unknown = np.full(len(table.rows), np.nan)
     if not table.known.keys() & {"nu_hz", "period_s"}:
         table.known["nu_hz"] = unknown
@@ -95,19 +113,9 @@ def read_quoted(path: PathLike) -> CheckedRows:
     if "n_meas" not in table.known:
         _index_from_nuddot(table)
     minus, plus, limit = _errors(table)
-    kinds = _kinds(table)
+    if INCLUDES_NOISE in table.known:
+        table.known[INCLUDES_NOISE] = _includes_noise(table)
     if "m_meas" in table.known:
         table.known["m_meas_err"] = np.fmax(table.known.get("m_meas_err", np.nan), table.uncertainties["m_meas"])
-    columns = {key: values for key, values in (table.others | table.known | kinds).items() if key not in _NOT_QUOTED}
-    columns |= {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}
-    whole, names = Measurements(columns), table.known["name"]
-    groups = group_by_pulsar([[name] for name in names], table.known["nu_hz"].tolist())
-    whole, merged = with_second_indices(whole, [rows for rows in groups if not table.faults.keys() & set(rows)])
-    for rows in groups:
-        first, *others = (row for row in rows if row not in merged)
-        for row in others:
-            table.fault(row, "name", f"'{names[row]}' is '{names[first]}' of row {table.rows[first]}; keep one")
-    kept = [row for row in range(len(whole)) if row not in merged]
-    return CheckedRows(
-        whole.take(np.array(kept)), {k: table.faults[row] for k, row in enumerate(kept) if row in table.faults}
-    )
+    columns = {key: values for key, values in (table.others | table.known).items() if key not in _NOT_QUOTED}
+    return columns | {"n_meas_err": np.fmax(minus, plus), "n_err_minus": minus, "n_err_plus": plus, "n_limit": limit}

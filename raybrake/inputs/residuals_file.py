@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.beside import residuals_path
-from raybrake.files.columns import SECONDS, Column
+from raybrake.files.columns import NAME, SECONDS, Column
 from raybrake.files.table import Table, read_table, write_csv
 from raybrake.files.text import PathLike
-from raybrake.inputs.spin import NAME
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS

@@ -1,4 +1,4 @@
-"""Spin series: values of ν, ν̇ or both against epoch, as a table gives them."""
+"""Spin series: values of ν, ν̇ and ν̈ against epoch, as a table gives them."""
 
 import math
 import re
@@ -17,6 +17,7 @@ from raybrake.files.columns import (
     DIMENSIONLESS,
     HERTZ,
     HERTZ_PER_S,
+    HERTZ_PER_S2,
     SECONDS,
     Column,
     error_aliases,
@@ -29,13 +30,15 @@ from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
 FIRST_MJD, LAST_MJD = 30_000, 100_000
 EPOCH = Column(
-    "mjd", "epoch pepoch epochmjd mjdepoch t0 time date epochint mjdint mjdi mjdref mjdrefi tref t0geo refepoch",
+    "mjd", "epoch pepoch epochmjd mjdepoch t0 time date epochint mjdint mjdi mjdref mjdrefi tref tref0 t0geo "
+    "refepoch",
     {"": 1.0, "mjd": 1.0, "mjdtdb": 1.0, "tdb": 1.0, "mjdtcb": 1.0, "tcb": 1.0, "d": DAYS["d"]},
     at_least=FIRST_MJD, at_most=LAST_MJD,
 )  # fmt: skip
 _ERRORS = (
     ("nu_err_hz", "nu_hz", ("nu", "f0"), HERTZ | {"uhz": 1e-6, "nhz": 1e-9}),
     ("nudot_err_hz_s", "nudot_hz_s", ("nudot", "f1", "fdot"), HERTZ_PER_S),
+    ("nuddot_err_hz_s2", "nuddot_hz_s2", ("nuddot", "f2", "fddot"), HERTZ_PER_S2),
     ("period_err_s", "period_s", ("p", "p0", "period"), {"": 1.0, **SECONDS}),
     ("period_dot_err", "period_dot", ("p1", "pdot"), DIMENSIONLESS),
 )
@@ -44,6 +47,7 @@ COLUMNS = (
     SPIN_COLUMNS[0],
     # A mistyped value is an outlier, so the limits on a pulsar's spin are checked on the fit instead.
     *(replace(column, is_optional=True, at_least=-math.inf, at_most=math.inf) for column in SPIN_COLUMNS[1:]),
+    Column("nuddot_hz_s2", "nuddot f2 fddot fdotdot fdotdot0", HERTZ_PER_S2, is_optional=True),
     Column("time_scale", "timesys timesystem"),
     *(
         Column(
@@ -84,6 +88,8 @@ class SpinValues(NamedTuple):
     nudot_error: Floats
     states_scale: bool = False
     warnings: tuple[str, ...] = ()
+    nuddot: Floats | None = None
+    nuddot_error: Floats | None = None
 
 
 class SeriesFile(NamedTuple):
@@ -155,7 +161,7 @@ def read_series(path: PathLike) -> SeriesFile:
     if "name" in table.known:
         table.require_text("name", unique=False)
     names = table.known.get("name", np.full(len(table.rows), Path(path).stem, dtype=object))
-    (nu, nu_error), (nudot, nudot_error), (period, period_error), (slowing, slowing_error) = (
+    (nu, nu_error), (nudot, nudot_error), (nuddot, nuddot_error), (period, period_error), (slowing, slowing_error) = (
         _with_errors(table, value, error) for error, value, _, _ in _ERRORS
     )
     period[period == 0] = np.nan
@@ -177,7 +183,9 @@ def read_series(path: PathLike) -> SeriesFile:
     mjd = table.known["mjd"] - (table.known["mjd"] - float(TCB_ORIGIN)) * (1 - 1 / rate)
     columns = np.array([mjd, nu * rate, nu_error, nudot * rate**2, nudot_error])
     pulsars = [
-        SpinValues(name, str(path), *columns[:, own])._replace(states_scale=all(scales[own]))
+        SpinValues(name, str(path), *columns[:, own])._replace(
+            states_scale=all(scales[own]), nuddot=(nuddot * rate**3)[own], nuddot_error=nuddot_error[own]
+        )
         for name, own in rows.items()
     ]
     return SeriesFile(pulsars, failures)

@@ -111,13 +111,24 @@ def _usable(series: SpinValues, values: Floats, errors: Floats, symbol: str, war
     return np.maximum(errors, _FINEST[symbol] * abs(values[given]))
 
 
+def _nuddot(series: SpinValues, warnings: list[str]) -> Floats:
+    """Its epochs, values and errors. Ephemerides often hold ν̈ at a guess, so one counts only with an error."""
+    if series.nuddot is None or series.nuddot_error is None:
+        return np.empty((3, 0))
+    values = _once(series.mjd, np.where(series.nuddot == 0, np.nan, series.nuddot), "ν̈", warnings)
+    if (np.isfinite(values) & np.isnan(series.nuddot_error)).any():
+        warnings.append("values of ν̈ without an error are left out")
+    return np.array([series.mjd, values, series.nuddot_error])[:, np.isfinite(values + series.nuddot_error)]
+
+
 def measure_series(series: SpinValues) -> Measured:
     """The cubic fit to a series, in the form that TOAs give."""
     warnings = list(series.warnings)
     series = _cleaned(series, warnings)
     has_nu = np.isfinite(series.nu)
     has_nudot = np.isfinite(series.nudot)
-    mjd = np.append(series.mjd[has_nu], series.mjd[has_nudot])
+    nuddot_mjd, nuddot, nuddot_errors = _nuddot(series, warnings)
+    mjd = np.concatenate([series.mjd[has_nu], series.mjd[has_nudot], nuddot_mjd])
     if not has_nu.any():
         raise InputError(
             f"{series.place}: {series.name} has no value of ν, which n needs. Give it at one epoch at least."
@@ -129,13 +140,16 @@ def measure_series(series: SpinValues) -> Measured:
         )
     mid_mjd = float(mjd.min() + mjd.max()) / 2
     t = (mjd - mid_mjd) * DAY
-    order = np.repeat([1, 2], [has_nu.sum(), has_nudot.sum()])
+    order = np.repeat([1, 2, 3], [has_nu.sum(), has_nudot.sum(), nuddot.size])
     of_nu, nu_values = t[order == 1], series.nu[has_nu]
     nudot = float(np.median(series.nudot[has_nudot]) if has_nudot.any() else np.polyfit(of_nu, nu_values, 1)[0])
     nu = float(np.median(nu_values - nudot * of_nu))
-    y = np.append((nu_values - nu) - nudot * of_nu, series.nudot[has_nudot] - nudot) / nu
+    y = np.concatenate([(nu_values - nu) - nudot * of_nu, series.nudot[has_nudot] - nudot, nuddot]) / nu
     nu_errors = _usable(series, series.nu, series.nu_error, "ν", warnings)
-    errors = np.append(nu_errors, _usable(series, series.nudot, series.nudot_error, "ν̇", warnings)) / nu
+    errors = (
+        np.concatenate([nu_errors, _usable(series, series.nudot, series.nudot_error, "ν̇", warnings), nuddot_errors])
+        / nu
+    )
     rows = np.argsort(t, kind="stable")
     try:
         row, residuals = fit_spin(Epochs(t[rows], order[rows]), y[rows], errors[rows], nu, nudot, [])

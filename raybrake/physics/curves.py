@@ -14,6 +14,7 @@ from scipy import special
 from raybrake.compiled import Floats, Ints
 from raybrake.physics.glitch import Glitch
 
+_DEGENERATE = 1e-9  # a singular value of unit columns
 _LAW_TERMS = 24  # each is at most a quarter of the one before
 
 
@@ -93,3 +94,12 @@ def beyond_cubic(epochs: Epochs, nu: float, nudot: float, index: float) -> Float
         if abs(coefficient) < 1e-13 * math.factorial(k + 2):
             break
     return total / reach**epochs.order
+
+
+def pseudo_inverse(columns: Floats) -> tuple[Floats, np.ndarray]:
+    """The pseudo-inverse of a design, shaped (term, datum) as it is, and which of its terms the data determine."""
+    norms = np.linalg.norm(columns, axis=1, keepdims=True)
+    norms[norms == 0] = np.inf  # such as a step in phase, for data that have none
+    mixing, singular, rows = np.linalg.svd(columns / norms, full_matrices=False)
+    kept = singular > _DEGENERATE
+    return (mixing[:, kept] / singular[kept] / norms) @ rows[kept], (mixing[:, kept] ** 2).sum(axis=1) > 1 - 1e-6

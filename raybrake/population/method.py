@@ -13,7 +13,7 @@ from raybrake.files.code_names import names_code
 from raybrake.files.own_code import OwnCode, load_code, load_part, once_per_command
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.alone import each_alone
+from raybrake.population.alone import Alone, each_alone
 from raybrake.population.applied import SUMMARIES, Population, from_normal
 from raybrake.population.covariates import AGE, Pulsars, as_numbers
 from raybrake.population.law import NO_LAW, UnderALaw, named_law, trend_as_law
@@ -31,7 +31,7 @@ from raybrake.simulation.recipe import law_name, model_name
 
 
 class Method(Settings):
-    """How a table is fitted. docs/specs.md describes each setting."""
+    """How a table is fitted. docs/specs.md describes each setting. The defaults are the paper's, which studies keep."""
 
     not_its_own: ClassVar[frozenset[str]] = frozenset()  # settings whose names a user's simulator has taken
 
@@ -41,6 +41,7 @@ class Method(Settings):
     priors: str = "standard"
     population: str = "gaussian"
     noise_prior: Literal["fixed", "learned"] = "fixed"
+    quoted_noise: Literal["none", "published", "learned"] = "none"
     index: Literal["between", "long_term"] = "between"
     trend: str = NO_TREND
     law: Annotated[str, AfterValidator(law_name)] = NO_LAW
@@ -88,6 +89,8 @@ class Method(Settings):
             and load_likelihood(self.likelihood).own_chi_prior
         ):
             raise ValueError(f"the {self.likelihood} likelihood keeps its own prior on χ, so none can be learned")
+        if self.quoted_noise == "learned" and self.noise_prior != "learned":
+            raise ValueError("quoted errors can take their noise from the sample's own law only if that is learned")
         if self.part and self.likelihood != "spectral":
             raise ValueError("a part of the noise needs the spectral likelihood")
         if self.index == "long_term" and self.likelihood not in ("spectral", "quoted"):
@@ -117,6 +120,20 @@ class Method(Settings):
     @classmethod
     def _own_words_in_any_case(cls, trend: str) -> str:
         return trend.strip().lower() if trend.strip().lower() in (AGE, NO_TREND) else trend.strip()
+
+
+def known_pulsars(measurements: Measurements, nodes: Nodes | None = None) -> Pulsars:
+    """What a population model may know of them. The `nodes` tell of the glitches that the noise fit has found."""
+    has_glitch = measurements.has_flag("glitch") if "flags" in measurements.columns else np.zeros(len(measurements))
+    has_glitch = has_glitch + (np.nan_to_num(measurements.get("catalogued_glitches", 0.0)) > 0)
+    if nodes is not None and nodes.recovery.size:
+        has_glitch[nodes.owner[np.isfinite(nodes.recovery[:, REPAID_VARIANCE])]] = 1
+    columns = measurements.columns | {"nudot_hz_s": measurements.mean_nudot}
+    for name in [name for name in columns if name.casefold() == "has_glitch"]:  # a table's own word comes first
+        stated = as_numbers(columns.pop(name))
+        has_glitch = np.where(np.isnan(stated), has_glitch, stated)
+    columns["has_glitch"] = (has_glitch > 0).astype(float)
+    return Pulsars(columns)
 
 
 @dataclass(frozen=True)
@@ -181,29 +198,27 @@ class Model:
         return tuple(dict.fromkeys((*SUMMARIES, *medians, *(of_noise if self.learns_noise else ()))))
 
     def applied_to(self, measurements: Measurements, nodes: Nodes | None = None) -> Population:
-        """The `nodes` tell of the glitches that the noise fit has found."""
-        has_glitch = measurements.has_flag("glitch") if "flags" in measurements.columns else np.zeros(len(measurements))
-        has_glitch = has_glitch + (np.nan_to_num(measurements.get("catalogued_glitches", 0.0)) > 0)
-        if nodes is not None and nodes.recovery.size:
-            has_glitch[nodes.owner[np.isfinite(nodes.recovery[:, REPAID_VARIANCE])]] = 1
-        columns = measurements.columns | {"nudot_hz_s": measurements.mean_nudot}
-        for name in [name for name in columns if name.casefold() == "has_glitch"]:  # a table's own word comes first
-            stated = as_numbers(columns.pop(name))
-            has_glitch = np.where(np.isnan(stated), has_glitch, stated)
-        columns["has_glitch"] = (has_glitch > 0).astype(float)
-        population = Population(self.population, Pulsars(columns), self.priors)
+        population = Population(self.population, known_pulsars(measurements, nodes), self.priors)
         if self.rule is None or nodes is None:
             return population
         alone, loading = each_alone(nodes), np.ones(len(measurements))
         if nodes.recovery.size:  # a quoted long-term index holds no recovery
             loading = np.maximum.reduceat(nodes.recovery[:, LOADING], nodes.start[:-1]).clip(0, 1)
-        steps = self.rule.steps(alone.quantiles[:, 1], alone.error, loading, population.pulsars)
-        return replace(population, selection=steps)
+        steps = self.rule.steps(
+            alone.quantiles[:, 1], self._judged_by(measurements, alone), loading, population.pulsars
+        )
+        return replace(population, selection=steps._replace(error=alone.error))
+
+    def _judged_by(self, measurements: Measurements, alone: Alone) -> Floats:
+        """The errors that a selection saw. A quoted index was published for its own error, without the added noise."""
+        is_quoted = ~measurements.has_summary | (self.method.likelihood == "quoted")
+        return np.where(is_quoted & (self.method.quoted_noise != "none"), measurements["n_meas_err"], alone.error)
 
     def chances(self, measurements: Measurements, nodes: Nodes, rule: Rule) -> Floats:
         """That a rule chooses each pulsar, given its measured index."""
         alone = each_alone(nodes)
-        return rule.chance(alone.quantiles[None, :, 1], alone.error, self.applied_to(measurements).pulsars)[0]
+        error = self._judged_by(measurements, alone)
+        return rule.chance(alone.quantiles[None, :, 1], error, self.applied_to(measurements).pulsars)[0]
 
     @property
     def own_models(self) -> dict[str, OwnModel]:
@@ -229,6 +244,7 @@ class Model:
             takes_both=self.method.population == "torque",
             own_likelihood=self.code.get("likelihood"),
             own_part=self.code.get("part"),
+            quoted_noise=self.method.quoted_noise,
         )
 
     @property

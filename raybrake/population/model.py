@@ -8,6 +8,8 @@ A pulsar's likelihood is a sum of Gaussians too, so n integrates out in closed f
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from raybrake.compiled import Floats
 
 Hyper = dict[str, Floats]  # each parameter's values, all of one shape
@@ -41,6 +43,12 @@ class PopulationModel:
     def derived(self, theta: Mapping[str, Floats]) -> Hyper:
         """Further quantities to report, from the parameters."""
         return {}
+
+    def without_scatter(
+        self, theta: Mapping[str, Floats], n: Floats, pulsars: Mapping[str, Floats], rng: np.random.Generator
+    ) -> Floats:
+        """For a law: draws of the part of each index n that the law explains. `each_pulsar` is given these."""
+        return n
 
     def each_pulsar(self, n: Floats, pulsars: Mapping[str, Floats]) -> dict[str, Floats]:
         """For a law: further quantities to report for each pulsar, from draws of its index shaped (draw, pulsar)."""

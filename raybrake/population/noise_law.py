@@ -28,7 +28,7 @@ _SLOPE_CENTRE_SD, _SLOPE_SPREAD, _LN_SLOPE_SPREAD_SD = 1.5, 2.0, 0.4  # together
 
 
 def slope_knots(priors: Priors) -> Floats:
-    return np.linspace(priors.slope_min, priors.slope_max, SLOPE_KNOTS)
+    return np.linspace(*priors.main_slopes, SLOPE_KNOTS)
 
 
 class NoiseLaw(NamedTuple):

@@ -28,7 +28,7 @@ _TAKEN = (
     "recycled_offset slope_centre slope_spread n_pl_population per_pulsar left_out log_evidence component "
     "informative_pulsars noise_population log_evidence_error log_bayes_factor log_bayes_factor_error old_pulsars "
     "leave_one_out other_priors sigma_is_limit leans_on recovery secular misfit record concerns overrides "
-    "torque_law selection_rule wider_priors birth_period_ms"
+    "torque_law selection_rule wider_priors birth_period_ms quoted_noise limits comparison not_counted notes"
 )
 
 

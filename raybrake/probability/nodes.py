@@ -113,6 +113,11 @@ class Nodes(NamedTuple):
         order = np.lexsort((self.mean, np.floor(np.log(self.variance) / _LN_VARIANCE_BIN)))
         return Nodes.of_one(self.step[0], *(values[order] if values.size else values for values in self[2:]))
 
+    def repeated(self, log_shares: Floats) -> "Nodes":
+        """Each of one pulsar's nodes, once for each of these shares of its weight."""
+        copies = Nodes.of_one(self.step[0], *(values.repeat(log_shares.size, axis=0) for values in self[2:]))
+        return copies._replace(log_weight=copies.log_weight + np.resize(log_shares, copies.mean.size))
+
     def of_kind(self, kind: tuple[float, ...]) -> "Nodes":
         return self._replace(recovery=np.tile(kind, (self.mean.size, 1)))
 
@@ -123,7 +128,8 @@ class Nodes(NamedTuple):
 class Choices(NamedTuple):
     """All that a likelihood is told of a fit. `which_index` is "between" or "long_term".
 
-    If the model `takes_both`, each pulsar gives all that it knows of the two. The last two are a user's code.
+    If the model `takes_both`, each pulsar gives all that it knows of the two. `quoted_noise` names the law by which
+    timing noise is added to quoted errors. `own_likelihood` and `own_part` are a user's code.
     """
 
     priors: Priors
@@ -132,6 +138,7 @@ class Choices(NamedTuple):
     takes_both: bool = False
     own_likelihood: OwnCode | None = None
     own_part: OwnCode | None = None
+    quoted_noise: str = "none"
 
 
 class Likelihood(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
@@ -15,13 +14,13 @@ from raybrake.files.text import PathLike
 from raybrake.probability.densities import log_truncated_density
 from raybrake.probability.torque_priors import TorquePriors
 
-STEEP = 5.0  # a main law from this slope up may have a shallow one beside it. Closer slopes would pass for one law
+SHALLOW_SLOPE_MAX = 3.0  # the two power laws have separate ranges of slope, or they could swap their labels
 
 
+_OF_THE_INDICES = {"mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd", "truncate"}
+OF_THE_NOISE_LAW = {"noise_level_mean", "noise_level_sd", "exponent_sd", "scatter_dex_median", "ln_scatter_sd"}
 _OF_THE_POPULATION = {
-    "mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd", "truncate",
-    "trend_sd", *TorquePriors.model_fields, "weight_beta", "timed_for_each_chosen",
-    "noise_level_mean", "noise_level_sd", "exponent_sd", "scatter_dex_median", "ln_scatter_sd",
+    *_OF_THE_INDICES, *OF_THE_NOISE_LAW, *TorquePriors.model_fields, "trend_sd", "weight_beta", "timed_for_each_chosen",
 }  # fmt: skip
 
 
@@ -41,6 +40,7 @@ class Priors(TorquePriors):
     log10_gamma_min: float = Field(-7.0, ge=-10)
     log10_gamma_max: float = Field(-5.0, le=-2)
     ln_white_sd: float = Field(0.5, ge=0.1, le=3)
+    efac_min: float = Field(0.8, gt=0, le=1)
     trend_sd: float = Field(1.0, ge=0.01, le=3)
     timed_for_each_chosen: float = Field(10.0, ge=1)
     weight_beta: float = Field(2.0, ge=1, le=100)
@@ -62,6 +62,7 @@ class Priors(TorquePriors):
     p_dm: float = Field(0.5, ge=0, le=0.99)
     p_periodic: float = Field(0.2, ge=0, le=0.99)
     p_switching: float = Field(0.1, ge=0, le=0.99)
+    p_damped: float = Field(0.1, ge=0, le=0.99)
     p_recovery: float = Field(0.1, ge=0, le=0.99)
     steady_index_max: float = Field(150.0, ge=3, le=1e4)
     torque_index_max: float = Field(5.0, ge=0, le=100)
@@ -112,16 +113,15 @@ class Priors(TorquePriors):
         """The log of the fixed prior's density in ln χ."""
         return log_truncated_density(ln_chi, *self.ln_chi_normal(), (math.log(self.chi_min), math.log(self.chi_max)))
 
-    def log_slope_density(self, slope: Floats) -> Floats:
-        """The log of the fixed prior's density in the main law's slope.
+    @property
+    def main_slopes(self) -> tuple[float, float]:
+        """The range of the main law's slope. Any below it belong to the shallow law."""
+        has_shallow = self.p_shallow > 0 and self.slope_max > SHALLOW_SLOPE_MAX
+        return max(self.slope_min, SHALLOW_SLOPE_MAX * has_shallow), self.slope_max
 
-        A law that is not steep can stand only alone, so it keeps just the share 1 − p_shallow of its Gaussian prior.
-        """
-        bounds = self.slope_min, self.slope_max
-        below = special.ndtr((np.array([*bounds, np.clip(STEEP, *bounds)]) - self.slope_mean) / self.slope_sd)
-        not_steep = (below[2] - below[0]) / (below[1] - below[0] + 1e-300)
-        share = np.where(slope < STEEP, 1 - self.p_shallow, 1.0) / (1 - self.p_shallow * not_steep)
-        return log_truncated_density(slope, self.slope_mean, self.slope_sd, bounds) + np.log(share)
+    def log_slope_density(self, slope: Floats) -> Floats:
+        """The log of the fixed prior's density in the main law's slope."""
+        return log_truncated_density(slope, self.slope_mean, self.slope_sd, self.main_slopes)
 
     def ln_chi_cells(self, widest: float) -> tuple[Floats, float, Floats]:
         """Equal cells from chi_min to chi_max: their centres in ln χ, their width, and ln(prior mass)."""
@@ -148,7 +148,7 @@ PRESETS = {
 AS_RELEASED = PRESETS | {"real": PRESETS["real-0.2"]}  # what the names meant up to release 0.2
 # The nearest that today's noise model comes to that of release 0.2.
 ONE_POWER_LAW = {"fit_jitter": False} | dict.fromkeys(
-    ("anti_glitch_share", "p_shallow", "p_dm", "p_periodic", "p_switching", "p_recovery"), 0.0
+    ("anti_glitch_share", "p_shallow", "p_dm", "p_periodic", "p_switching", "p_damped", "p_recovery"), 0.0
 )
 
 
@@ -157,14 +157,24 @@ def stored_priors(values: Mapping[str, Any]) -> Priors:
     return Priors(**{"secular_mean_scale": 0.0, **values})
 
 
-def load_priors(source: PathLike, presets: Mapping[str, Priors] = PRESETS) -> Priors:
-    """A preset, or a TOML file whose settings override the preset that it names as `base`."""
+def _completed(values: Mapping[str, Any], default: Priors, source: PathLike) -> Priors:
+    """The priors on μ_pl and σ_pl go together, so settings that change one of them start from `standard`."""
+    base = PRESETS["standard"] if values.keys() & _OF_THE_INDICES else default
+    return Priors.parse(base.model_dump() | dict(values), source)
+
+
+def load_priors(source: PathLike | Priors, default: str = "real", presets: Mapping[str, Priors] = PRESETS) -> Priors:
+    """A preset, or some settings. Those override the preset that their file names as `base`, or else the `default`."""
+    if isinstance(source, Priors):
+        changed = source.model_dump(exclude_unset=True)
+        return _completed(changed, presets[default], "priors") if changed else source
     if str(source).lower() in PRESETS:
         return presets[str(source).lower()]
     if str(source).isalpha():
         raise InputError(f"priors: '{source}' is no preset or .toml file.{suggestion(str(source), PRESETS)}")
     values = read_toml(source)
-    base = str(values.pop("base", "standard")).lower()
-    if base not in PRESETS:
+    if "base" not in values:
+        return _completed(values, presets[default], source)
+    if (base := str(values.pop("base")).lower()) not in PRESETS:
         raise InputError(f"{source}: base must be one of {', '.join(PRESETS)}, not '{base}'.")
     return Priors.parse(presets[base].model_dump() | values, source)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
+from raybrake.physics.expected_noise import FACTORS, SHARES
 from raybrake.physics.glitch import STEP_RANGE
 from raybrake.probability.densities import weighted_quantiles
 from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
@@ -38,22 +39,29 @@ def with_long_term(between: Nodes, mean: Floats | float, variance: Floats | floa
     return both._replace(start=both.start[[0, -1]], step=both.step[:1], log_weight=both.log_weight - math.log(2))
 
 
-def with_quoted_long_term(own: Nodes, index: float, error: float) -> Nodes:
-    """One pulsar's nodes, with a long-term index from a paper.
+def _with_quoted(between: Nodes, index: float, error: float, noise: float) -> Nodes:
+    if not noise:
+        return with_long_term(between, index, error**2, 0.0)
+    between = between.repeated(np.log(SHARES))
+    return with_long_term(between, index, error**2 + np.resize(noise * FACTORS, between.mean.size) ** 2, 0.0)
+
+
+def with_quoted_long_term(own: Nodes, index: float, error: float, noise: float) -> Nodes:
+    """One pulsar's nodes, with a long-term index from a paper, whose `error` leaves out this much expected `noise`.
 
     If its own data give one too, the two probably share data, so only the more precise one counts.
     """
     if not own.recovery.size or not (is_pair := np.isfinite(own.recovery[:, REPAID_VARIANCE])).any():
-        return with_long_term(own._replace(recovery=own.recovery[:0]), index, error**2, 0.0)
+        return _with_quoted(own._replace(recovery=own.recovery[:0]), index, error, noise)
     pairs = Nodes.of_one(own.step[0], *(values[is_pair] if values.size else values for values in own[2:]))
     loading, repaid, of_repaid = pairs.recovery.T
     weights, long_term = np.exp(pairs.log_weight - pairs.log_weight.max()), pairs.mean - repaid
     scatter = (long_term - np.average(long_term, weights=weights)) ** 2
-    if np.average(pairs.variance + loading**2 * of_repaid + scatter, weights=weights) < error**2:
+    if np.average(pairs.variance + loading**2 * of_repaid + scatter, weights=weights) < error**2 + noise**2:
         return own
     between = pairs._replace(
         log_weight=pairs.log_weight - special.logsumexp(pairs.log_weight),
         variance=pairs.variance + (1 - loading) ** 2 * of_repaid,
         recovery=own.recovery[:0],
     )
-    return with_long_term(between, index, error**2, 0.0)
+    return _with_quoted(between, index, error, noise)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from raybrake.compiled import Floats
@@ -11,11 +10,12 @@ from raybrake.probability.densities import mixture_quantiles
 from raybrake.probability.priors import Priors
 
 BETWEEN, LONG_TERM = range(2)
+_UNKNOWN_INDEX = 1e4  # an error so large that the pulsar says nothing of a population
 TARGETS = {"between": BETWEEN, "long_term": LONG_TERM}
 
 
 class NoiseNodes(NamedTuple):
-    """`log_weight` is ln(likelihood × Δln χ × Δβ). `with_glitch` marks the nodes that have a glitch which is in doubt.
+    """`log_weight` is ln(likelihood × Δln χ × Δβ).
 
     `nuddot` and its `variance` are shaped (node, 2): between glitches, and long-term. `covariance` is that of the two.
     """
@@ -25,7 +25,6 @@ class NoiseNodes(NamedTuple):
     log_weight: Floats
     nuddot: Floats
     variance: Floats
-    with_glitch: NDArray[np.bool_]
     covariance: Floats
 
     @classmethod
@@ -36,25 +35,24 @@ class NoiseNodes(NamedTuple):
         log_weight: Floats,
         nuddot: Floats,
         variance: Floats,
-        with_glitch: NDArray[np.bool_],
     ) -> "NoiseNodes":
         """With no cycle of glitches in view, the long-term ν̈ is the one that is measured."""
         both = np.column_stack([nuddot, nuddot]), np.column_stack([variance, variance])
-        return cls(ln_chi, slope, log_weight, *both, with_glitch, variance)
+        return cls(ln_chi, slope, log_weight, *both, variance)
 
     @classmethod
     def join(cls, several: list["NoiseNodes"]) -> "NoiseNodes":
         return cls(*map(np.concatenate, zip(*several, strict=True)))
 
-    def take(self, rows: NDArray[np.bool_] | NDArray[np.int64]) -> "NoiseNodes":
-        return NoiseNodes(*(values[rows] for values in self))  # type: ignore[arg-type]
-
     def log_posterior(self, priors: Priors) -> Floats:
         """Under the fixed priors on the noise and a flat one on ν̈. It is not normalised."""
         return self.log_weight + priors.log_chi_density(self.ln_chi) + priors.log_slope_density(self.slope)
 
-    def scaled(self, log_factor: float) -> "NoiseNodes":
-        return self._replace(log_weight=self.log_weight + log_factor)
+    def without_long_term(self, to_index: float) -> "NoiseNodes":
+        """For a pulsar that glitches, but whose cycle the data cannot show."""
+        variance = self.variance.copy()
+        variance[:, LONG_TERM] += (_UNKNOWN_INDEX / to_index) ** 2
+        return self._replace(variance=variance)
 
 
 class NodeSet(NamedTuple):

@@ -13,6 +13,7 @@ from raybrake.probability.nodes import Choices, Nodes
 from raybrake.probability.own_likelihood import own_likelihood
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.both_indices import with_quoted_long_term
+from raybrake.pulsar_noise.likelihoods.quoted import expected_noise
 from raybrake.registry import load_likelihood
 
 _SLOPES = 9  # as many as the learned law has knots
@@ -30,12 +31,10 @@ def likelihood_of_each(measurements: Measurements, chosen: str) -> NDArray[np.ob
 
 def _at_any_slope(nodes: Nodes, priors: Priors) -> Nodes:
     """One pulsar's nodes, from a likelihood that says nothing of the slope, repeated across the slope's prior."""
-    slopes, width = np.linspace(priors.slope_min, priors.slope_max, _SLOPES, retstep=True)
+    slopes, width = np.linspace(*priors.main_slopes, _SLOPES, retstep=True)
     trapezoid = np.where((slopes == slopes[0]) | (slopes == slopes[-1]), width / 2, width)
-    log_weight = nodes.log_weight[:, None] + priors.log_slope_density(slopes) + np.log(trapezoid)
-    ln_chi, mean, variance = (values.repeat(_SLOPES) for values in (nodes.ln_chi, nodes.mean, nodes.variance))
-    slope, recovery = np.resize(slopes, mean.size), nodes.recovery.repeat(_SLOPES, axis=0)
-    return Nodes.of_one(nodes.step[0], ln_chi, log_weight.ravel(), mean, variance, slope, recovery)
+    copies = nodes.repeated(priors.log_slope_density(slopes) + np.log(trapezoid))
+    return copies._replace(slope=np.resize(slopes, copies.mean.size))
 
 
 def tabulate_mixed(
@@ -54,7 +53,9 @@ def tabulate_mixed(
         found[name] = load_likelihood(name).tabulate(
             measurements if rows.size == len(names) else measurements.take(rows), own_choices
         )
-    quoted = np.transpose([measurements.get(name, np.nan) for name in ALSO_LONG_TERM])
+    index, error, *span_and_claim = ALSO_LONG_TERM
+    noise = expected_noise(measurements, *span_and_claim) * (choices.quoted_noise != "none")
+    quoted = np.transpose([measurements.get(index, np.nan), measurements.get(error, np.nan), noise])
     has_two = np.isfinite(quoted).all(axis=1) & choices.takes_both
     if (names == chosen).all() and not has_two.any():
         return found[chosen]

@@ -35,15 +35,15 @@ def secular_terms(measurements: Measurements, priors: Priors) -> SecularTerms:
     span = measurements.span
     n = plausible_index(measurements, priors)
     quartic = third_derivative(nu, nudot, n) * span**4 / 24  # turns
-    toas = measurements.get("n_toa", 100)
+    toas = measurements.filled("n_toa", 100)
     # Even epochs give the two ends more than their share.
-    rms = abs(quartic) / nu * measurements.get("quartic_rms", _DENSE_QUARTIC_RMS * (1 + 4 / toas))
+    rms = abs(quartic) / nu * measurements.filled("quartic_rms", _DENSE_QUARTIC_RMS * (1 + 4 / toas))
     leak = 6 * quartic / span**3 * nu / nudot**2
     # The quartic term leaks into ν̇, and the quintic into ν̈.
     second_order = n * (2 * n - 1) * (nudot * span / nu) ** 2
-    bias = leak * measurements.get("quartic_leak", 0.0) + second_order * ((3 * n - 2) / 72 - n / 28)
-    if "quartic_rms" in measurements.columns and "quartic_leak" in measurements.columns:
-        return SecularTerms(rms, 1e-3 * rms, bias, 0.01 * abs(second_order))
-    # Unknown epochs: these are the scatters over random ones.
-    bias_error = abs(leak) * math.sqrt(7) * 20 * _DENSE_QUARTIC_RMS / np.sqrt(toas)
-    return SecularTerms(rms, rms / np.sqrt(toas), bias, bias_error)
+    bias = leak * measurements.filled("quartic_leak", 0.0) + second_order * ((3 * n - 2) / 72 - n / 28)
+    has_epochs = np.isfinite(measurements.get("quartic_rms", np.nan) + measurements.get("quartic_leak", np.nan))
+    # For unknown epochs, the errors are the scatters over random ones.
+    leak_scatter = abs(leak) * math.sqrt(7) * 20 * _DENSE_QUARTIC_RMS / np.sqrt(toas)
+    rms_error = np.where(has_epochs, 1e-3 * rms, rms / np.sqrt(toas))
+    return SecularTerms(rms, rms_error, bias, np.where(has_epochs, 0.01 * abs(second_order), leak_scatter))

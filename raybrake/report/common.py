@@ -1,6 +1,6 @@
 """Parts that several kinds of report share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,9 @@ from raybrake.inputs.overrides import overrides_in_words
 from raybrake.population.trend import Trended
 from raybrake.registry import MODELS, load_model
 from raybrake.report import pulsar_figures
-from raybrake.report.page import Plot
+from raybrake.report.page import Plot, Section
 from raybrake.report.tables import ShownTable, as_text, interval_text
+from raybrake.summary.intervals import Limit
 from raybrake.summary.pulsars import period_and_derivative
 from raybrake.summary.stored_pulsar import StoredPulsars
 
@@ -71,6 +72,11 @@ def left_out_table(reasons: Mapping[str, str]) -> ShownTable:
     return ShownTable.of_rows("left_out", "Pulsars left out.", rows)
 
 
+def notes_section(notes: Sequence[str]) -> Section:
+    table = ShownTable("notes", "What was assumed or passed over in reading the inputs.", {"Note": list(notes)})
+    return Section("Notes on the inputs", tables=[table] if notes else [])
+
+
 def overrides_table(overrides: Mapping[str, Mapping[str, Any]]) -> list[ShownTable]:
     rows = [{"Pulsar": name, "Overrides": overrides_in_words(keys)} for name, keys in overrides.items()]
     return [ShownTable.of_rows("overrides", "Your overrides.", rows)] if rows else []
@@ -127,16 +133,24 @@ def extreme_errors_table(cases: Mapping[str, xr.Dataset]) -> ShownTable:
     )
 
 
+def bounded_text(interval: Mapping[str, Any], limit: Limit | None) -> str:
+    """A median with its 90% interval, or else a 95% limit."""
+    if limit is None:
+        return interval_text(interval.values())
+    return f"below {as_text(interval['q95'])}" if limit == "upper" else f"above {as_text(interval['q05'])}"
+
+
 def spread_text(result: Mapping[str, Any], is_limit: bool) -> str:
     """σ_pl of a fit, or of a variant of it: only its upper limit if the fit allows zero."""
-    sigma = result["sigma_pl"]
-    return f"below {as_text(sigma['q95'])}" if is_limit else interval_text(sigma.values())
+    return bounded_text(result["sigma_pl"], "upper" if is_limit else None)
 
 
-def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], sigma_is_limit: bool = False) -> ShownTable:
-    if sigma_is_limit:
-        intervals = {**intervals, "sigma_pl": {"q05": None, "median": None, "q95": intervals["sigma_pl"]["q95"]}}
-        caption += " σ_pl has only an upper limit."
+def intervals_table(name: str, caption: str, intervals: Mapping[str, Any], limits: Mapping[str, Limit]) -> ShownTable:
+    ends = {key: "q95" if limit == "upper" else "q05" for key, limit in limits.items()}
+    intervals = {**intervals} | {
+        key: dict.fromkeys(intervals[key]) | {end: intervals[key][end]} for key, end in ends.items()
+    }
+    caption += " A row with one end has only that limit." if limits else ""
     rows = (
         {"Parameter": label(key), "5%": row["q05"], "Median": row["median"], "95%": row["q95"]}
         for key, row in intervals.items()

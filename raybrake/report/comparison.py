@@ -1,13 +1,14 @@
 """The report of `compare`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from raybrake.population.posterior import STRONG_EVIDENCE
-from raybrake.report.common import label
+from raybrake.report.common import bounded_text, label
 from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.style import BLUE, GREY, literal, panels
 from raybrake.report.tables import ShownTable, interval_text
@@ -24,10 +25,7 @@ def answer(summary: Summary) -> list[str]:
     if not summary["ranked"]:
         return ["The fits are not ranked.", *changes]
     best, second = sorted(fits, key=lambda fit: -fit["log_bayes_factor"])[:2]
-    lead = -second["log_bayes_factor"]
-    verdict = "That is strong evidence." if lead > STRONG_EVIDENCE else "That is too little to choose between them."
-    if (widened := lead - (second["wider_priors_change"] or 0.0)) <= STRONG_EVIDENCE < lead:
-        verdict = f"That depends on the priors: if they were twice as wide, it would be about {widened:.1f}."
+    lead, verdict = -second["log_bayes_factor"], summary["verdict"]
     return [
         f"The data prefer {best['fit']} ({best['model']}) to {second['fit']} by ln B = {lead:.1f}. {verdict}",
         *changes,
@@ -65,7 +63,7 @@ def tables(summary: Summary) -> list[ShownTable]:
     parameters = (
         {"Parameter": label(name)}
         | {
-            key: interval_text(fit["parameters"][name].values())
+            key: bounded_text(fit["parameters"][name], fit["limits"].get(name))
             for key, fit in fits.items()
             if name in fit["parameters"]
         }
@@ -114,18 +112,27 @@ def _figure(summary: Summary) -> Figure:
     return figure
 
 
+def _plot(summary: Summary) -> Plot:
+    threshold = f", and ln B = −{STRONG_EVIDENCE:g}" if summary["ranked"] else ""
+    return Plot("comparison", f"The fits side by side. Dotted: n = 3{threshold}.", partial(_figure, summary))
+
+
+def laws_section(summary: Summary) -> Section:
+    """For the report of an analysis that has ranked several laws."""
+    text = "Each law is fitted to the same pulsars and noise as the torque with no law. Their stores are in laws/."
+    renamed = [replace(table, name=f"laws_{table.name}") for table in tables(summary)]
+    return Section("The laws", [text, *summary["warnings"]], [_plot(summary)], renamed)
+
+
 def comparison_report(summary: Summary, command: str) -> Report:
     headline, *others = tables(summary)
-    caption = "The fits side by side. Dotted: n = 3" + (
-        ", and strong evidence against a fit." if summary["ranked"] else "."
-    )
     return Report(
         title=f"{len(summary['fits'])} fits compared",
         answer=answer(summary),
         warnings=grouped_warnings(summary),
         command=command,
         provenance={},
-        lead=Plot("comparison", caption, partial(_figure, summary)),
+        lead=_plot(summary),
         headline=headline,
         sections=[Section("Parameters and pulsars", tables=others)],
     )

@@ -2,24 +2,20 @@
 
 import math
 import shlex
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from raybrake.files.settings import toml_text
 from raybrake.inputs.catalogue import Catalogue
 from raybrake.inputs.selection import Selection
-from raybrake.population.checks.concerns import Action
 from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.checks.old_pulsars import OLD_WIDTH, describe_old_pulsars
 from raybrake.population.method import Method
-from raybrake.report import fit_figures, fit_text, journal, noise_figures, pulsar_figures, torque
+from raybrake.report import comparison, fit_figures, fit_text, journal, noise_figures, pulsar_figures, torque
 from raybrake.report.common import (
     glitch_table,
     intervals_plot,
@@ -27,6 +23,7 @@ from raybrake.report.common import (
     leaning_table,
     left_out_table,
     measurements_table,
+    notes_section,
     overrides_table,
     provenance,
 )
@@ -34,20 +31,19 @@ from raybrake.report.methods import methods
 from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.pulsar_pages import page_links, pulsar_pages
 from raybrake.report.tables import ShownTable, as_text
+from raybrake.store.released import second_fit_warnings
+from raybrake.summary.intervals import limits
 from raybrake.summary.reduce import describe
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.stored_pulsar import StoredPulsar
 
-_AS_MEASURED = (
-    "This second fit takes the indices as they are measured, with any recovery from glitches in them. Its parameters "
-    "are called μ_obs and σ_obs here, since they do not describe the torque."
-)
 _OF_THE_NOISE = {
     "slope_median": "Spectral slope",
     "log_bayes_red": "ln B, red noise",
     "log_bayes_glitch": "ln B, unlisted glitch",
     "outliers": "Outliers",
 }
+_CHOSEN = ("likelihood", "engine", "priors", "population", "noise_prior", "quoted_noise", "index", "extensions")
 _DRAWN_ALREADY = ("mu_pl", "sigma_pl", "n_pl_population")
 
 
@@ -57,13 +53,13 @@ def _pulsar_row(fit: StoredFit, pulsar: StoredPulsar) -> dict[str, Any]:
     if len(fit.summary.get("likelihoods", ())) > 1:
         row["Likelihood"] = own["likelihood"]
     intervals: dict[str, Any] = {"n": between, "Long-term n": long_term}
-    intervals |= {"Torque n": own.get("torque_quantiles")} if fit.torque else {"n_pl": own["n_pl_quantiles"]}
+    intervals |= {"Torque n" if fit.torque else "n_pl": own["n_pl_quantiles"]}
     for name, quantiles in (intervals | {"χ": own["chi_quantiles"]}).items():
         points = (f"{name}, {point}" for point in ("5%", "median", "95%"))
         row |= zip(points, [math.nan] * 3 if quantiles is None else quantiles.tolist(), strict=True)
     if limit := np.nan_to_num(own.get("n_limit", 0)):
         row["n, median"] = f"{'<' if limit > 0 else '>'} {own['n_meas']:g}"
-    groups = [str(key) for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")] + ["p_recovering"]
+    groups = [str(key) for key in fit.tree["pulsars"].data_vars if str(key).startswith("p_")]
     headings = _OF_THE_NOISE | {key: f"P({unquote(key[2:])})" for key in groups}
     headings |= {"p_first": "P(lower component)", "flags": "Flags"}
     return row | {heading: own[key] for key, heading in headings.items() if key in own}
@@ -136,14 +132,12 @@ def _fit_command(header: Mapping[str, Any]) -> str:
         return shlex.join(
             ["raybrake", "replay", spec["study"], f"--cell={spec['cell']}", f"--realization={spec['realization']}"]
         )
-    defaults = Method().model_dump() | Selection().model_dump() | {"table": spec["table"], "also_torque": False}
-    changed = {key: value for key, value in spec.items() if key not in defaults or value != defaults[key]}
+    # Every default that depends on the pulsars is spelt out, as the one that it was for this fit.
+    defaults = Method().model_dump() | Selection().model_dump() | {"seed": 0}
+    changed = {
+        key: spec.get(key, value) for key, value in defaults.items() if key in _CHOSEN or spec.get(key, value) != value
+    }
     changed |= {"priors": "priors.toml"} if spec["priors"] == "given" else {}
-    if spec["population"] == "torque" or "selection" in changed:  # whose default engine is the other
-        changed["engine"] = spec["engine"]
-    if "command" in header:  # a mixture of inputs, which only analyse takes
-        changed |= {key: spec[key] for key in ("likelihood", "noise_prior", "extensions")}
-        changed.setdefault("priors", spec["priors"])
     settings = shlex.join(f"--set={key}={value}" for key, value in changed.items())
     command = header.get("command") or shlex.join(["raybrake", "fit", spec["table"]])
     return f"{command} {settings}".strip()
@@ -161,14 +155,12 @@ def _noise_section(fit: StoredFit) -> Section:
     if law := fit.summary.get("noise_population"):
         caption = "The noise's scaling law, and each pulsar's amplitude under it, with 90% intervals."
         section.plots.append(Plot("noise_law", caption, partial(noise_figures.noise_law, fit)))
-        section.tables.append(intervals_table("noise_law", "The scaling law.", law))
+        section.tables.append(intervals_table("noise_law", "The scaling law.", law, {}))
     return section
 
 
 def _checks_section(fit: StoredFit) -> Section:
     section = Section("Checks")
-    if "torque" in fit.summary:
-        section.tables.append(leaning_table("torque_leaning", fit.summary["torque"]))
     if check := fit.summary.get("old_pulsars"):
         section.paragraphs.append(
             f"A pulsar counts as old if it shows no glitch, and its own 90% interval on n is wider than "
@@ -198,35 +190,6 @@ def _population_section(fit: StoredFit) -> Section:
     return section
 
 
-def _figure_as_observed(plot: Plot) -> Figure:
-    figure = plot.draw()
-    for text in figure.findobj(Text):
-        text.set_text(fit_text.as_observed(text.get_text()))
-    return figure
-
-
-def _as_observed(section: Section) -> Section:
-    """Under the names that keep this fit's parameters apart from the torque's."""
-
-    def renamed(table: ShownTable) -> ShownTable:
-        columns = {
-            rename(heading): [rename(cell) if isinstance(cell, str) else cell for cell in cells]
-            for heading, cells in table.columns.items()
-        }
-        return replace(table, caption=rename(table.caption), columns=columns)
-
-    rename = fit_text.as_observed
-    return Section(
-        "The indices as they are measured",
-        paragraphs=list(map(rename, section.paragraphs)),
-        plots=[plot._replace(draw=partial(_figure_as_observed, plot)) for plot in section.plots],
-        tables=list(map(renamed, section.tables)),
-        warnings={
-            key: [each._replace(text=rename(each.text)) for each in own] for key, own in section.warnings.items()
-        },
-    )
-
-
 def _pulsars_section(fit: StoredFit, left_out: Mapping[str, str], catalogue: Catalogue | None) -> Section:
     section = Section("The pulsars", tables=[_pulsars_table(fit), journal.journal_table(fit)])
     if "n_pl_true" in fit.pulsars:  # the paper shows such a table for its simulated pulsars
@@ -241,26 +204,25 @@ def _pulsars_section(fit: StoredFit, left_out: Mapping[str, str], catalogue: Cat
         )
         section.plots.append(Plot("p_pdot", caption, partial(journal.p_pdot, fit, catalogue)))
     section.plots += residuals_plots(fit)
-    if lacking := fit.summary.get("torque", {}).get("left_out"):
-        section.paragraphs.append(f"Left out of the torque's model, for want of an age: {', '.join(lacking)}.")
     return section
 
 
-def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None, catalogue: Catalogue | None = None) -> Report:
-    """`failures` are the files that could not be measured, with the reasons. The torque leads, if it was fitted."""
+def fit_report(
+    fit: StoredFit,
+    failures: Mapping[str, str] | None = None,
+    catalogue: Catalogue | None = None,
+    laws: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> Report:
+    """`failures` are the files that could not be measured, with the reasons. `laws` is a comparison of those."""
     summary, left_out = fit.summary, {**(failures or {}), **fit.summary["left_out"]}
-    population, warnings = _population_section(fit), grouped_warnings(summary)
-    headline = intervals_table("posterior", "The posterior.", fit.intervals, fit.sigma_is_limit)
+    population = _population_section(fit)
     if fit.torque is None:
         answer, lead = fit_text.answer(fit), population.plots.pop(0)
+        headline = intervals_table("posterior", "The posterior.", fit.intervals, limits(summary))
     else:
-        answer, lead = torque.answer(fit.torque), torque.plot(fit, fit.torque)
-    if fit.torque is not None and "torque" in summary:
-        population.paragraphs = [_AS_MEASURED, *fit_text.answer(fit)]
-        population.tables.insert(0, headline)
-        of_pulsars = {Action.CHECK.value: warnings.pop(Action.CHECK)} if Action.CHECK in warnings else {}
-        population = _as_observed(replace(population, warnings=warnings))
-        headline, warnings = torque.headline(fit.torque), grouped_warnings(summary["torque"]) | of_pulsars
+        answer, lead, headline = torque.answer(fit.torque), torque.plot(fit, fit.torque), torque.headline(fit.torque)
+    caveats = second_fit_warnings(summary) + describe_misfit(summary.get("misfit"))
     diagnostics = {key: as_text(value) for key, value in summary["diagnostics"].items() if key != "ess"}
     paragraphs, references = methods(fit, left_out)
     paragraphs += [reference.text for reference in references]
@@ -268,21 +230,23 @@ def fit_report(fit: StoredFit, failures: Mapping[str, str] | None = None, catalo
     likelihoods = "mixed likelihoods" if is_mixed else f"{summary['likelihood']} likelihood"
     return Report(
         title=f"Braking indices of {summary['pulsars']} pulsars ({likelihoods})",
-        answer=answer,
+        answer=[*caveats, *answer, *(comparison.answer(laws) if laws else ())],
         lead=lead,
-        above_the_lead=1 + len(describe_misfit(summary.get("torque", summary).get("misfit"))),
-        warnings=warnings,
+        above_the_lead=1 + len(caveats),
+        warnings=grouped_warnings(summary),
         command=_fit_command(fit.header),
         provenance={"Diagnostics": describe(diagnostics)} | provenance(fit.header),
         headline=headline,
         trust=fit_text.trust(fit, len(left_out)),
         sections=[
+            *([comparison.laws_section(laws)] if laws else ()),
             _pulsars_section(fit, left_out, catalogue),
             _glitch_section(fit),
             population,
             _noise_section(fit),
             _checks_section(fit),
             Section("Methods, for a paper", paragraphs),
+            notes_section(notes),
         ],
         files={
             "priors.toml": toml_text(fit.header["inputs"]["priors"]),

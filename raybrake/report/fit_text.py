@@ -1,12 +1,10 @@
 """A fit in words: the answer, how far to trust it, and the methods."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
 from raybrake.population.checks.advice import convergence_warnings
 from raybrake.population.checks.concerns import some_names
-from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.checks.old_pulsars import FEWEST_OLD, describe_old_pulsars
 from raybrake.population.covariates import AGE
 from raybrake.population.noise_law import REFERENCE_NU
@@ -49,16 +47,16 @@ def trend_sentences(summary: Mapping[str, Any]) -> list[str]:
         f"Those values hold where {variable} is {reference}. The centre of n − 3 goes as it to the power "
         f"{interval_text(centre)}, and the spread to the power {interval_text(spread)}.",
         f"ln(Bayes factor) = {trend['log_bayes_factor']:.1f} ± {trend['log_bayes_factor_error']:.1f} for the trend "
-        f"against none. Above 3 is strong evidence.{_if_wider(summary)}",
+        f"against none.{_how_firm(summary)}",
     ]
 
 
-def _if_wider(summary: Mapping[str, Any]) -> str:
-    if "log_bayes_factor_change" not in (wider := summary.get("wider_priors", {})):
-        return ""
-    return (
-        f" With priors {wider['factor']:g} times as wide, it would change by {wider['log_bayes_factor_change']:+.1f}."
-    )
+def _how_firm(summary: Mapping[str, Any]) -> str:
+    wider, text = summary.get("wider_priors", {}), ""
+    if "log_bayes_factor_change" in wider:
+        change = wider["log_bayes_factor_change"]
+        text = f" With priors {wider['factor']:g} times as wide, it would change by {change:+.1f}."
+    return f"{text} raybrake compare tests whether one pulsar decides it."
 
 
 def answer(fit: StoredFit) -> list[str]:
@@ -69,7 +67,7 @@ def answer(fit: StoredFit) -> list[str]:
             f"Their spread σ_pl is {spread_text(summary, fit.sigma_is_limit)} with 95% probability, and may be zero."
         )
     centre = f"The braking indices of these {summary['pulsars']} pulsars centre on μ_pl = {interval_text(mu.values())}."
-    sentences = [*describe_misfit(summary.get("misfit")), f"{centre} {spread}"]
+    sentences = [f"{centre} {spread}"]
     if "trend" in summary:
         sentences += trend_sentences(summary)
     sentences += summary.get("leans_on", [])
@@ -82,25 +80,19 @@ def answer(fit: StoredFit) -> list[str]:
     if "log_bayes_factor" in summary:
         sentences.append(
             f"ln(Bayes factor) = {summary['log_bayes_factor']:.2f} ± {summary['log_bayes_factor_error']:.2f} for the "
-            f"{summary['population']} population against one Gaussian. Above 3 is strong evidence." + _if_wider(summary)
+            f"{summary['population']} population against one Gaussian.{_how_firm(summary)}"
         )
-    if "selection_rule" in summary:
-        sentences.append(
-            f"The fit allows for the selection {summary['selection_rule']}, and describes all such pulsars."
-        )
-    return sentences
+    return sentences + selection_sentences(summary)
 
 
-def as_observed(text: str) -> str:
-    """Beside the torque's model, whose parameters are μ_pl and σ_pl, those of the measured indices have other names."""
-    return re.sub(r"(?<=[μσn])_pl\b|(?<=\bmu)_pl\b|(?<=\bsigma)_pl\b", "_obs", text).replace(
-        r"_\mathrm{pl}", r"_\mathrm{obs}"
-    )
+def selection_sentences(summary: Mapping[str, Any]) -> list[str]:
+    if "selection_rule" not in summary:
+        return []
+    return [f"The fit allows for the selection {summary['selection_rule']}, and describes all such pulsars."]
 
 
 def trust(fit: StoredFit, left_out: int) -> list[str]:
-    """Of the answer that leads the page."""
-    summary = fit.summary | fit.summary.get("torque", {})
+    summary = fit.summary
     count = summary["informative_pulsars"]
     named = some_names(summary["informative"], 12)
     informative = f"The equivalent of {count:.1f} of the {summary['pulsars']} pulsars are informative"
@@ -133,6 +125,8 @@ def trust(fit: StoredFit, left_out: int) -> list[str]:
         if converged
         else "The computation has not converged; see the warnings."
     )
+    if not_counted := summary.get("not_counted"):
+        points.append(f"These pulsars have no weight in the fit, as the warnings explain: {some_names(not_counted)}.")
     if left_out:
         points.append(f"Pulsars left out: {left_out}. They are listed below, with the reasons.")
     return points

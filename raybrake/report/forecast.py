@@ -14,7 +14,7 @@ from raybrake.report.page import Plot, Report, Section, grouped_warnings
 from raybrake.report.style import BLUE, SYMBOLS, literal, panels
 from raybrake.report.tables import ShownTable, as_text, interval_text
 from raybrake.store.record import versions
-from raybrake.summary.forecast import forecast_lines, models_of
+from raybrake.summary.forecast import forecast_lines, what_is_forecast
 
 _PULSARS_DRAWN = 6
 _SHARES = np.array([0.0, *SHARES_OF_THE_YEARS.values()])
@@ -25,15 +25,14 @@ _HELP = (
 
 
 def _population_figure(summary: Mapping[str, Any]) -> Figure:
-    models = models_of(summary)
-    figure, axes = panels(2 * len(models), columns=2, size=(4.2, 3.2))
-    shown = [(title, name, own[name]) for title, own in models.items() for name in ("mu_pl", "sigma_pl")]
-    for axis, (title, name, own) in zip(axes, shown, strict=True):
+    figure, axes = panels(2, columns=2, size=(4.2, 3.2))
+    for axis, name in zip(axes, ("mu_pl", "sigma_pl"), strict=True):
+        own = summary[name]
         years, end = summary["years"] * _SHARES, own["width_median"]
         axis.plot(years, [own["width_now"], *own["on_the_way"], end], "o-", color=BLUE)
         axis.errorbar(years[-1], end, [[end - own["width_q05"]], [own["width_q95"] - end]], color=BLUE, capsize=4)
         axis.set(xlabel="More years of timing", ylabel=f"90% width of {SYMBOLS[name]}", ylim=(0, None))
-        axis.set_title(title, fontsize=10)
+        axis.set_title(what_is_forecast(summary), fontsize=10)
     return figure
 
 

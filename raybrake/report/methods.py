@@ -8,13 +8,13 @@ import numpy as np
 
 from raybrake.inputs.overrides import overrides_in_words
 from raybrake.population.checks.concerns import some_names
-from raybrake.population.models.torque import Torque
 from raybrake.registry import LIKELIHOODS, load_likelihood
-from raybrake.report.fit_text import INDEX_FITTED, as_observed, trend_variable
+from raybrake.report.fit_text import INDEX_FITTED, trend_variable
 from raybrake.summary.stored_fit import StoredFit
 
 _BY_STAN = "sampled with the No-U-Turn sampler (Hoffman & Gelman 2014) of Stan (Carpenter et al. 2017)"
 _BY_SAMPLER = "computed by sequential Monte Carlo and importance sampling"
+_QUOTED_NOISE = {"published": "the scaling law of Shannon & Cordes (2010)", "learned": "the sample's own scaling law"}
 _NAMED = 30  # pulsars, in one sentence
 
 
@@ -66,6 +66,12 @@ _LUO = Reference(
     "PINT: A Modern Software Package for Pulsar Timing",
     {"journal": "ApJ", "volume": 911, "pages": 45},
 )
+_SHANNON = Reference(
+    "Shannon, R. M. and Cordes, J. M.",
+    2010,
+    "Assessing the Role of Spin Noise in the Precision Timing of Millisecond Pulsars",
+    {"journal": "ApJ", "volume": 725, "pages": 1607},
+)
 _VARGAS = Reference(
     "Vargas, A. F. and Carlin, J. B. and Melatos, A.",
     2025,
@@ -91,6 +97,12 @@ def _data_sentences(fit: StoredFit) -> list[str]:
         who = "Each pulsar" if len(used) == 1 else f"Of the pulsars, {count}"
         source = load_likelihood(name).description if name in LIKELIHOODS else f"the function {name}"
         sentences.append(f"{who} entered through the likelihood of {source}.")
+    if law := _QUOTED_NOISE.get(fit.summary.get("quoted_noise", "none")):
+        sentences.append(
+            f"To each quoted error that does not include it, we added the timing noise that {law} predicts."
+        )
+    elif "quoted" in used:
+        sentences.append("The quoted errors were taken as they are.")
     if fit.noise is not None and fit.summary["population"] != "torque":
         sentences.append(INDEX_FITTED[fit.summary["index"]])
     if "noise_population" in fit.summary:
@@ -147,13 +159,6 @@ def _population_sentences(fit: StoredFit) -> list[str]:
     else:
         engine = "computed by quadrature"
     sentences += [*of_selection, f"The posterior was {engine}."]
-    if "torque" in summary:
-        sentences = [as_observed(sentence) for sentence in sentences]
-        sentences.append(
-            f"To find the torque, each index was also taken to be {Torque.description}, with μ_pl {of_torque}. "
-            "A glitching pulsar's two "
-            "indices entered with their covariance, and that posterior was computed by sequential Monte Carlo."
-        )
     return sentences
 
 
@@ -171,7 +176,10 @@ def _sample_sentences(fit: StoredFit, left_out: Mapping[str, str]) -> list[str]:
     if rulings:
         each = (f"{name} ({overrides_in_words(keys)})" for name, keys in rulings.items())
         sentences.append(f"We overruled the automatic choices for {some_names(each, _NAMED)}.")
-    if fit.noise is not None and "converged" in fit.noise and (unsettled := fit.noise["converged"].values == 0).any():
+    if not_counted := fit.summary.get("not_counted"):
+        each = (f"{name} ({reason})" for name, reason in not_counted.items())
+        sentences.append(f"We gave no weight to the index of {some_names(each, _NAMED)}.")
+    elif fit.noise is not None and "converged" in fit.noise and (unsettled := fit.noise["converged"].values == 0).any():
         sentences.append(
             f"The noise fit did not converge for {some_names(fit.names[unsettled], _NAMED)}, which we kept."
         )
@@ -191,4 +199,5 @@ def methods(fit: StoredFit, left_out: Mapping[str, str]) -> Methods:
         " ".join([*_sample_sentences(fit, left_out), f"The other software was {packages}."]),
     ]
     of_stan = [_CARPENTER, _HOFFMAN] if fit.summary["engine"] == "stan" else []
-    return Methods(paragraphs, [*of_stan, *([_LUO] if _has_real_toas(fit) else []), _VARGAS])
+    of_noise = [_SHANNON] if fit.summary.get("quoted_noise") == "published" else []
+    return Methods(paragraphs, [*of_stan, *([_LUO] if _has_real_toas(fit) else []), *of_noise, _VARGAS])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from raybrake.population.checks.old_pulsars import describe_old_pulsars
-from raybrake.report.common import glitch_table, left_out_table, overrides_table
+from raybrake.report.common import glitch_table, left_out_table, notes_section, overrides_table
 from raybrake.report.fit_text import TWO_INDICES
 from raybrake.report.journal import journal_table
 from raybrake.report.page import Report, Section, grouped_warnings
@@ -56,6 +56,6 @@ def noise_report(stored: StoredPulsars, summary: Mapping[str, Any], command: str
         command=command,
         provenance={"Packages": ", ".join(map(" ".join, versions().items()))},
         trust=[describe_old_pulsars(summary["old_pulsars"])] if summary["old_pulsars"] else [],
-        sections=sections,
+        sections=[*sections, notes_section(summary["notes"])],
         pulsar_pages=partial(pulsar_pages, stored),
     )

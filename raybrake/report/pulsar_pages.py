@@ -10,7 +10,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.files.columns import DAY, YEAR
 from raybrake.inputs.overrides import APPLIED
-from raybrake.registry import NOISE_PARTS, load_part
+from raybrake.registry import NOISE_PARTS
 from raybrake.report import pulsar_panels
 from raybrake.report.pulsar_panels import Captioned, time_axis
 from raybrake.report.tables import ShownTable, as_text, interval_text
@@ -57,7 +57,7 @@ def parts_found(pulsar: StoredPulsar) -> list[str]:
 def _part_facts(pulsar: StoredPulsar) -> Facts:
     facts = {}
     for name in parts_found(pulsar):
-        kind = load_part(name) if name in NOISE_PARTS else None  # a user's is never run from a store
+        kind = NOISE_PARTS.get(name)  # a user's is never run from a store
         own = kind.facts if kind else [key for key in pulsar.row if key.startswith(f"{name}_")]
         found = [f"ln B = {pulsar.row[f'log_bayes_{name}']:.1f}"]
         found += [f"{' in '.join(fact.rsplit('_', 1)).replace('_', ' ')}: {as_text(pulsar.row[fact])}" for fact in own]

@@ -18,7 +18,7 @@ from raybrake.timing.model import series_scale
 _MOST_POINTS = 5000  # of a pulsar's TOAs; beyond it every so many are drawn, and every outlier
 _LARGE = 0.2  # of the largest glitch: one that is drawn as the start of a cycle
 _WHITENED_LIMIT = 6.0
-_SYMBOLS = {1: ("ν", "Hz"), 2: ("ν̇", "Hz/s")}  # of a spin series' data, by their order
+_SYMBOLS = {1: ("ν", "Hz"), 2: ("ν̇", "Hz/s"), 3: ("ν̈", "Hz/s²")}  # of a spin series' data, by their order
 _MARKS = "Orange: the fitted noise. Red: outliers. Green: listed glitches. Dashed: unlisted ones."
 
 

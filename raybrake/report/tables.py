@@ -25,7 +25,7 @@ _MATHS = {
     "₁₀": "_{10}", "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
 }  # fmt: skip
-_MATHS |= {f"{name}_{of}": rf"{_MATHS.get(name, name)}_\mathrm{{{of}}}" for name in "μσn" for of in ("pl", "obs")}
+_MATHS |= {f"{name}_pl": rf"{_MATHS.get(name, name)}_\mathrm{{pl}}" for name in "μσn"}
 _LATEX |= {symbol: f"${code}$" for symbol, code in _MATHS.items()}
 _ROWS_ON_A_PAGE = 36
 _PLAINLY = 3  # powers of ten in the last digit, beyond which a factor is written out
@@ -42,13 +42,19 @@ def raised(exponent: int) -> str:
 
 
 class Rounded(str):
-    """A median with the distances to the ends of its interval, rounded to two digits of the lesser of those."""
+    """A median with the distances to the ends of its interval, rounded to two digits of the lesser of those.
+
+    It is only one end if that is an "upper" or a "lower" `limit`, or if the median lies at the other end.
+    """
 
     latex: str
 
-    def __new__(cls, quantiles: Any) -> Self:
+    def __new__(cls, quantiles: Any, limit: str | None = None) -> Self:
         low, median, high = np.array(list(quantiles), float).tolist()
-        if not 0 < min(median - low, high - median) <= high - low < math.inf:
+        if low < high and (limit or median in (low, high)):
+            sign, end = ("<", high) if limit == "upper" or (not limit and median == low) else (">", low)
+            text, latex = f"{sign} {as_text(end)}", sign + _latex_cell(end).strip("$")
+        elif not 0 < min(median - low, high - median) <= high - low < math.inf:
             text = latex = "–" if math.isnan(median) else as_text(median)
         else:
             place = math.floor(math.log10(min(median - low, high - median))) - 1

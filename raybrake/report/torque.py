@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from raybrake.population.checks.misfit import describe_misfit
 from raybrake.population.covariates import Pulsars
 from raybrake.population.posterior import DIPOLE_INDEX
-from raybrake.report.common import intervals_table, label, spread_text
+from raybrake.report.common import bounded_text, intervals_table, label, spread_text
 from raybrake.report.fit_figures import plain_symlog_ticks
-from raybrake.report.fit_text import trend_sentences
+from raybrake.report.fit_text import selection_sentences, trend_sentences
 from raybrake.report.page import Plot
 from raybrake.report.style import BLUE, GREEN, GREY, ORANGE, RED, legend, panels
 from raybrake.report.tables import Rounded, ShownTable, interval_text
-from raybrake.summary.intervals import parameter_intervals
+from raybrake.summary.intervals import limits, parameter_intervals
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.stored_torque import StoredTorque
 
@@ -29,7 +28,9 @@ def _under_a_law(summary: Mapping[str, Any]) -> list[str]:
         return trend_sentences(summary)
     law, intervals = summary["torque_law"], parameter_intervals(summary)
     named = (
-        f"{label(name)} is {interval_text(intervals[name].values())}" for name in law["parameters"] if name in intervals
+        f"{label(name)} is {bounded_text(intervals[name], limits(summary).get(name))}"
+        for name in law["parameters"]
+        if name in intervals
     )
     return [f"Under the law {law['name']}, {'; '.join(named)}."]
 
@@ -52,7 +53,6 @@ def answer(torque: StoredTorque) -> list[str]:
     dipole = "inside" if mu["q05"] <= DIPOLE_INDEX <= mu["q95"] else "outside"
     of_law = _under_a_law(summary) if "torque_law" in summary else []
     return [
-        *describe_misfit(summary.get("misfit")),
         *([] if "trend" in summary else of_law),
         f"The torque's own index centres on μ_pl = {interval_text(mu.values())}. Its spread σ_pl {spread}"
         f"{spread_text(summary, summary['sigma_is_limit'])}. A rotating magnetic dipole has n = 3, which lies {dipole} "
@@ -60,6 +60,7 @@ def answer(torque: StoredTorque) -> list[str]:
         *(of_law if "trend" in summary else []),
         _recovering_text(summary, recovering / max(summary["informative_pulsars"], 1e-9)),
         *summary["leans_on"],
+        *selection_sentences(summary),
     ]
 
 
@@ -102,22 +103,22 @@ def implied_table(torque: StoredTorque) -> list[ShownTable]:
     rows = (
         {"Pulsar": row["name"]}
         | {
-            label(key): Rounded(own.values())
+            label(key): Rounded(own.values(), row.get("limits", {}).get(key))
             for key, own in row.items()
-            if isinstance(own, dict) and key not in ("n_pl", "chi")
+            if isinstance(own, dict) and key not in ("n_pl", "chi", "limits")
         }
         for row in sorted(summary["per_pulsar"], key=lambda row: -row["information"])
     )
     caption = (
-        "What each pulsar's torque implies, with 90% intervals. The age assumes a constant index since a birth period "
-        f"of {summary['birth_period_ms']:g} ms."
+        "What each pulsar's torque implies, with 90% intervals or 95% limits. The age assumes a constant index since "
+        f"a birth period of {summary['birth_period_ms']:g} ms."
     )
     return [ShownTable.of_rows("implied", caption, rows)]
 
 
 def headline(torque: StoredTorque) -> ShownTable:
     intervals = parameter_intervals(torque.summary)
-    return intervals_table("torque", "The torque and the recovery.", intervals, torque.summary["sigma_is_limit"])
+    return intervals_table("torque", "The torque and the recovery.", intervals, limits(torque.summary))
 
 
 def plot(fit: StoredFit, torque: StoredTorque) -> Plot:

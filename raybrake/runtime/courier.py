@@ -77,7 +77,7 @@ def _put_results(arrived: Path, target: Path) -> None:
     """Put one run's folder in the place of any other run, as the command itself would."""
     run = ResultFolder(arrived)
     (arrived / MANIFEST).unlink()
-    with claimed_folder(target) as (folder, _):
+    with claimed_folder(target, (), ResultFolder) as (folder, _):
         names = []
         for name in run.files:
             if (arrived / name).is_file():

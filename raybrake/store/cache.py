@@ -16,25 +16,21 @@ import numpy as np
 from raybrake.files.writing import write_bytes
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.pulsar_noise.indices import NoiseNodes
-from raybrake.pulsar_noise.spectral.cycles.fit import CycleFit
-from raybrake.pulsar_noise.spectral.design import Spin, Step
-from raybrake.pulsar_noise.spectral.fast_noise import FastNoise
-from raybrake.pulsar_noise.spectral.findings import FoundGlitch, RedSpectrum, Series, SpinCurve
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.pulsar_noise.spectral.part import Sinusoids
-from raybrake.pulsar_noise.spectral.posterior import Cycle, NoiseDraws, NoisePosterior
-from raybrake.pulsar_noise.spectral.quantities import Stretches
-from raybrake.pulsar_noise.spectral.white import White
+from raybrake.pulsar_noise.state_space.cycles.fit import CycleFit
+from raybrake.pulsar_noise.state_space.findings import RedSpectrum, Series, SpinCurve
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
+from raybrake.pulsar_noise.state_space.glitch_steps import FoundGlitch, Stretches
+from raybrake.pulsar_noise.state_space.posterior import Cycle, NoisePosterior
 from raybrake.store.record import Record, digest
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
-from raybrake.timing.par_source import FreeJump, ParSource
+from raybrake.timing.par_source import Jump, ParSource
 
-_OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery, ParSource, FreeJump)
+_OF_TIMING = (Measured, Measurement, Residuals, TimingModel, Glitch, Recovery, ParSource, Jump)
 _OF_NOISE = (NoiseFit, NoiseNodes, FoundGlitch, RedSpectrum, Series, SpinCurve, Stretches, CycleFit)
 # Stores hold these too, so a field that is added to one needs a default, and none may be renamed.
-_OF_A_POSTERIOR = (NoisePosterior, NoiseDraws, Cycle, Step, Spin, White, FastNoise, Sinusoids)
+_OF_A_POSTERIOR = (NoisePosterior, Cycle)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_TIMING, *_OF_NOISE, *_OF_A_POSTERIOR)}
 
 

@@ -1,6 +1,6 @@
 """Checksums of a store's root zarr.json, which holds its header, a fit's summary, and the metadata of every array.
 
-They cover only what raybrake wrote, so a user may add attributes and groups.
+They cover only what raybrake wrote, so a user may add groups, and attributes anywhere.
 """
 
 import json
@@ -21,6 +21,12 @@ def nodes_of(root: Metadata) -> dict[str, Metadata]:
     return dict((root.get("consolidated_metadata") or {}).get("metadata", {}))
 
 
+def as_written(node: Metadata, kind: str) -> Metadata:
+    """An array's or a group's metadata, without the attributes that raybrake never gives it in this kind of store."""
+    ours = ("units", "_FillValue", "columns") if kind == "fit" else ("units", "long_name")
+    return node | {"attributes": {name: value for name, value in node["attributes"].items() if name in ours}}
+
+
 def _realizations(node: Metadata) -> list[int]:
     axes = zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
     return [length for name, length in axes if name == "realization"]
@@ -28,7 +34,7 @@ def _realizations(node: Metadata) -> list[int]:
 
 def _layout_crc(root: Metadata, names: list[str]) -> int:
     """The number of realizations grows as a sweep is extended, so it is only required to be the same everywhere."""
-    nodes = [nodes_of(root)[name] for name in names]
+    nodes = [as_written(nodes_of(root)[name], root["attributes"]["kind"]) for name in names]
     fixed = []
     for node in nodes:
         axes = zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)

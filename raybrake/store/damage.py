@@ -12,7 +12,7 @@ import numpy as np
 from numcodecs.checksum32 import CRC32C
 
 from raybrake.errors import InputError
-from raybrake.store.checksums import Metadata, nodes_of
+from raybrake.store.checksums import Metadata, as_written, nodes_of
 
 EVERY_CHUNK = "every_chunk"  # the attribute of a store in which even a chunk of fill values has its file
 # In a store without it, only these arrays are known never to be all fill values.
@@ -80,7 +80,7 @@ class Inspection:
         self.files, self.root = fsspec.url_to_fs(url, use_listings_cache=False)
         root = json.loads(self.files.cat_file(f"{self.root}/zarr.json"))
         self.has_every_chunk = EVERY_CHUNK in root["attributes"]
-        self.nodes = nodes_of(root)
+        self.nodes, self.kind = nodes_of(root), root["attributes"]["kind"]
         self.arrays = {name: node for name, node in self.nodes.items() if node["node_type"] == "array"}
 
     def _sizes(self, folder: str) -> dict[str, int]:
@@ -131,10 +131,11 @@ class Inspection:
 
     def clear_damaged_results(self) -> list[str]:
         """Before a sweep resumes: mark the results in damaged shards as pending, and return those shards."""
-        for name in self.nodes:  # readers use the root's copy of these
+        for name, array in self.arrays.items():  # readers use the root's copy of these
             try:
-                is_whole = name not in self.arrays or json.loads(self._read(f"{name}/zarr.json")) == self.nodes[name]
-            except ValueError:
+                own = json.loads(self._read(f"{name}/zarr.json"))
+                is_whole = as_written(own, self.kind) == as_written(array, self.kind)
+            except (ValueError, KeyError, TypeError, AttributeError):
                 is_whole = False
             if not is_whole:
                 self.files.pipe_file(f"{self.root}/{name}/zarr.json", json.dumps(self.nodes[name]).encode())

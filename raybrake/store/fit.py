@@ -12,7 +12,7 @@ from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
 from raybrake.store.format import CHECKED_ZSTD, mark_ready
 from raybrake.store.posteriors import POSTERIORS, posteriors_group
 from raybrake.store.sample import MODELS, OF_EACH_TOA, models_group
@@ -106,7 +106,7 @@ def _residuals(measurements: Measurements, noise: FittedNoise | None) -> xr.Data
 
 
 def _glitches(measurements: Measurements, noise: FittedNoise | None) -> xr.Dataset:
-    """The listed glitches, with NaN for ln B, the ones beyond doubt, and each pulsar's best further candidate."""
+    """The listed glitches, with NaN for ln B, the likely ones, and each pulsar's best further candidate."""
     rows = [
         (m, glitch.epoch, glitch.nu_step / measurements["nu_hz"][m], np.nan)
         for m, model in enumerate(measurements.models or ())

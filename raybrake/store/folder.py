@@ -12,8 +12,10 @@ import re
 import shutil
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from raybrake.errors import InputError
+from raybrake.files.beside import is_fitted_file
 from raybrake.files.writing import write_text
 from raybrake.store.claim import Claim
 from raybrake.store.record import digest
@@ -51,17 +53,19 @@ def set_aside(store: Path) -> None:
 class ResultFolder:
     """`inputs` are files that the run reads. They stay, even if an earlier run wrote them."""
 
+    manifest, aside = MANIFEST, "report"
+
     def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
         self.path, self.inputs = path, {each.resolve() for each in inputs}
         self.key, self.is_whole, self.files = "", False, dict[str, str]()
         self.is_damaged = False
         try:
-            stored = json.loads((path / MANIFEST).read_text(encoding="utf-8"))
+            stored = json.loads((path / self.manifest).read_text(encoding="utf-8"))
             self.key, self.is_whole = stored["record"], stored["whole"]
             self.files = {name: content for name, content in stored["files"].items() if _stays_inside(name)}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             self.files = self._of_a_release()
-            self.is_damaged = (path / MANIFEST).exists() or (path / "fit.zarr").exists()
+            self.is_damaged = (path / self.manifest).exists() or (path / "fit.zarr").exists()
 
     def _of_a_release(self) -> dict[str, str]:
         """The files that an older release wrote. With no digests, they are set aside rather than replaced."""
@@ -75,7 +79,7 @@ class ResultFolder:
 
     def _save(self) -> None:
         manifest = {"record": self.key, "whole": self.is_whole, "files": self.files}
-        write_text(self.path / MANIFEST, json.dumps(manifest, indent=0, sort_keys=True))
+        write_text(self.path / self.manifest, json.dumps(manifest, indent=0, sort_keys=True))
 
     def _is_intact(self, name: str) -> bool:
         return (self.path / name).is_file() and digest((self.path / name).read_bytes()) == self.files.get(name)
@@ -96,12 +100,18 @@ class ResultFolder:
             whose = f"may be yours, as {MANIFEST} beside it is damaged or missing," if self.is_damaged else "is yours,"
             raise InputError(f"{self.path / name}: {whose} and would be overwritten. Move it, or choose another --out.")
 
+    @property
+    def holds_a_fit(self) -> bool:
+        """Whether the files are those of an analysis, or the report of the fit that lies beside them."""
+        is_analysis = any(name.startswith("summary") for name in self.files)
+        return is_analysis or (bool(self.files) and (self.path / "fit.zarr").is_dir())
+
     def holds(self, key: str) -> bool:
         """Whether this run's files are all there, as they were written."""
         return self.key == key and self.is_whole and all(map(self._is_intact, self.files))
 
     def _remove(self, names: Collection[str]) -> None:
-        aside = unused_name(self.path / "report")
+        aside = unused_name(self.path / self.aside)
         for name in list(names):
             path = self.path / name
             if path.resolve() in self.inputs:
@@ -112,8 +122,13 @@ class ResultFolder:
                 (aside / name).parent.mkdir(parents=True, exist_ok=True)
                 path.rename(aside / name)
             del self.files[name]
+            for folder in Path(name).parents[:-1]:
+                with contextlib.suppress(OSError):  # unless it is empty
+                    (self.path / folder).rmdir()
         if aside.exists():
-            log.warning("Files of an earlier run that may have been changed since are now in %s.", aside)
+            log.warning(
+                "Files of an earlier run that may have been changed since, or are outdated, are now in %s.", aside
+            )
 
     def begin(self, key: str) -> None:
         """Clear away the files of any other run."""
@@ -143,8 +158,31 @@ class ResultFolder:
         self._save()
 
 
+class ParFolder(ResultFolder):
+    """Fitted par files, to which each run adds its own pulsars. One that the manifest lacks counts as edited."""
+
+    manifest, aside = ".raybrake-par.json", "par"
+
+    def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
+        super().__init__(path, inputs)
+        self.files = self._of_a_release() | self.files
+
+    def _of_a_release(self) -> dict[str, str]:
+        return {file.name: "" for file in self.path.glob("*") if is_fitted_file(file)}
+
+    def add(self, draft: Path, outdated: Iterable[str]) -> None:
+        """Move the draft's files in. Any of ours that are `outdated`, and have no new version, are set aside."""
+        for name in (stale := self.files.keys() & set(outdated) - set(files_in(draft))):
+            self.files[name] = ""
+        self._remove(stale)
+        self.publish(draft, self.key)
+
+
+Folder = TypeVar("Folder", bound=ResultFolder)
+
+
 @contextlib.contextmanager
-def claimed_folder(path: Path, inputs: Iterable[Path] = ()) -> Iterator[tuple[ResultFolder, Path]]:
+def claimed_folder(path: Path, inputs: Iterable[Path], kind: type[Folder]) -> Iterator[tuple[Folder, Path]]:
     """The folder, which no other run can use meanwhile, and an empty draft folder inside it."""
     with Claim(str(path), str(path.resolve() / CLAIM)):
         draft = path / _DRAFT
@@ -152,6 +190,6 @@ def claimed_folder(path: Path, inputs: Iterable[Path] = ()) -> Iterator[tuple[Re
         try:
             with storage_errors(str(path)):
                 draft.mkdir()
-            yield ResultFolder(path, inputs), draft
+            yield kind(path, inputs), draft
         finally:
             shutil.rmtree(draft, ignore_errors=True)

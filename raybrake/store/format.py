@@ -20,7 +20,8 @@ from raybrake.store.damage import EVERY_CHUNK, Damaged, Inspection
 from raybrake.store.record import Record
 from raybrake.store.storage import locate, patiently, storage_errors
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+NOISE_MODEL_SINCE = 6  # the first format whose fit of one pulsar's noise is today's
 CHECKED_ZSTD = ZstdCodec(checksum=True)
 _JSON_ATTRIBUTES = ("spec", "inputs", "versions", "resumed_by", "summary")  # as text, so that netCDF can hold them too
 _answered: set[str] = set()

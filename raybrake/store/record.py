@@ -115,27 +115,26 @@ class Record(NamedTuple):
         settings = {name: value for name, value in self.spec.items() if self.inputs.get(name) is None}
         return digest([self.kind, settings, self.inputs, self.versions])
 
-    def differences(self, stored: "Record", defaults: Mapping[str, Any]) -> list[str]:
-        """What is not as it was for a stored result. A file may move, and realizations may be added.
+    def differences(self, stored: "Record", defaults: Mapping[str, Any]) -> dict[str, str]:
+        """In words, each setting that is not as it was for a stored result. A file may move, and realizations be added.
 
         A setting that is newer than the store counts as having had its value in `defaults`.
         """
-        found = []
+        found = {}
         for name, new in self.spec.items():
             old = stored.spec.get(name, defaults.get(name, new))
             new_input = self.inputs.get(name)
             is_same = old == new if new_input is None else holds_the_same(stored.inputs.get(name), new_input)
             if name != "realizations" and not is_same:
-                found.append(
-                    f"{name} was {old!r} and is now {new!r}" if old != new else f"the contents of {name} changed"
-                )
+                changed = f"{name} was {old!r} and is now {new!r}"
+                found[name] = changed if old != new else f"the contents of {name} changed"
         return found
 
     def refuse_differences(self, url: str, stored: "Record", defaults: Mapping[str, Any]) -> None:
         if stored.kind != self.kind:
             raise InputError(f"{url}: already holds a {stored.kind}. Choose another --out.")
         if found := self.differences(stored, defaults):
-            raise InputError(f"{url}: was made with another spec: {'; '.join(found)}. Choose another --out.")
+            raise InputError(f"{url}: was made with another spec: {'; '.join(found.values())}. Choose another --out.")
 
     def other_code(self, stored: "Record") -> str | None:
         """The code that made a stored result, in words, if it is not this code."""

@@ -20,7 +20,7 @@ import zarr
 from raybrake.store.checksums import nodes_of
 from raybrake.store.claim import Claim
 from raybrake.store.damage import Inspection
-from raybrake.store.format import decode, existing_header
+from raybrake.store.format import decode, existing_header, mark_ready
 from raybrake.store.layout import PENDING, Cell, Layout
 from raybrake.store.record import Record, holds_the_same
 from raybrake.store.storage import patiently, storage_errors
@@ -89,6 +89,13 @@ def _keep_users_files(files: Any, path: str, draft: str) -> None:
             files.mv(file, f"{draft}/{relative}")
 
 
+def _keep_users_attributes(url: str, draft: str) -> None:
+    old, new = (zarr.open_group(each, mode="r+", use_consolidated=False) for each in (url, draft))
+    for name, array in new.arrays():
+        array.update_attributes((dict(old[name].attrs) if name in old else {}) | dict(array.attrs))
+    mark_ready(new)
+
+
 def _take_its_place(url: str) -> None:
     files, path = fsspec.url_to_fs(url, use_listings_cache=False)
     for draft in (path + suffix for suffix in _DRAFTS):
@@ -123,6 +130,7 @@ def _widen(claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: d
     kept = {name: json.dumps(stored[name]) for name in ("versions", "resumed_by") if name in stored}
     writer = SweepWriter(url + _DRAFT, claim, layout, attributes | kept | {"spec": json.dumps(spec)}, defaults)
     _copy_cells(url, stored, places, writer)
+    _keep_users_attributes(url, url + _DRAFT)
     files, path = fsspec.url_to_fs(url, use_listings_cache=False)
     files.pipe_file(path + _DRAFT + _WHOLE, b"")
     _take_its_place(url)

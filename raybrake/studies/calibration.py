@@ -18,7 +18,8 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
 from raybrake.files.columns import DAY
 from raybrake.files.settings import Settings
-from raybrake.inputs.measurements import Measurements, read_epochs, read_measurements
+from raybrake.inputs.measurement_file import read_measurements
+from raybrake.inputs.measurements import Measurements, read_epochs
 from raybrake.physics.brownian import residual_power
 from raybrake.physics.spindown import two_epoch_index
 from raybrake.store.layout import Layout, Variable
@@ -89,8 +90,10 @@ class Calibrator:
         if cell.table is not None:
             table = read_table(cell.table)
             names = list(table["name"])
-            if cell.pulsar not in names or table.residuals is None:
-                raise InputError(f"{cell.table}: has no pulsar {cell.pulsar}.{suggestion(str(cell.pulsar), names)}")
+            if cell.pulsar not in table["name"][table.has_residuals] or table.residuals is None:
+                raise InputError(
+                    f"{cell.table}: has no timed pulsar {cell.pulsar}.{suggestion(str(cell.pulsar), names)}"
+                )
             row = names.index(cell.pulsar)
             nu = table["nu_hz"][row]
             nudot = table["nudot_hz_s"][row]

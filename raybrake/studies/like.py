@@ -13,14 +13,16 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
+from raybrake.physics.expected_noise import LN_SCATTER
 from raybrake.population.covariates import REFERENCE_AGE_YEARS
 from raybrake.population.method import Model
 from raybrake.population.model import Hyper
-from raybrake.probability.densities import TINY, log_normal_density
+from raybrake.probability.densities import log_normal_density
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.pulsar_noise.indices import BETWEEN, TARGETS
-from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.twin import Campaign, LearnedPrior, Twin
+from raybrake.pulsar_noise.likelihoods.quoted import added_noise
+from raybrake.pulsar_noise.state_space.observed import observed
+from raybrake.pulsar_noise.state_space.twin import Campaign, LearnedPrior, Twin
 from raybrake.simulation.inject import Simulated
 from raybrake.simulation.interior import OF_THE_PHYSICS, USUAL_WAIT, WITH_GLITCHES, Interior, draw_interior
 from raybrake.store.format import open_store, read_header
@@ -102,8 +104,8 @@ class Likeness:
     ) -> NewData:
         """The noise is drawn under the same law that is the truth, or else that law's spread would seem too wide."""
         twin, choices = self.twins[row], self.model.choices
-        log_ratio = 0.0 if law is None else law.log_ratio(twin.draws.values, twin.priors)
-        weights = special.softmax(np.log(twin.draws.weights + TINY) + log_ratio)
+        count = twin.posterior.parts["main"].shape[1]
+        weights = special.softmax(np.zeros(count) if law is None else law.log_ratio(twin.posterior, twin.priors))
         if self.physics != "default":
             longer = twin.continued(self.campaign)
             wanted = Wanted(index - recovery, BETWEEN, 0.0, self._interior(longer, recovery, rng))
@@ -112,13 +114,13 @@ class Likeness:
             wanted = Wanted(index, BETWEEN, recovery)
         else:
             wanted = Wanted(index, TARGETS[choices.which_index], None)
-        climb = recovery * twin.spin.nudot**2 / twin.pulsar.nu or twin.repaid
+        climb = recovery / twin.to_index or twin.repaid
         coming = twin.next_glitches(self.campaign.years, climb, rng) if twin.glitches or recovery else ()
         return new_data(twin.continued(self.campaign, coming), rng.choice(weights.size, p=weights), wanted, rng)
 
     def _interior(self, twin: Twin, recovery: float, rng: np.random.Generator) -> Interior:
         """A pulsar that glitches keeps its rate of glitches, and the climb that they repay if the model gives none."""
-        pulsar, nudot = twin.pulsar, twin.spin.nudot
+        pulsar, nudot = twin.pulsar, twin.posterior.nudot
         recovery = recovery or max(twin.repaid * pulsar.nu / nudot**2, 0.0)
         if self.physics not in WITH_GLITCHES or not recovery:
             return Interior([], lambda when: np.zeros(when.t.size))
@@ -163,6 +165,7 @@ class Likeness:
             laws = learned_priors(self.model.noise_law(sample), hyper)
         is_quoted = ~sample.has_summary | (self.model.method.likelihood == "quoted")
         kinds = [kind or self.model.method.index for kind in sample.get("n_kind", "")]
+        expected, per_chi = added_noise(sample, self.model.choices)
         for row in range(len(sample)):
             is_long_term = kinds[row] == "long_term" if is_quoted[row] else False
             index = n_pl[row] + anomaly[row] + (0.0 if is_long_term else recovery[row])
@@ -170,6 +173,9 @@ class Likeness:
             if row in self.twins:
                 measured, residuals[row], models[row], ln_chi = self._timed(row, index, recovery[row], laws[row], rng)
             elif is_quoted[row]:
+                if expected[row] or per_chi[row]:
+                    noise = expected[row] * rng.lognormal(0, LN_SCATTER) + per_chi[row] * math.exp(ln_chi)
+                    index += noise * rng.standard_normal()
                 columns["n_meas"][row] = self._quoted(row, index, rng)
                 continue
             else:

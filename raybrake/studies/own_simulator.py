@@ -23,8 +23,8 @@ from raybrake.files.numbers import parse_number
 from raybrake.files.own_code import OwnCode, blaming
 from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
 from raybrake.inputs.kinds import kind_of
-from raybrake.inputs.measurements import Measurements, read_measurements
-from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.measurement_file import read_measurements
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
 from raybrake.population.engines.stan.own_program import OwnProgram
@@ -89,19 +89,14 @@ def settings_for(code: OwnCode) -> type[OwnMethod]:
 
 
 def _read(path: Path) -> Measurements:
-    if (kind := kind_of(path)) == "series":
+    if kind_of(path) == "series":
         series = read_series(path)
         if series.failures:
             raise InputError(next(iter(series.failures.values())))
         return Measurements.from_solutions(
             [each.name for each in series.pulsars], list(map(measure_series, series.pulsars))
         )
-    if kind != "quoted":
-        return read_measurements(path, residuals="if usable")
-    table, faults = read_quoted(path)
-    if faults:
-        raise InputError(faults[min(faults)])
-    return table
+    return read_measurements(path, residuals="if usable")
 
 
 def _measurements(table: Any, program: OwnProgram | None) -> Measurements:

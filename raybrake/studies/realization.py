@@ -19,13 +19,13 @@ from raybrake.population.posterior import Posterior
 from raybrake.population.selection import Rule, selection_name
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.mixed import tabulate_mixed
-from raybrake.pulsar_noise.spectral.twin import MOST_YEARS, SHORTEST_CADENCE
+from raybrake.pulsar_noise.state_space.twin import MOST_YEARS, SHORTEST_CADENCE
 from raybrake.simulation.inject import Simulated, Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import group_variable
 from raybrake.studies.like import Likeness
 from raybrake.studies.own_simulator import OwnMethod, OwnSimulator
-from raybrake.studies.parts_from_prior import with_parts
+from raybrake.studies.parts_from_prior import observe_with_parts
 from raybrake.studies.scoring import count_pulsars
 from raybrake.studies.sweep import random_stream
 from raybrake.studies.truths import fixed_truths, truths_from_prior
@@ -102,10 +102,9 @@ class Realizer:
         if not self.from_prior:
             return self.survey.observe(fixed_truths(self.survey.recipe, self.injected, rng), rng)
         truths = truths_from_prior(self.survey.recipe, self.injected, model.priors, model.learns_noise, rng, theta)
-        simulated = self.survey.observe(truths, rng)
-        if not self.draws_parts:
-            return simulated
-        return simulated._replace(measurements=with_parts(simulated.measurements, model.priors, rng), arrivals=[])
+        if self.draws_parts:
+            return observe_with_parts(self.survey, truths, model.priors, rng)
+        return self.survey.observe(truths, rng)
 
     def _chosen(self, first: Simulated, rule: Rule, rng: np.random.Generator) -> Simulated:
         """More pulsars of the same population are observed, until the rule has chosen as many as were asked for."""

@@ -11,8 +11,8 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.population.method import Model
 from raybrake.probability.densities import QUANTILES, mixture_cdf
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
-from raybrake.pulsar_noise.spectral.fit import fit_noise
-from raybrake.pulsar_noise.spectral.observed import observed
+from raybrake.pulsar_noise.state_space.fit import fit_noise
+from raybrake.pulsar_noise.state_space.observed import observed
 
 _TARGETS = {"n_between": BETWEEN, "n_long_term": LONG_TERM}
 ALONE = (*_TARGETS, "m_between")

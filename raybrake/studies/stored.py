@@ -14,8 +14,8 @@ from raybrake.population.method import Method, Model
 from raybrake.population.model import Hyper
 from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.priors import PRESETS, Priors, stored_priors
-from raybrake.pulsar_noise.spectral.posterior import NoisePosterior
-from raybrake.pulsar_noise.spectral.twin import LearnedPrior
+from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
+from raybrake.pulsar_noise.state_space.twin import LearnedPrior
 from raybrake.store.format import decode
 from raybrake.store.posteriors import read_posteriors
 from raybrake.store.record import holds_the_same

@@ -25,16 +25,18 @@ from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Constants
 from raybrake.probability.own_likelihood import load_own_likelihood
 from raybrake.probability.priors import ONE_POWER_LAW, PRESETS, Priors, stored_priors
-from raybrake.pulsar_noise.spectral.twin import Campaign
+from raybrake.pulsar_noise.state_space.twin import Campaign
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.fit import UNITS, group_variable
+from raybrake.store.format import NOISE_MODEL_SINCE
 from raybrake.store.layout import Cell, Layout, Variable
 from raybrake.store.released import priors_for_store
 from raybrake.studies.like import Likeness
 from raybrake.studies.own_realization import OwnRealizer, scored_truths
 from raybrake.studies.own_simulator import OwnMethod, OwnSimulator, keyword_arguments, settings_for, simulator_behaviour
 from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer, StudyCell
+from raybrake.studies.scored_alone import ALONE
 from raybrake.studies.scoring import PULSAR_COUNTS
 from raybrake.studies.sweep import Sweep, plain_setting
 from raybrake.studies.truths import injected_model, priors_for_truths
@@ -202,6 +204,26 @@ class StudyPlan:
     @property
     def runs_code(self) -> bool:
         return any(setting in self.inputs for setting in RUNS_CODE)
+
+    @property
+    def uses_noise_model(self) -> bool:
+        """Whether its data or its fits come from the model of one pulsar's noise, or from that model's priors."""
+        is_like_timed = self.likeness is not None and self.likeness.sample.has_residuals.any()
+        from_prior = (each for each in self.sweep.cells.values() if getattr(each, "truth", "") == "prior")
+        return bool(
+            is_like_timed
+            or "spectral" in self.sweep.values("likelihood")
+            or any(getattr(each, "noise", "") == "powerlaw" for each in from_prior)
+            or any(f"{name}_rank" in self.layout().with_status for name in ALONE)
+        )
+
+    def refuse_other_method(self, place: object, stored: Mapping[str, Any]) -> None:
+        """`stored` is the header of a study that this plan would add to, or replay."""
+        if stored["raybrake_format"] < NOISE_MODEL_SINCE and self.uses_noise_model:
+            raise InputError(
+                f"{place}: was made with the noise model of raybrake {stored['versions']['raybrake']}, which has been "
+                "replaced. It still opens, but one store cannot hold two methods. Choose another --out."
+            )
 
     def _of_the_recipe(self, settings: StudyCell, priors: Priors, constants: Constants | None, source: str) -> Realizer:
         _check_cell(settings, source)

@@ -14,7 +14,7 @@ from raybrake.files.own_code import name_of
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
 from raybrake.population.model import PopulationModel
-from raybrake.pulsar_noise.spectral.own_part import NoisePart
+from raybrake.pulsar_noise.state_space.parts.own import NoisePart
 
 if TYPE_CHECKING:  # simulate needs no Zarr
     from raybrake.store.layout import Cell

@@ -24,7 +24,6 @@ from raybrake.simulation.inject import Injected, InjectedNoise, Truths
 from raybrake.simulation.interior import OF_THE_PHYSICS
 from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
-_SLOPE_CELLS = 800
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
 # Under truth = "prior" the law keeps to noise that a pulsar can have: within a few decades of the recipe's.
 _NARROW_LAW = {"noise_level_sd": 0.5, "exponent_sd": 0.3, "ln_scatter_sd": 0.25}
@@ -47,6 +46,7 @@ def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts
         "p_dm": recipe.dm_noise_us,
         "p_periodic": recipe.nudot_modulation,
         "p_switching": 0.0,
+        "p_damped": 0.0,
         "p_recovery": recipe.early_recovery or recipe.glitch_recovery,
     }
     if not draws_parts:
@@ -128,16 +128,10 @@ def _shapes_from_prior(
     count = recipe.pulsars
     if recipe.noise != "powerlaw":
         return [NoiseShape(math.nan, math.nan, recipe.efac, recipe.equad)] * count if recipe.is_disturbed else []
-    if slopes is None and priors.p_shallow:  # shallow main laws are then rarer than the Gaussian alone makes them
-        grid = np.linspace(priors.slope_min, priors.slope_max, _SLOPE_CELLS + 1)
-        cumulative = np.append(0.0, np.exp(priors.log_slope_density((grid[1:] + grid[:-1]) / 2)).cumsum())
-        slopes = np.interp(rng.random(count), cumulative / cumulative[-1], grid)
-    elif slopes is None:
-        slopes = draw_truncated(
-            np.full(count, priors.slope_mean), priors.slope_sd, (priors.slope_min, priors.slope_max), rng
-        )
+    if slopes is None:
+        slopes = draw_truncated(np.full(count, priors.slope_mean), priors.slope_sd, priors.main_slopes, rng)
     corners = np.exp(rng.uniform(math.log(priors.corner_min), math.log(priors.corner_max), count))
-    efacs = rng.lognormal(0, priors.ln_white_sd, count)
+    efacs = np.exp(draw_truncated(np.zeros(count), priors.ln_white_sd, (math.log(priors.efac_min), math.inf), rng))
     equads = rng.lognormal(0, priors.ln_equad_sd, count) * (rng.random(count) < 0.5) * bool(priors.ln_equad_sd)
     return [NoiseShape(*row) for row in np.column_stack([slopes, corners, efacs, equads]).tolist()]
 

@@ -3,46 +3,31 @@
 import json
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.inputs.measurement_columns import ALSO_LONG_TERM
 from raybrake.population.checks.concerns import some_names
 from raybrake.population.model import PopulationModel
+from raybrake.population.posterior import STRONG_EVIDENCE
 from raybrake.probability.tempering import effective_count
+from raybrake.store.released import second_fit_warnings
+from raybrake.summary.differences import differences
+from raybrake.summary.intervals import limits
 from raybrake.summary.reduce import plain
 from raybrake.summary.stored_fit import StoredFit
 
 PRIOR_QUANTILES = "prior_quantiles"  # in a fit's header, so that priors can be compared with no code run
 _SCORES = np.arange(-6, 6.01, 0.125)  # the standard normal scores of those quantiles
-_OF_THE_LIKELIHOOD = {"likelihood": None, "part": None, "noise_prior": "fixed", "selection": "none"}
-_OF_THE_NOISE_PRIOR = (
-    "log_chi_mean",
-    "log_chi_sd",
-    "log_chi_base",
-    "chi_min",
-    "chi_max",
-    "noise_level_mean",
-    "noise_level_sd",
-)
-_DATA = ("n_meas", "n_meas_err", "n_limit", "s_meas_s", "t_obs_days", "nu_hz", "nudot_hz_s", *ALSO_LONG_TERM, "m_meas")
-_FITTED = ("n_median", "n_q95", "n_long_term_median", "log_bayes_red")
 _SAME = 1e-6  # a relative difference that rounding explains
+_NOTICEABLE = 0.01  # a shift, as a share of the interval's width
 _FEWEST_EFFECTIVE = 50  # draws, for a change of prior
 _LARGEST_K = 0.7  # Pareto's k, beyond which a leave-one-out score is unreliable (Vehtari et al. 2024)
 _MOST_TELLING = 8
 _NOT_RANKED = "These fits have different data or likelihoods, so they are not ranked."
-
-
-class Difference(NamedTuple):
-    """What a fit has that the first has not, and whether that keeps their evidences from being compared."""
-
-    text: str
-    prevents_ranking: bool
 
 
 def prior_quantiles(model: PopulationModel) -> dict[str, list[float]]:
@@ -57,55 +42,6 @@ def model_name(fit: StoredFit) -> str:
     if law := fit.summary.get("torque_law"):
         return f"{name}, {law['name']}" + (", with the secular anomaly" if spec.get("keep_secular") else "")
     return f"{name}, a trend with {spec['trend']}" if "trend" in fit.summary else name
-
-
-def _has_two_indices(fit: StoredFit) -> bool:
-    """Whether any pulsar's likelihood depends on which of its indices a fit takes."""
-    columns, pulsars = fit.columns, map(fit.pulsar, np.flatnonzero(fit.has_noise).tolist())
-    is_quoted = np.isfinite(columns.get(ALSO_LONG_TERM[0], np.nan)).any() or "long_term" in columns.get("n_kind", ())
-    return bool(is_quoted or any(pulsar.glitches_in_span for pulsar in pulsars))
-
-
-def _index(fit: StoredFit) -> str:
-    return "both" if fit.summary["population"] == "torque" else fit.summary.get("index", "between")
-
-
-def _values(fit: StoredFit, names: Sequence[str]) -> Floats:
-    """What the likelihood makes of each of these pulsars, shaped (pulsar, number)."""
-    rows = (fit.pulsar(list(fit.names).index(name)).row for name in names)
-    return np.array([[row.get(key, math.nan) for key in (*_DATA, *_FITTED)] for row in rows], float)
-
-
-def differences(first: StoredFit, other: StoredFit) -> Iterator[Difference]:
-    for word, one, another in (("adds", other, first), ("lacks", first, other)):
-        if names := [name for name in one.names if name not in set(another.names)]:
-            yield Difference(f"It {word} {some_names(names)}.", True)
-    shared = [name for name in first.names if name in set(other.names)]
-    before, after = (
-        (np.nan_to_num(_values(fit, shared)).reshape(len(shared), -1) for fit in (first, other))
-        if shared
-        else np.zeros((2, 0, 1))
-    )
-    if (is_changed := ~np.isclose(before, after, rtol=_SAME, atol=0).all(axis=1)).any():
-        yield Difference(f"The data or the noise fit of {some_names(np.array(shared)[is_changed])} changed.", True)
-    specs = [_OF_THE_LIKELIHOOD | fit.header["spec"] for fit in (first, other)]
-    for key in _OF_THE_LIKELIHOOD:
-        code = [fit.header["inputs"].get(key) for fit in (first, other)]
-        if (code[0] != code[1]) if all(code) else (specs[0][key] != specs[1][key]):
-            change = (
-                f"is {specs[1][key]}, and not {specs[0][key]}" if specs[0][key] != specs[1][key] else "has other code"
-            )
-            yield Difference(f"Its {key} {change}.", True)
-    if _index(first) != _index(other) and (_has_two_indices(first) or _has_two_indices(other)):
-        yield Difference(f"It takes the index '{_index(other)}', and not '{_index(first)}'.", True)
-    if first.header["inputs"]["calibration"] != other.header["inputs"]["calibration"]:
-        yield Difference("Its likelihood has other constants.", True)
-    priors, has_noise = [fit.priors.model_dump() for fit in (first, other)], specs[0]["likelihood"] != "quoted"
-    if changed := [key for key in priors[0] if priors[0][key] != priors[1][key]]:
-        each = (f"{key} = {priors[1][key]}, and not {priors[0][key]}" for key in changed)
-        yield Difference(f"Its priors have {'; '.join(each)}.", has_noise and bool({*changed} & {*_OF_THE_NOISE_PRIOR}))
-    if (versions := [fit.header["versions"]["raybrake"] for fit in (first, other)])[0] != versions[1]:
-        yield Difference(f"It was made by raybrake {versions[1]}, and not {versions[0]}.", False)
 
 
 def _log_prior(quantiles: Floats, values: Floats) -> Floats:
@@ -185,8 +121,40 @@ def _moved_pulsars(first: StoredFit, other: StoredFit) -> list[dict[str, Any]]:
         if name in set(other.names):
             before, after = first.pulsar(row).own_indices[0], other.pulsar(list(other.names).index(name)).own_indices[0]
             moved.append((abs(after - before).max() / np.ptp(before), {"name": name, "before": before, "after": after}))
-    moved = [pair for pair in moved if pair[0] > _SAME]
+    moved = [pair for pair in moved if pair[0] > _NOTICEABLE]
     return [pulsar for _, pulsar in sorted(moved, key=lambda pair: -pair[0])[:_MOST_TELLING]]
+
+
+def _doubts(fits: Sequence[StoredFit], rows: Sequence[dict[str, Any]], best: int) -> list[str]:
+    """What a lead that passes for strong evidence rests on: one pulsar, the priors' width, or a model that misfits."""
+    rivals, doubts = [row for row in range(len(fits)) if row != best], []
+    leads = {row: -rows[row]["log_bayes_factor"] for row in rivals}
+    if not all("log_score" in fit.pulsars for fit in fits):
+        return ["A fit from an earlier release cannot show whether one pulsar decides that. Fit it again."]
+    scores = [fit.pulsars["log_score"].to_series() for fit in fits]
+    without = {row: leads[row] - (scores[best] - scores[row]) for row in rivals}
+    if (rest := without[rival := min(rivals, key=lambda row: without[row].min())]).min() <= STRONG_EVIDENCE:
+        doubts.append(
+            f"One pulsar decides that: without {rest.idxmin()}, the lead over {rows[rival]['fit']} is {rest.min():.1f}."
+        )
+    widened = {row: leads[row] - rows[row]["wider_priors_change"] for row in rivals}
+    if widened[rival := min(rivals, key=widened.__getitem__)] <= STRONG_EVIDENCE:
+        doubts.append(
+            f"The priors decide that: if they were twice as wide, the lead over {rows[rival]['fit']} would be about "
+            f"{widened[rival]:.1f}."
+        )
+    if (misfit := fits[best].summary["misfit"])["failed"]:
+        doubts.append(f"But {rows[best]['fit']} fails the check of fit, so none of these models may be right.")
+    elif not misfit["z"]:
+        doubts.append("But the check of fit cannot be made on a selected sample.")
+    return doubts
+
+
+def _verdict(fits: Sequence[StoredFit], rows: Sequence[dict[str, Any]], best: int) -> dict[str, Any]:
+    lead = min(-each["log_bayes_factor"] for row, each in enumerate(rows) if row != best)
+    doubts = _doubts(fits, rows, best) if lead > STRONG_EVIDENCE else ["That is too little to choose between them."]
+    holds = "That is strong evidence: it survives leaving out any one pulsar, wider priors and the check of fit."
+    return {"strong": not doubts, "verdict": " ".join(doubts) or holds}
 
 
 def compare_fits(fits: Sequence[StoredFit], names: Sequence[str]) -> dict[str, Any]:
@@ -201,6 +169,7 @@ def compare_fits(fits: Sequence[StoredFit], names: Sequence[str]) -> dict[str, A
     wider = np.array([fit.summary.get("wider_priors", {}).get("log_evidence_change", math.nan) for fit in fits])
     for row, (name, fit, own) in enumerate(zip(names, fits, scores, strict=True)):
         found = {"fit": name, "model": model_name(fit), "pulsars": len(fit.names), "parameters": fit.intervals}
+        found["limits"] = limits(fit.summary)
         found |= {key: fit.summary.get(key) for key in ("log_evidence", "log_evidence_error")}
         found |= {"log_bayes_factor": None, "elpd_loo": own and sum(own.scores.values())}
         found |= {"differences": [each.text for each in changes[row]], "moved_pulsars": _moved_pulsars(fits[0], fit)}
@@ -214,12 +183,14 @@ def compare_fits(fits: Sequence[StoredFit], names: Sequence[str]) -> dict[str, A
             notes.append(f"{name}: the leave-one-out score is rough for {some_names(own.unreliable)}.")
         if (fit.summary.get("misfit") or {}).get("failed"):
             notes.append(f"{name}: its model does not fit these pulsars, whatever its rank.")
+        notes += [f"{name}: {text}" for text in second_fit_warnings(fit.summary)]
         rows.append(found)
     return plain(
         {
             "kind": "comparison",
             "ranked": is_ranked,
             "best": names[best] if is_ranked else None,
+            **(_verdict(fits, rows, best) if is_ranked else {"strong": False, "verdict": None}),
             "fits": rows,
             "warnings": notes,
         }

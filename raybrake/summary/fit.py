@@ -1,7 +1,7 @@
 """What a fit found, in numbers."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -31,8 +31,9 @@ from raybrake.population.shape import Shape
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.mixed import likelihood_of_each
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
 from raybrake.store.fit import FittedNoise
+from raybrake.summary.intervals import Limit, limit_of
 from raybrake.summary.leaning import Interval, UnderPrior, WithoutOne, interval, intervals, summarise_leaning
 from raybrake.summary.noise import has_glitch, noise_columns
 from raybrake.summary.noise_warnings import noise_warnings
@@ -53,6 +54,7 @@ class PulsarSummary(TypedDict):
     p_first: NotRequired[float]
     p_recovering: NotRequired[float]
     age_kyr: NotRequired[Interval]
+    limits: NotRequired[dict[str, Limit]]
 
 
 class FitSummary(TypedDict, total=False):
@@ -63,6 +65,7 @@ class FitSummary(TypedDict, total=False):
     engine: str
     population: str
     noise_prior: str
+    quoted_noise: str
     index: str
     stan: str
     pulsars: int
@@ -82,6 +85,7 @@ class FitSummary(TypedDict, total=False):
     leave_one_out: list[WithoutOne]
     other_priors: list[UnderPrior]
     sigma_is_limit: bool
+    limits: dict[str, Limit]
     leans_on: list[str]
     likelihoods: dict[str, int]
     trend: dict[str, Any]
@@ -91,19 +95,21 @@ class FitSummary(TypedDict, total=False):
     wider_priors: dict[str, float]
     recovery: dict[str, Interval]
     secular: dict[str, Interval]
-    torque: "FitSummary"
+    comparison: dict[str, Any]
     warnings: list[str]
     concerns: list[dict[str, str]]
     overrides: dict[str, dict[str, Any]]
     per_pulsar: list[PulsarSummary]
     left_out: dict[str, str]
+    not_counted: dict[str, str]
     truth: dict[str, float]
     failures: dict[str, str]
+    notes: list[str]
     report: str
 
 
 class Findings(NamedTuple):
-    """`checks` holds each pulsar's n alone and its part in the test on old pulsars. `noise` is for `spectral`."""
+    """`checks` holds each pulsar's n alone, and its part in the tests of the fit. `noise` is for `spectral`."""
 
     summary: FitSummary
     checks: Columns
@@ -191,14 +197,17 @@ def _each_alone(measurements: Measurements, inference: Inference, noise: FittedN
 
 
 def _implied(inference: Inference, model: Model) -> dict[str, Floats]:
-    """The quantiles of what each pulsar's torque implies: its age, and any law's own quantities."""
+    """Draws of what each pulsar's torque implies: its age, and any law's own quantities."""
     n, pulsars = inference.posterior.draws["n_pl"], inference.solution.population.pulsars
     n = n.reshape(-1, n.shape[-1])
     age = true_age(n, pulsars["nu_hz"], pulsars["nudot_hz_s"], model.method.birth_period_ms / 1e3)
-    own = model.law.each_pulsar(n, pulsars) if model.law else {}
+    own = {}
+    if law := model.law:
+        theta = {name: inference.posterior.draws[name].reshape(-1, 1) for name in law.priors}
+        own = law.each_pulsar(law.without_scatter(theta, n, pulsars, np.random.default_rng(0)), pulsars)
     if taken := sorted(own.keys() & PulsarSummary.__annotations__):
         raise InputError(f"law: each pulsar has a result called {taken[0]} already. Choose another name.")
-    return {name: np.quantile(draws, QUANTILES, axis=0) for name, draws in {"age_kyr": age / YEAR / 1e3, **own}.items()}
+    return {"age_kyr": age / YEAR / 1e3, **own}
 
 
 def _with_wider_priors(inference: Inference) -> dict[str, float]:
@@ -216,11 +225,21 @@ def _with_wider_priors(inference: Inference) -> dict[str, float]:
 
 
 def summarise_fit(
-    measurements: Measurements, inference: Inference, model: Model, fits: Sequence[NoiseFit] | None
+    measurements: Measurements,
+    inference: Inference,
+    model: Model,
+    fits: Sequence[NoiseFit] | None,
+    not_counted: Collection[str],
 ) -> Findings:
+    """The pulsars that are `not_counted` have a flat likelihood in the population, and keep their own intervals."""
     posterior, information = inference.posterior, inference.posterior.information
     noise = fitted_noise(measurements, fits, model.priors) if fits else None
     each = _each_alone(measurements, inference, noise, model)
+    is_counted = ~np.isin(measurements["name"], list(not_counted))
+    if noise is not None:
+        alone = np.column_stack([noise.columns[f"n_{point}"] for point in Interval.__annotations__])
+        each["n_alone_quantiles"][~is_counted] = alone[~is_counted[noise.rows]]
+        each["is_old"][~is_counted] = 0
     posterior.pulsars.chi[each["likelihood"] == "quoted"] = np.nan  # it would only be the prior
     old = checks.check_old_pulsars(each["rank_of_three"][each["is_old"] > 0])
     informative = [int(m) for m in np.argsort(-information) if information[m] >= INFORMATIVE]
@@ -241,9 +260,12 @@ def summarise_fit(
     concerns = [Concern(Action.REFIT, text) for text in of_settings]
     concerns += noise_warnings(measurements, noise, old) if noise else ()
     concerns += fit_warnings(measurements, posterior, model)
+    leaning, each["log_score"] = summarise_leaning(measurements, inference.solution, model, informative)
     summary: dict[str, Any] = {
         "kind": "fit",
-        **model.method.model_dump(include={"likelihood", "engine", "population", "noise_prior", "index"}),
+        **model.method.model_dump(
+            include={"likelihood", "engine", "population", "noise_prior", "quoted_noise", "index"}
+        ),
         "pulsars": len(measurements),
         "likelihoods": collections.Counter(each["likelihood"]),
         "informative_pulsars": information.sum(),
@@ -252,20 +274,24 @@ def summarise_fit(
         **{key: value for key, value in posterior.diagnostics.items() if key in EVIDENCE_KEYS and "trend" not in key},
         "diagnostics": {key: value for key, value in posterior.diagnostics.items() if key not in EVIDENCE_KEYS},
         "old_pulsars": old,
-        "misfit": check_fit(inference.solution, information, np.nan_to_num(measurements.get("n_limit", 0.0)) == 0),
+        "misfit": check_fit(inference.solution, information, is_counted & (measurements.filled("n_limit", 0.0) == 0)),
         "wider_priors": _with_wider_priors(inference),
-        **summarise_leaning(measurements, inference.solution, model, informative),
+        **leaning,
         **in_summary(concerns),
         "per_pulsar": _per_pulsar(measurements, posterior, model),
     }
     for section, names in sections.items():
         if own := {name: marginals[name] for name in names if name in marginals}:
             summary[section] = intervals(own)
+    sizes = (marginals.keys() & posterior.draws.keys()) - in_sections - {"mu_pl", "sigma_pl", "n_pl_population"}
+    summary["limits"] = {name: limit for name in sorted(sizes) if (limit := limit_of(posterior.draws[name]))}
     if model.choices.takes_both:
         summary["birth_period_ms"] = model.method.birth_period_ms
-        for name, quantiles in _implied(inference, model).items():
-            for row, own in zip(summary["per_pulsar"], quantiles.T, strict=True):
-                row[name] = interval(own)
+        for name, draws in _implied(inference, model).items():
+            for row, own_draws in zip(summary["per_pulsar"], draws.T, strict=True):
+                row[name] = interval(np.quantile(own_draws, QUANTILES))
+                if limit := limit_of(own_draws):
+                    row.setdefault("limits", {})[name] = limit
     if isinstance(law_model := model.population, UnderALaw):
         own_parameters = with_derived(law_model.law, {name: posterior.draws[name] for name in law_model.law.priors})
         summary["torque_law"] = {

@@ -6,11 +6,8 @@ from typing import Any
 from raybrake.population.checks.concerns import some_names
 
 
-def models_of(summary: Mapping[str, Any]) -> dict[str, Any]:
-    """The widths under each model, with the one that the pulsars are ranked for first."""
-    if "torque" in summary:
-        return {"The torque's own index": summary["torque"], "The indices as they are measured": summary}
-    return {"The torque's own index" if summary["population"] == "torque" else "The population": summary}
+def what_is_forecast(summary: Mapping[str, Any]) -> str:
+    return "The torque's own index" if summary["population"] == "torque" else "The population"
 
 
 def _change(own: Mapping[str, float]) -> str:
@@ -18,13 +15,13 @@ def _change(own: Mapping[str, float]) -> str:
 
 
 def forecast_lines(summary: Mapping[str, Any]) -> list[str]:
-    models = models_of(summary)
-    lines = [f"With {summary['years']:g} more years on all {summary['pulsars']} pulsars:"]
-    for title, own in models.items():
-        mu, sigma = _change(own["mu_pl"]), _change(own["sigma_pl"])
-        lines.append(f"{title}: the 90% width of μ_pl goes from {mu}, and that of σ_pl from {sigma}.")
+    mu, sigma = _change(summary["mu_pl"]), _change(summary["sigma_pl"])
+    lines = [
+        f"With {summary['years']:g} more years on all {summary['pulsars']} pulsars:",
+        f"{what_is_forecast(summary)}: the 90% width of μ_pl goes from {mu}, and that of σ_pl from {sigma}.",
+    ]
     if budget := summary["observations"]:
-        lead = next(iter(models.values()))["mu_pl"]
+        lead = summary["mu_pl"]
         listed = [row["name"] for row in summary["per_pulsar"] if row["proposed_observations"]]
         lines.append(
             f"With {budget:,} observations, the proposed list of {len(listed)} ({some_names(listed)}) gives μ_pl "

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypedDict
 
+from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.checks import leaning
 from raybrake.population.engines.solution import Solution
@@ -102,14 +103,16 @@ def _leans_on(found: Mapping[str, Any], whole: Interval, model: Model) -> list[s
 
 def summarise_leaning(
     measurements: Measurements, solution: Solution, model: Model, informative: list[int]
-) -> dict[str, Any]:
-    """The keys `leave_one_out`, `other_priors`, `sigma_is_limit` and `leans_on` of a fit's summary."""
+) -> tuple[dict[str, Any], Floats]:
+    """The keys `leave_one_out`, `other_priors`, `sigma_is_limit` and `leans_on` of a fit's summary, and each pulsar's
+    part in the evidence.
+    """
     whole = _centre_and_spread(solution.found.marginals())
     under = [{"prior": label} | _centre_and_spread(own) for label, own in leaning.under_other_priors(solution).items()]
     rows = informative[:_LEFT_OUT_IN_TURN] if len(measurements) > 1 else []
+    variants, log_scores = leaning.without_pulsars(solution, rows)
     without = [
-        {"name": name} | _centre_and_spread(own)
-        for name, own in zip(measurements["name"][rows], leaning.without_pulsars(solution, rows), strict=True)
+        {"name": name} | _centre_and_spread(own) for name, own in zip(measurements["name"][rows], variants, strict=True)
     ]
     found = {
         "leave_one_out": [{"name": None} | whole, *without] if len(measurements) > 1 else [],
@@ -119,4 +122,4 @@ def summarise_leaning(
     sentences = _leans_on(found, whole["mu_pl"], model)
     if len(measurements) == 1:
         sentences.append("One pulsar decides mu_pl, as there is no other.")
-    return found | {"leans_on": sentences}
+    return found | {"leans_on": sentences}, log_scores

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from raybrake.compiled import Floats
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
@@ -16,11 +15,12 @@ from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
-from raybrake.pulsar_noise.spectral.cycles.families import FAMILIES
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.registry import NOISE_PARTS, load_part
+from raybrake.pulsar_noise.state_space.cycles.families import FAMILIES
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
+from raybrake.registry import NOISE_PARTS
 
 LIKELY_GLITCH = 5.0  # in ln B: from here a glitch is named
+_SURE_GLITCH = 10.0  # and from here it is counted
 RED_DETECTED = 2.0  # in ln B
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _ONE_SIGMA = (0.158655, 0.841345)
@@ -29,7 +29,7 @@ _UNSTEADY, _SURE = 0.5, 3.0  # a share of ν̇, and the sigmas by which it is pa
 PART_FOUND = 3.0  # in ln B
 
 
-def _glitch_columns(fit: NoiseFit, weights: Floats, mid_mjd: float) -> dict[str, Any]:
+def _glitch_columns(fit: NoiseFit, mid_mjd: float) -> dict[str, Any]:
     glitch = fit.best_glitch
     log_bayes, days, size = (glitch.log_bayes, glitch.epoch / DAY, glitch.size) if glitch else (math.nan,) * 3
     return {
@@ -37,17 +37,17 @@ def _glitch_columns(fit: NoiseFit, weights: Floats, mid_mjd: float) -> dict[str,
         "glitch_mjd": mid_mjd + days,
         "glitch_days": days,
         "glitch_size": size,
-        "p_glitch": 1.0 if fit.unlisted else float(weights[fit.nodes.with_glitch].sum()),
-        "glitches_found": len(fit.unlisted),
+        "p_glitch": fit.p_glitch,
+        "glitches_found": sum(each.log_bayes > _SURE_GLITCH for each in fit.unlisted),
     }
 
 
 def _part_columns(fit: NoiseFit) -> dict[str, float]:
     """Each part's ln B, or NaN where the part cannot apply, and its facts, which are NaN unless it is favoured."""
     columns = {}
-    for name in NOISE_PARTS:
+    for name, kind in NOISE_PARTS.items():
         log_bayes = columns[f"log_bayes_{name}"] = fit.log_bayes.get(name, math.nan)
-        for fact in load_part(name).facts:
+        for fact in kind.facts:
             columns[fact] = fit.facts.get(fact, math.nan) if log_bayes > 0 else math.nan
     for name in sorted(fit.log_bayes.keys() - set(NOISE_PARTS)):  # a user's
         columns[f"log_bayes_{name}"] = fit.log_bayes[name]
@@ -55,7 +55,7 @@ def _part_columns(fit: NoiseFit) -> dict[str, float]:
     return columns
 
 
-def _is_unsteady(fit: NoiseFit) -> bool:
+def is_unsteady(fit: NoiseFit) -> bool:
     """Whether ν̇ surely changes by much of itself, which no braking law with a little noise describes."""
     curve = fit.spin_curve
     change = (curve.nudot - _SURE * curve.error).max() - (curve.nudot + _SURE * curve.error).min()
@@ -67,6 +67,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     weights = special.softmax(fit.nodes.log_posterior(priors))
     between = weights, fit.nodes.nuddot[:, BETWEEN], np.sqrt(fit.nodes.variance[:, BETWEEN])
     long_term = fit.node_set(LONG_TERM).quantiles(LONG_TERM, QUANTILES, priors)
+    long_term = long_term if fit.has_long_term else long_term * math.nan
     *nuddot, below, above = mixture_quantiles(np.array([*_LEVELS.values(), *_ONE_SIGMA]), *between)
     row: dict[str, Any] = {f"n_{point}": value * fit.to_index for point, value in zip(_LEVELS, nuddot, strict=True)}
     row |= {"nuddot_hz_s2": row["n_median"] / fit.to_index, "nuddot_err_hz_s2": (above - below) / 2}
@@ -79,14 +80,14 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
     row |= {"log_bayes_red": fit.log_bayes_red, "outliers": int(np.sum(fit.series.p_outlier > 0.5))}
     return (
         row
-        | _glitch_columns(fit, weights, mid_mjd)
+        | _glitch_columns(fit, mid_mjd)
         | {
             "efac": fit.efac,
             "equad_s": fit.equad,
             "p_below_3": float(mixture_cdf(DIPOLE_INDEX / fit.to_index, *between)),
             "may_miscount": int(math.isfinite(fit.miscount_epoch)),
-            "jitter_s": fit.jitter,
-            "unsteady": int(_is_unsteady(fit)),
+            "jitter_s": math.sqrt(np.median(fit.jitter)),
+            "unsteady": int(is_unsteady(fit)),
             "converged": int(fit.converged),
             "mean_nudot_hz_s": fit.nudot,
         }

@@ -34,7 +34,11 @@ def _concern(text: str, cases: Mapping[str, _Case]) -> Iterator[Concern]:
         return f"{name} (MJD {case.joined_by.join(f'{mjd:.0f}' for mjd in case.mjds)})" if is_dated else name
 
     if cases:
-        to_paste = {name: case.overrides if np.isfinite(case.mjds).all() else _EXCLUDE for name, case in cases.items()}
+        to_paste = {
+            name: case.overrides if np.isfinite(case.mjds).all() else _EXCLUDE
+            for name, case in cases.items()
+            if case.overrides
+        }
         yield Concern(Action.CHECK, text.format(some_names(dated(*pair) for pair in cases.items())), to_paste)
 
 
@@ -57,7 +61,7 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
     middles, declared, dates = table.get("mid_mjd", np.nan), table.get(RECOVERING, np.nan), table.get(RIVAL_DATES, "")
     for row, (name, fit) in enumerate(zip(table["name"], noise.fits, strict=True)):
         span = (middles[row] + fit.stretches.edges[[0, -1]] / DAY).tolist()
-        likely = [each for each in (*fit.unlisted, fit.candidate) if each and each.log_bayes > LIKELY_GLITCH]
+        likely = [each for each in fit.unlisted if each.log_bayes > LIKELY_GLITCH]
         if mjds := [round(float(middles[row] + each.epoch / DAY), 2) for each in likely]:
             unlisted[name] = _Case(mjds, {"add_glitches": mjds})
         if dates[row]:
@@ -67,11 +71,11 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
             miscounted[name] = _Case(span, _EXCLUDE, " to ") if math.isnan(mjd) else _Case([mjd], _cut_at(mjd, *span))
         if columns["unsteady"][row]:
             curve = fit.spin_curve
-            unsteady[name] = _Case([middles[row] + curve.t[abs(curve.nudot - fit.nudot).argmax()] / DAY], _EXCLUDE)
+            unsteady[name] = _Case([middles[row] + curve.t[abs(curve.nudot - fit.nudot).argmax()] / DAY], {})
         if columns["unrepaid"][row] and np.isnan(declared[row]):
             unrepaid[name] = _Case(span, {"recovering": False}, " to ")
         if not fit.converged:
-            unsettled[name] = _Case(span, _EXCLUDE, " to ")
+            unsettled[name] = _Case(span, {}, " to ")
     yield from _concern(
         "A glitch that no par file lists is likely in {}. The intervals allow for it. Look at the residuals, and "
         "confirm it with these overrides, or forbid it with no_glitch:",
@@ -89,7 +93,7 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
     )
     yield from _concern(
         "The model does not fit {}: ν̇ changes by over half of itself, as a magnetar's does. No braking index "
-        "describes that, so do not trust its interval. To leave it out, use these overrides:",
+        "describes that, so do not trust its interval. It does not count towards a population.",
         unsteady,
     )
     yield from _concern(
@@ -99,8 +103,8 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
         unrepaid,
     )
     yield from _concern(
-        "The fit of the noise did not converge for {}, whose intervals may be wrong. Look at the residuals, and see "
-        "whether a population's result holds with these overrides:",
+        "The fit of the noise did not converge for {}, whose intervals may be wrong. Look at the residuals. Such a "
+        "pulsar does not count towards a population.",
         unsettled,
     )
     if check and check["verdict"] == "too narrow":

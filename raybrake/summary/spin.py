@@ -9,9 +9,8 @@ import numpy as np
 from raybrake.files.columns import DAY
 from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
-from raybrake.pulsar_noise.spectral.findings import FoundGlitch
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
-from raybrake.summary.noise import LIKELY_GLITCH
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
+from raybrake.pulsar_noise.state_space.glitch_steps import FoundGlitch
 
 
 def _dated(measurements: Measurements, owner: np.ndarray, t: np.ndarray, values: Columns) -> Columns:
@@ -21,10 +20,8 @@ def _dated(measurements: Measurements, owner: np.ndarray, t: np.ndarray, values:
 
 
 def _every_glitch(measurements: Measurements, row: int, fit: NoiseFit) -> list[FoundGlitch]:
-    """The fitted glitches and a likely candidate. Listed ones outside the span come with their listed steps, if any."""
+    """The fitted glitches. Listed ones outside the span come with their listed steps, if any."""
     glitches = list(fit.glitches)
-    if fit.candidate is not None and fit.candidate.log_bayes > LIKELY_GLITCH:
-        glitches.append(fit.candidate)
     fitted = {glitch.epoch for glitch in glitches}
     for listed in measurements.models[row].glitches if measurements.models else ():
         if listed.epoch not in fitted:
@@ -53,6 +50,7 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         "slow_recovery_days": each.slow_timescale / DAY,
         "total_dnu_over_nu": each.whole_size,
         "total_dnu_over_nu_err": each.whole_size_error,
+        "probability": each.probability,
     }
     return _dated(measurements, owner.astype(int), np.asarray(each.epoch), values) | recoveries
 

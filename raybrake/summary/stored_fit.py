@@ -18,14 +18,13 @@ from raybrake.probability.densities import QUANTILES, log_normal_density
 from raybrake.probability.priors import stored_priors
 from raybrake.registry import MODELS, load_model
 from raybrake.store.format import decode
-from raybrake.summary.intervals import parameter_intervals
+from raybrake.summary.intervals import limits, parameter_intervals
 from raybrake.summary.noise import RED_DETECTED
 from raybrake.summary.stored_pulsar import StoredPulsar, StoredPulsars
 from raybrake.summary.stored_torque import StoredTorque
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
 _CELLS, _PRIOR_DRAWS = 60, 200_000
-_ALLOWS_ZERO = 1000.0  # σ_pl's 95% point over its 5% point
 _MEASURED_DEX = 1.2  # a 90% interval on χ that is narrower than this is a measurement, and not a limit
 
 
@@ -96,23 +95,13 @@ class StoredFit(StoredPulsars):
 
     @functools.cached_property
     def torque(self) -> StoredTorque | None:
-        """The torque's model, whether it is this fit's own or was fitted beside it."""
-        if self.summary["population"] == "torque":
-            return StoredTorque(self.summary, self.tree["posterior"].to_dataset())
-        return (
-            StoredTorque(self.summary["torque"], self.tree["torque"].to_dataset()) if "torque" in self.summary else None
-        )
-
-    @functools.cached_property
-    def _torques(self) -> dict[str, Any]:
-        return {each["name"]: each for each in self.torque.summary["per_pulsar"]} if self.torque else {}
+        is_torque = self.summary["population"] == "torque"
+        return StoredTorque(self.summary, self.tree["posterior"].to_dataset()) if is_torque else None
 
     def pulsar(self, row: int) -> StoredPulsar:
-        """Where the torque's model was fitted, its row has that model's results too."""
         pulsar = super().pulsar(row)
-        if own := self._torques.get(pulsar.name):
-            pulsar.row["torque_quantiles"] = np.array(list(own["n_pl"].values()), float)
-            pulsar.row.update({key: own[key] for key in ("information", "p_recovering")})
+        if self.torque:
+            pulsar.row["torque_quantiles"] = pulsar.row["n_pl_quantiles"]
         return pulsar
 
     def draws(self, name: str) -> Floats:
@@ -120,9 +109,7 @@ class StoredFit(StoredPulsars):
 
     @property
     def sigma_is_limit(self) -> bool:
-        """Whether the data allow σ_pl = 0. A store before format 3 does not say, but its interval shows it."""
-        sigma = self.summary["sigma_pl"]
-        return self.summary.get("sigma_is_limit", sigma["q95"] > _ALLOWS_ZERO * sigma["q05"])
+        return "sigma_pl" in limits(self.summary)
 
     def trend_band(self, x: Floats) -> TrendBand:
         """`x` is in units of the trend's reference value."""
@@ -162,10 +149,10 @@ class StoredFit(StoredPulsars):
 
     def marginal(self, name: str) -> Histogram:
         priors, draws = self.priors, self.plotted(name, self.draws(name))
-        limits = {"sigma_pl": (-math.inf if self.log_sigma else 0, math.inf), "weight_1": (0, 1)}
+        ranges = {"sigma_pl": (-math.inf if self.log_sigma else 0, math.inf), "weight_1": (0, 1)}
         has_range = self.shape is not None and self.summary["population"] != "torque"
         usual = (priors.mu_min, priors.mu_max) if has_range else (-math.inf, math.inf)
-        edges = _edges(draws, self.plotted(name, self.truth.get(name) or None), *limits.get(name, usual))
+        edges = _edges(draws, self.plotted(name, self.truth.get(name) or None), *ranges.get(name, usual))
         x = (edges[1:] + edges[:-1]) / 2
         if self.shape and name == "sigma_pl":
             ln_sigma, stretch = (x * math.log(10), math.log(10)) if self.log_sigma else (np.log(x), 1 / x)

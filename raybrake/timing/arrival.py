@@ -10,6 +10,7 @@ _MJD = re.compile(r"\d{5}(\.\d*)?")
 _FLAG = re.compile(r"-[^\d.]")
 BACKEND_FLAGS = (("-group",), ("-f",), ("-sys",), ("-g",), ("-fe", "-be"), ("-backend",), ("-instr",), ("-i",))
 SPACECRAFT_POSITION, SPACECRAFT_VELOCITY = ("-telx", "-tely", "-telz"), ("-vx", "-vy", "-vz")
+TIM_JUMP = "-tim_jump"  # the flag by which PINT numbers the tim file's JUMP pairs
 _PRINCETON_OLD_ORIGIN = 39126  # tempo counts its earliest TOAs, with four digits, from this MJD
 
 
@@ -27,6 +28,7 @@ class Arrival:
     pulse_number: int | None = None
     extra_turns: float = 0.0  # added after the nearest pulse is chosen
     jump: int = 0  # counts the tim file's JUMP pairs, and is 0 outside them
+    is_format_1: bool = False  # tempo2's own format, and so not in tempo's fixed columns
 
     @property
     def backend(self) -> str:
@@ -70,6 +72,7 @@ def _arrival(place: str, name: str, frequency: str, mjd: str, error: str, site: 
 def read_format_1(words: list[str], place: str) -> Arrival:
     """Name, MHz, MJD, error in µs, site, and then flags. A flag without a value counts as 1."""
     arrival, rest = _arrival(place, *words[:5]), words[5:]
+    arrival.is_format_1 = True
     is_flag = [_FLAG.match(word) is not None for word in rest] + [True]
     arrival.flags = [(word, "1" if is_flag[i + 1] else rest[i + 1]) for i, word in enumerate(rest) if is_flag[i]]
     return arrival

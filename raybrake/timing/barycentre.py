@@ -20,7 +20,7 @@ from raybrake.timing.arrival import SPACECRAFT_POSITION, SPACECRAFT_VELOCITY, Ar
 from raybrake.timing.model import POSITION
 from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import add_solar_system_defaults
-from raybrake.timing.sites import OwnSite
+from raybrake.timing.sites import ONLY_IN_TEMPO2, OwnSite
 from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
 try:
@@ -83,7 +83,7 @@ def find_site(code: str) -> Site | None:
     """Look only among the sites that PINT ships: for any other it would go to the network."""
     pint.observatory.Observatory.names()
     for name, aliases in pint.observatory.Observatory.names_and_aliases().items():
-        if code.lower() in (name, *map(str.lower, aliases)):
+        if ONLY_IN_TEMPO2.get(code.lower(), code.lower()) in (name, *map(str.lower, aliases)):
             site = pint.observatory.get_observatory(name)
             files = [file["name"] if isinstance(file, dict) else file for file in getattr(site, "clock_files", [])]
             if name in _TEMPO2_CLOCK_FILES or not all(file.endswith(".clk") for file in files):
@@ -196,7 +196,7 @@ def barycentre(
     with _contained(download) as caught:
         try:
             model = _model(par, whitening=True)
-            notes = _unknown_keys(par, caught)
+            par.notes += _unknown_keys(par, caught)
             toas = _load_toas(_rows(par, arrivals, sites), model, _use_ephemeris(ephemeris), corrected)
             phases = _phases(model, _model(par, whitening=False) if par.is_whitened else None, toas)
             if any(arrival.numbers("-pp_dm") for arrival in arrivals):
@@ -206,16 +206,16 @@ def barycentre(
         except Exception as error:
             # PINT would keep a chain of clock files that it read only in part, and apply it to the next pulsar.
             for code in () if corrected else {arrival.site.lower() for arrival in arrivals} - sites.keys():
-                pint.observatory.get_observatory(code)._clock = None
+                pint.observatory.get_observatory(site_name(code))._clock = None
             raise InputError(f"{par.path}: PINT cannot use it ({type(error).__name__}: {error}).") from None
     if topocentric and any(
         re.search("IERS|polar motion|dubious year|leap.second", str(each.message)) for each in caught
     ):
-        notes.append(
+        phases.warnings.append(
             "some TOAs lie outside astropy's tables of the Earth's rotation and leap seconds, which costs microseconds "
             "or a missed leap second. Upgrade astropy-iers-data"
         )
-    return phases._replace(warnings=phases.warnings + notes)
+    return phases
 
 
 def _model(par: ParFile, *, whitening: bool) -> Any:
@@ -235,7 +235,7 @@ def _model(par: ParFile, *, whitening: bool) -> Any:
 
 
 def _unknown_keys(par: ParFile, caught: list[warnings.WarningMessage]) -> list[str]:
-    """Refuse a key that tempo2 would turn into phase and PINT passes over. Return a warning for each other one."""
+    """Refuse a key that tempo2 would turn into phase and PINT passes over. Return a note on each other one."""
     messages = " ".join(str(each.message) for each in caught)
     unknown = sorted({key.upper() for key in re.findall(r"Unrecognized parfile line '(\S+?)[ ']", messages)})
     if needed := [key for key in unknown if par.changes_phase(key)]:

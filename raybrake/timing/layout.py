@@ -1,10 +1,12 @@
 """Find par files, and the tim file of each, in the layouts that data releases have."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from raybrake.errors import InputError
+from raybrake.files.beside import is_fitted_file
 from raybrake.files.text import PathLike, read_head
 
 _PULSAR_NAME = re.compile(r"[JB]?\d{4}[+-]\d{2,4}[A-Za-z]{0,2}(?![A-Za-z0-9])")
@@ -22,6 +24,18 @@ def _with_suffix(folder: Path, suffix: str) -> list[Path]:
     return sorted(file for file in folder.iterdir() if file.suffix.lower() == suffix and not file.name.startswith("."))
 
 
+def _without_our_copies(pars: list[Path]) -> list[Path]:
+    """A par file that raybrake has fitted counts only if it has TOAs that no other par file has."""
+    ours = sorted((par for par in pars if is_fitted_file(par)), key=lambda par: len(par.name))
+    if not ours:
+        return pars
+    owners: dict[Path, Path] = {}
+    for par in (*(par for par in pars if par not in ours), *ours):
+        with contextlib.suppress(InputError):
+            owners.setdefault(find_tim(par).resolve(), par)
+    return [par for par in pars if par not in ours or par in owners.values()] or pars
+
+
 def find_pars(paths: Iterable[PathLike]) -> list[Path]:
     """Par files, and those in folders and in their immediate subfolders."""
     found: dict[Path, Path] = {}
@@ -31,7 +45,7 @@ def find_pars(paths: Iterable[PathLike]) -> list[Path]:
         pars = [path]
         if path.is_dir():
             folders = (path, *sorted(filter(Path.is_dir, path.iterdir())))
-            pars = [par for folder in folders for par in _with_suffix(folder, ".par")]
+            pars = _without_our_copies([par for folder in folders for par in _with_suffix(folder, ".par")])
         if not pars:
             raise InputError(f"{path}: holds no .par file, nor do its subfolders.")
         found |= {par.resolve(): par for par in pars}
@@ -76,4 +90,4 @@ def find_tim(par: Path) -> Path:
 def files_beside(par: Path) -> list[Path]:
     """All whose names `find_tim` considers."""
     tims = [tim for folder in _tim_folders(par.parent) for tim in _with_suffix(folder, ".tim")]
-    return [*tims, *_with_suffix(par.parent, ".par")]
+    return [*tims, *(other for other in _with_suffix(par.parent, ".par") if not is_fitted_file(other))]

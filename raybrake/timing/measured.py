@@ -27,6 +27,7 @@ class Measured(NamedTuple):
     may_be_tcb: bool = False  # a series that does not state its time scale
     latitudes: tuple[float, ...] = ()  # of its telescopes, in degrees
     source: ParSource | None = None  # if all its data come with one par file
+    notes: tuple[str, ...] = ()  # of routine things
 
 
 def fit_spin(

@@ -10,6 +10,7 @@ from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
 
 POSITION = ("RAJ", "DECJ", "ELONG", "ELAT")
+PROPER_MOTION = ("PMRA", "PMDEC", "PMELONG", "PMELAT")
 
 
 def series_scale(order: Ints) -> Floats:
@@ -22,7 +23,7 @@ class TimingModel(NamedTuple):
 
     `glitches` are the listed ones. They are already out of the residuals, and their epochs count from mid-span.
     `frequency` (MHz, or 0 for infinite) and `backend` are each TOA's, where they are known. A spin series has an
-    `order` for each datum: 0 for a TOA, 1 for a value of ν, and 2 for one of ν̇.
+    `order` for each datum: 0 for a TOA, and 1, 2 and 3 for values of ν, ν̇ and ν̈.
     """
 
     parameters: tuple[str, ...]

@@ -13,12 +13,13 @@ from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import is_recycled
 from raybrake.timing import phase_terms
+from raybrake.timing.arrival import TIM_JUMP
 from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, latitude, site_name
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
 from raybrake.timing.par import ParFile
-from raybrake.timing.par_source import FreeJump, ParSource, backend_selectors
+from raybrake.timing.par_source import Jump, ParSource, backend_selectors, selectors_of
 from raybrake.timing.prepare import Prepared
 from raybrake.timing.same_glitch import as_steps
 from raybrake.timing.selectors import inside_cuts
@@ -135,12 +136,17 @@ def _tres_excess(par: ParFile, residuals: Floats, errors: Floats, offsets: list[
     )
 
 
-def _free_jumps(prepared: Prepared, shapes: dict[str, Floats], t: Floats, fitted: Floats) -> list[FreeJump]:
-    """With the values that they have in the `fitted` phase (s), which is a cubic and a sum of their shapes."""
+def _jumps(prepared: Prepared, shapes: dict[str, Floats], t: Floats, fitted: Floats) -> list[Jump]:
+    """The free ones have the values that they have in the `fitted` phase (s): a cubic and a sum of their shapes."""
     design = np.array([*shapes.values(), *((t / np.ptp(t)) ** degree for degree in range(4))])
     changes = dict(zip(shapes, np.linalg.lstsq(design.T, fitted)[0].tolist(), strict=False))
-    terms = ((f"{jump.label} ({number})", jump) for number, jump in enumerate(prepared.jumps, 1) if jump.key == "JUMP")
-    return [FreeJump(term, jump.label, jump.value + changes[term]) for term, jump in terms if term in changes]
+    jumps = []
+    for number, jump in enumerate(prepared.jumps, 1):
+        if jump.key == "JUMP":
+            term, has_toas = f"{jump.label} ({number})", bool(jump.mask.any())
+            stand_ins = selectors_of(prepared.arrivals, jump.mask) if has_toas and TIM_JUMP in jump.label else ()
+            jumps.append(Jump(term, jump.label, jump.value + changes.get(term, 0.0), has_toas, stand_ins))
+    return jumps
 
 
 def _explicit_settings(prepared: Prepared) -> dict[str, str]:
@@ -151,6 +157,9 @@ def _explicit_settings(prepared: Prepared) -> dict[str, str]:
     settings |= {key: "" for key in ("MTOT", "FB1", "FB2") if key not in par.single}  # unused, and PINT refuses them
     if "KOM" in par.single and par.fit_flag("PX") != "1" and "PX" in par.single:  # PINT needs one
         settings["PX"] = par.single["PX"][0]
+    settings["MODE"] = "1"  # tempo2 would otherwise give all TOAs one weight
+    if not any(line.upper().split()[:1] in (["CLK"], ["CLOCK"]) for line in par.lines):
+        settings["CLK"] = "TT(TAI)"
     if re.fullmatch(r"DE\d+\w?", prepared.ephemeris):
         settings["EPHEM"] = prepared.ephemeris
     if par.number("TRACK") == _BY_PULSE_NUMBER:
@@ -174,7 +183,11 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     if not np.isfinite(residuals).all():
         raise InputError(f"{par.path}: its timing model gives phases that are not finite. Check the orbit.")
     wideband = dedispersed(
-        prepared.arrivals, phases.frequency, phases.total_dm, phases.design | own.offsets | own.design
+        prepared.arrivals,
+        prepared.dm_errors,
+        phases.frequency,
+        phases.total_dm,
+        phases.design | own.offsets | own.design,
     )
     residuals = residuals - phases.spin[0] * wideband.delay
     inside = inside_cuts(par, [par.number("PEPOCH") + Decimal(t / DAY) for t in phases.t.tolist()], "2")
@@ -205,10 +218,10 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         raise InputError(f"{par.path}: {error}") from None
 
     excess = _tres_excess(par, residuals[order] / nu, errors, offsets)
-    notes = [*par.warnings, *phases.warnings, *filter(None, [excess])]
+    warnings = [*par.warnings, *phases.warnings, *filter(None, [excess])]
     is_wrapped = abs(np.diff(residuals[order] - phase_terms.whole_turns(par, prepared.arrivals)[order])).max() > 0.5
     if np.ptp(residuals[order]) > 0.9 and is_wrapped and not counted:
-        notes.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
+        warnings.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
     flags = {
         "glitch": bool(glitches),
         "binary": "BINARY" in par.single,
@@ -237,9 +250,12 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         pepoch=phases.pepoch,
         settings=_explicit_settings(prepared),
         glitches=[glitch.in_time_unit(rate) for glitch in glitches],
-        jumps=_free_jumps(prepared, shapes, t, toas.excess / nu + post_fit.residual * row.nu_hz / nu),
+        jumps=_jumps(prepared, shapes, t, toas.excess / nu + post_fit.residual * row.nu_hz / nu),
         is_counted=counted,
+        tel_jump_is_pints=par.tel_jump_is_pints,
+        cuts={key: float(par.number(key)) for key in ("START", "FINISH") if par.fit_flag(key) in ("1", "2")},
         mjd=phases.pepoch + phases.t[order] / DAY,
+        site_mjd=np.array([float(arrival.mjd) for arrival in arrivals]),
         errors=np.array([1e-6 * arrival.error_us for arrival in arrivals]),
         backends=backend_selectors(arrivals),
     )
@@ -251,7 +267,8 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         model=model,
         mid_mjd=phases.pepoch + middle / DAY,
         flags=flagged,
-        warnings=list(dict.fromkeys(notes)),
+        warnings=list(dict.fromkeys(warnings)),
+        notes=tuple(dict.fromkeys(par.notes)),
         latitudes=tuple(each for each in latitudes if each is not None),
         source=source,
     )

@@ -27,7 +27,7 @@ _TERMS = {
 
 def _drop(par: ParFile, keys: set[str], model: str) -> None:
     for key in sorted(keys & par.single.keys()):
-        par.warnings.append(f"{key} is dropped, as the {model} model does not use it")
+        par.notes.append(f"{key} is dropped, as the {model} model does not use it")
         del par.single[key]
 
 
@@ -80,7 +80,7 @@ def _kopeikin_angles(par: ParFile) -> None:
     sine = float(1 - (-par.number("SHAPMAX").max(0)).exp() if "SHAPMAX" in par.single else par.number("SINI"))
     if "SINI" not in par.single and "SHAPMAX" not in par.single:
         if par.single.pop("M2", None):
-            par.warnings.append("M2 is dropped, as the T2 model has no Shapiro delay without SINI")
+            par.notes.append("M2 is dropped, as the T2 model has no Shapiro delay without SINI")
     elif par.number("M2"):
         acute = math.degrees(math.asin(min(abs(sine), 1)))
         stated = inclination

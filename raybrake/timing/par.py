@@ -6,6 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from raybrake.errors import InputError
+from raybrake.files.beside import FOR_PINT, FOR_TEMPO2
 from raybrake.files.numbers import read_decimal
 from raybrake.timing import par_keys
 
@@ -26,6 +27,7 @@ class ParFile:
     repeated: list[tuple[str, list[str]]] = field(default_factory=list)
     written_by_pint: bool = False
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # of routine things, which only the report lists
     lines: list[str] = field(default_factory=list)  # as the user wrote them
 
     def add(self, place: str, line: list[str]) -> None:
@@ -49,7 +51,7 @@ class ParFile:
         if key == "PSRJ" and self.word(key).startswith(("J", "B")) and self.word(key)[0] != words[0][0].upper():
             self.single["PSRB"], words = sorted([self.single[key], words])  # PSR and PSRJ gave its two names
         if key in self.single and self.single[key][:1] != words[:1] and key not in ("TRES", "START", "FINISH", "PSRJ"):
-            self.warnings.append(f"{key} is given twice, and the last value is used")
+            self.notes.append(f"{key} is given twice, and the last value is used")
         self.single[key] = words or ["1"]
 
     def word(self, key: str) -> str:
@@ -78,6 +80,11 @@ class ParFile:
     @property
     def is_tcb(self) -> bool:
         return self.word("UNITS") == "TCB"
+
+    @property
+    def tel_jump_is_pints(self) -> bool:
+        """Whether a JUMP TEL moves that site's TOAs, as in PINT, and not all the others, as in tempo2."""
+        return FOR_TEMPO2 not in self.lines and (self.written_by_pint or FOR_PINT in self.lines)
 
     @property
     def is_whitened(self) -> bool:

@@ -6,22 +6,28 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.physics.glitch import Glitch
-from raybrake.timing.arrival import BACKEND_FLAGS, Arrival
+from raybrake.timing.arrival import BACKEND_FLAGS, TIM_JUMP, Arrival
 
 
-class FreeJump(NamedTuple):
-    """`term` names it in the timing model, and `label` is its key and selector. `value` (s) is the cubic fit's."""
+class Jump(NamedTuple):
+    """`term` names it in the timing model, and `label` is its key and selector. `value` (s) is the cubic fit's.
+
+    One of the tim file's pairs has the `stand_ins` that pick its TOAs in a par file.
+    """
 
     term: str
     label: str
     value: float
+    has_toas: bool
+    stand_ins: tuple[str, ...] = ()
 
 
 class ParSource(NamedTuple):
     """Times are in TDB. The `glitches` are as listed, with epochs in seconds from `pepoch`.
 
-    `settings` are the keys that the file left to defaults on which tempo2 and PINT differ. `mjd`, the tim file's own
-    `errors` (s) and `backends` are each TOA's. A backend is a flag with its value, or empty if no flag is on all TOAs.
+    `settings` are the keys that the file left to defaults on which tempo2 and PINT differ. The rest are each TOA's:
+    its `mjd` at the barycentre and its `site_mjd`, its error (s) in the tim file, and its backend. A backend is a flag
+    with its value, or empty if no flag is on all TOAs. `cuts` are the START and FINISH that leave TOAs out.
     """
 
     lines: list[str]
@@ -30,9 +36,12 @@ class ParSource(NamedTuple):
     pepoch: float
     settings: dict[str, str]
     glitches: list[Glitch]
-    jumps: list[FreeJump]
+    jumps: list[Jump]
     is_counted: bool
+    tel_jump_is_pints: bool  # a JUMP TEL moves that site's TOAs in PINT, and all the others in tempo2
+    cuts: dict[str, float]
     mjd: Floats
+    site_mjd: Floats
     errors: Floats
     backends: np.ndarray
 
@@ -43,3 +52,17 @@ def backend_selectors(arrivals: list[Arrival]) -> np.ndarray:
         if all(key in own for own in flags):
             return np.array([f"{key} {own[key]}" for own in flags], object)
     return np.full(len(arrivals), "", object)
+
+
+def selectors_of(arrivals: list[Arrival], mask: np.ndarray) -> tuple[str, ...]:
+    """A flag that just these TOAs have, or else the ranges of MJD that hold them."""
+    for pair in arrivals[int(mask.argmax())].flags:
+        if pair[0] != TIM_JUMP and np.array_equal([pair in arrival.flags for arrival in arrivals], mask):
+            return (" ".join(pair),)
+    mjd = np.array([float(arrival.mjd) for arrival in arrivals])
+    order = np.argsort(mjd, kind="stable")
+    days = np.concatenate([[-np.inf], mjd[order], [np.inf]])
+    starts, stops = np.flatnonzero(np.diff(np.pad(mask[order], 1))).reshape(-1, 2).T
+    lows = np.maximum((days[starts] + days[starts + 1]) / 2, days[starts + 1] - 1)
+    highs = np.minimum((days[stops] + days[stops + 1]) / 2, days[stops] + 1)
+    return tuple(f"MJD {low:.9f} {high:.9f}" for low, high in zip(lows, highs, strict=True))

@@ -78,7 +78,7 @@ def add_solar_system_defaults(par: ParFile) -> None:
 def _time_scale(par: ParFile) -> None:
     version, as_tempo = par.word("EPHVER"), _as_tempo(par)
     if "UNITS" not in par.single and not (version or as_tempo or par.written_by_pint):
-        par.warnings.append("the par file states no UNITS, so TCB is assumed, as in tempo2")
+        par.notes.append("the par file states no UNITS, so TCB is assumed, as in tempo2")
     units = par.word("UNITS") or ("TDB" if as_tempo or par.written_by_pint else "TCB")
     if units not in ("TDB", "TCB", "SI"):
         raise InputError(f"{par.path}: UNITS must be TDB or TCB, not {units}.")
@@ -104,7 +104,7 @@ def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParF
     elif not any(map(par.changes_phase, par.single.keys() & {"PB", "FB0", "A1"})):
         for key in list(filter(par_keys.OF_AN_ORBIT.fullmatch, par.single)):
             del par.single[key]
-            par.warnings.append(f"{key} is not used, as the pulsar has no orbit")
+            par.notes.append(f"{key} is not used, as the pulsar has no orbit")
     if "SIFUNC" in par.single and par.number("SIFUNC") != _LINEAR:
         raise InputError(
             f"{path}: SIFUNC {par.word('SIFUNC')} cannot be modelled; only SIFUNC 2 can. Give the TOAs pulse numbers, "

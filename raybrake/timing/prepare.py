@@ -16,7 +16,7 @@ from raybrake.timing.clock import Clocks, clock_folders
 from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import read_par
 from raybrake.timing.selectors import Picked, Selector, inside_cuts
-from raybrake.timing.sites import HOW_TO_GIVE, OwnSite
+from raybrake.timing.sites import HOW_TO_GIVE, TWO_MEANINGS, OwnSite
 from raybrake.timing.timfile import read_tim
 from raybrake.timing.toas import MIN_TOAS
 
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
     par: ParFile
     arrivals: list[Arrival]
     errors: Floats
+    dm_errors: Floats
     jumps: list[Picked]
     ephemeris: str
     corrected: bool
@@ -74,6 +75,18 @@ class Preparer:
             "allow --download, or go on without it with --allow-clock-gaps."
         )
 
+    def _check_sites(self, arrivals: list[Arrival], is_by_pint: bool) -> None:
+        """A code with two meanings has tempo's in tempo's own formats, and PINT's in files that PINT wrote."""
+        for arrival in arrivals:
+            own = self.sites.get(code := arrival.site.lower())
+            if own is not None and own.fault:
+                raise InputError(f"{own.fault} {arrival.place} uses that site.")
+            if own is None and code in TWO_MEANINGS and arrival.is_format_1 and not is_by_pint:
+                raise InputError(
+                    "{}: the site code '{}' has two meanings: {} in tempo2, and {} in tempo and PINT. Write the one "
+                    "that you mean, or {}.".format(arrival.place, code, *TWO_MEANINGS[code], HOW_TO_GIVE)
+                )
+
     def _correct_clocks(self, par: ParFile, arrivals: list[Arrival]) -> tuple[bool, bool]:
         """Return whether the arrivals are corrected, which is otherwise left to PINT, and whether with a gap."""
         corrections: list[Any] = []
@@ -114,13 +127,14 @@ class Preparer:
         ephemeris = self.ephemeris or (stated if self.download else "") or PACKAGED_EPHEMERIS
         topocentric = any(site_name(arrival.site) != BARYCENTRE for arrival in arrivals)
         if topocentric and stated and Path(ephemeris).stem.upper() != stated:
-            par.warnings.append(f"the ephemeris {stated} is replaced by {Path(ephemeris).name}")
+            par.notes.append(f"the ephemeris {stated} is replaced by {Path(ephemeris).name}")
         return ephemeris
 
     def prepare(self, par_path: Path, tim_path: Path) -> Prepared:
         tim = read_tim(tim_path)
         par, arrivals = read_par(par_path, tim.par_lines), tim.arrivals
         par.warnings += tim.warnings
+        par.notes += tim.notes
         tim.add_phases(in_file_order=par.written_by_pint or tim.written_by_pint)
         is_numbered = all(arrival.pulse_number is not None for arrival in arrivals)
         if is_numbered and (par.written_by_pint or tim.written_by_pint):  # PINT uses pulse numbers unasked
@@ -131,7 +145,7 @@ class Preparer:
         for arrival, seconds in zip(arrivals, selector.site_offsets().tolist(), strict=True):
             arrival.delay(seconds)
             arrival.delay(arrival.total("-parkes_phase") * period)
-        errors, jumps = selector.errors(), selector.jumps()
+        errors, dm_errors, jumps = selector.errors(), selector.dm_errors(), selector.jumps()
         for arrival in arrivals:
             arrival.delay(arrival.total("-to"))
         inside = inside_cuts(par, [arrival.mjd for arrival in arrivals], "1")
@@ -144,6 +158,7 @@ class Preparer:
         for jump in jumps:
             for row in np.flatnonzero(jump.mask) if jump.key == "SATJUMP" else ():
                 arrivals[row].delay(jump.value)
+        self._check_sites(arrivals, par.written_by_pint or tim.written_by_pint)
         corrected, gap = self._correct_clocks(par, arrivals)
         ephemeris = self._choose_ephemeris(par, arrivals)
         codes = {arrival.site.lower() for arrival in arrivals}
@@ -151,6 +166,7 @@ class Preparer:
             par=par,
             arrivals=arrivals,
             errors=errors[inside],
+            dm_errors=dm_errors[inside],
             jumps=jumps,
             ephemeris=ephemeris,
             corrected=corrected,

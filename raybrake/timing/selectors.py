@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.numbers import read_decimal
-from raybrake.timing.arrival import Arrival
+from raybrake.timing.arrival import TIM_JUMP, Arrival
 from raybrake.timing.par import ParFile
 
 Mask = NDArray[np.bool_]
@@ -70,7 +70,7 @@ class Selector:
             return np.array([float(low) <= arrival.frequency < float(high) for arrival in self.arrivals])
         if kind == "NAME":
             return np.array([words[1] in arrival.name for arrival in self.arrivals])
-        if kind == "TEL" and "JUMP" in key and not self.par.written_by_pint:
+        if kind == "TEL" and "JUMP" in key and not self.par.tel_jump_is_pints:
             self.par.warnings.append(f"{key} TEL moves the TOAs of every other site, as it does in tempo2")
             return ~self._at_site(words[1])
         if kind == "TEL":
@@ -87,8 +87,8 @@ class Selector:
                     raise InputError(f"{place}: {key} {' '.join(words)} does not say which TOAs it picks.")
                 label = " ".join([key, *words[:length]])
                 mask = self._mask(key, words, place)
-                if not mask.any():
-                    self.par.warnings.append(f"{label} matches no TOA")
+                if not mask.any() and words[0] != TIM_JUMP:
+                    self.par.notes.append(f"{label} matches no TOA")
                 yield Picked(place, key, label, mask, words[length:])
 
     def jumps(self) -> list[Picked]:
@@ -99,14 +99,15 @@ class Selector:
                 values = [value for name, value in self.flagged if name == flag]
                 jumps += [Picked(place, "JUMP", f"JUMP {flag} {v}", self._with_flag(flag, v), []) for v in values[1:]]
                 if not values:
-                    self.par.warnings.append(f"FJUMP {flag} matches no TOA")
+                    self.par.notes.append(f"FJUMP {flag} matches no TOA")
         pairs = np.array([arrival.jump for arrival in self.arrivals])
         stated = {int(number): self.par.single[f"JUMP_{number}"] for number in self.par.numbered("JUMP_")}
         for pair in np.unique(pairs[pairs > 0]).tolist():
             number = (pair + 1) // 2
             words = stated.pop(number, [])
             words = [*words, "1"] if len(words) == 1 else words  # tempo fits a pair unless its flag is 0
-            jumps.append(Picked(str(self.par.path), "JUMP", f"JUMP pair {number}", pairs == pair, words))
+            if (label := f"JUMP {TIM_JUMP} {number}") not in (jump.label for jump in jumps):
+                jumps.append(Picked(str(self.par.path), "JUMP", label, pairs == pair, words))
         self.par.warnings += [f"JUMP_{number} has no pair of JUMPs in the tim file" for number in stated]
         return jumps
 
@@ -133,9 +134,18 @@ class Selector:
             durations = np.array([_duration(self.arrivals[row]) for row in np.flatnonzero(line.mask)])
             add(line.mask, _power_of_ten(line.value) / np.sqrt(durations))
         if any(key.endswith("ECORR") for _, (key, *_) in self.par.repeated):
-            self.par.warnings.append("ECORR is not in the table's errors; noise and spectral fit the jitter themselves")
+            self.par.notes.append("ECORR is not in the table's errors; noise and spectral fit the jitter themselves")
         if not (errors > 0).all():
             raise InputError(f"{self.par.path}: its error scalings leave TOA errors of zero or less.")
+        return errors
+
+    def dm_errors(self) -> Floats:
+        """Of the DMs that come with wideband TOAs, and 0 for any other. As in PINT, a DMEFAC scales a DMEQUAD."""
+        errors = np.array([float(arrival.total("-pp_dme")) for arrival in self.arrivals])
+        for line in self.lines("DMEQUAD"):
+            errors[line.mask] = np.hypot(errors[line.mask], line.value)
+        for line in self.lines("DMEFAC"):
+            errors[line.mask] *= line.value
         return errors
 
     def site_offsets(self) -> Floats:
@@ -153,7 +163,7 @@ class Selector:
             if flags := list(zip(words[6::2], words[7::2], strict=False)):
                 mask &= np.any([self._with_flag(*pair) for pair in flags], axis=0)
             if not mask.any():
-                self.par.warnings.append(f"TOFFSET {' '.join(words[:5])} matches no TOA")
+                self.par.notes.append(f"TOFFSET {' '.join(words[:5])} matches no TOA")
             seconds += offset * mask
         return seconds
 
@@ -176,5 +186,5 @@ def inside_cuts(par: ParFile, mjd: list[Decimal], fit_flag: str) -> Mask:
     finish = par.number("FINISH") + CUT_MARGIN if par.fit_flag("FINISH") == fit_flag else Decimal("inf")
     inside = np.array([start <= day <= finish for day in mjd])
     if not inside.all():
-        par.warnings.append(f"START and FINISH leave out {np.sum(~inside)} of {inside.size} TOAs")
+        par.notes.append(f"START and FINISH leave out {np.sum(~inside)} of {inside.size} TOAs")
     return inside

@@ -1,6 +1,7 @@
 """Observatories that PINT does not list, from a file like tempo2's observatories.dat."""
 
 import math
+import re
 from typing import NamedTuple
 
 from raybrake.errors import InputError
@@ -10,34 +11,49 @@ from raybrake.files.text import PathLike, read_lines
 HOW_TO_GIVE = "give its position with --sites FILE, in a line 'X Y Z name code' with geocentric (ITRF) metres"
 _MAX_LINES, _MAX_BYTES = 10_000, 2**20
 _EARTH_RADII = (6.3e6, 6.4e6)
+_AT_THE_CENTRE = 10.0  # m: tempo2 lists the Earth's centre and spacecraft so
+# The codes that name one telescope in tempo2, and another in tempo and PINT.
+TWO_MEANINGS = {
+    "2": ("atca", "quabbin"),
+    "5": ("nanshan", "princeton"),
+    "6": ("tid43", "vla"),
+    "k": ("knockin", "fast"),
+    "p": ("lapalma", "ps1"),
+    "y": ("jb", "chime"),
+}
+ONLY_IN_TEMPO2 = {"q": "jbdfb", "j": "jbmk3", "l": "darnhall", "n": "defford", "hob": "hobart", "arecebo": "arecibo"}
 
 
 class OwnSite(NamedTuple):
-    """`position` is in geocentric metres."""
+    """`position` is in geocentric metres. A line's `fault` is an error only if a TOA uses that site."""
 
     position: tuple[float, float, float]
     codes: tuple[str, ...]
+    fault: str = ""
+
+
+def _position(words: list[str], place: str) -> tuple[float, float, float]:
+    if len(words) < 4:
+        raise InputError(f"{place}: needs X, Y and Z in metres and then the site's code, with blanks between them.")
+    x, y, z = (float(read_decimal(word, place)) for word in words[:3])
+    if (radius := math.hypot(x, y, z)) >= _AT_THE_CENTRE and not _EARTH_RADII[0] < radius < _EARTH_RADII[1]:
+        raise InputError(f"{place}: lies {radius:.4g} m from the Earth's centre. Give geocentric X, Y, Z in metres.")
+    return x, y, z
 
 
 def read_sites(path: PathLike) -> dict[str, OwnSite]:
     """Each site under each of its codes, in lower case."""
-    sites: dict[str, OwnSite] = {}
+    sound, faulty = dict[str, OwnSite](), dict[str, OwnSite]()
     for number, line in enumerate(read_lines(path, _MAX_LINES, _MAX_BYTES), 1):
-        words, place = line.partition("#")[0].split(), f"{path}, line {number}"
-        if not words:
+        if not (words := line.partition("#")[0].split()):
             continue
-        if len(words) < 4:
-            raise InputError(f"{place}: needs X, Y and Z in metres and then the site's code, with blanks between them.")
-        x, y, z = (float(read_decimal(word, place)) for word in words[:3])
-        radius = math.hypot(x, y, z)
-        if radius < 10:  # tempo2 lists the Earth's centre and spacecraft so
-            continue
-        if not _EARTH_RADII[0] < radius < _EARTH_RADII[1]:
-            raise InputError(
-                f"{place}: lies {radius:.4g} m from the Earth's centre. Give geocentric X, Y, Z in metres."
-            )
-        site = OwnSite((x, y, z), tuple(word.lower() for word in words[3:]))
-        sites |= dict.fromkeys(site.codes, site)
-    if not sites:
-        raise InputError(f"{path}: holds no site.")
-    return sites
+        try:
+            site = OwnSite(_position(words, f"{path}, line {number}"), tuple(word.lower() for word in words[3:]))
+        except InputError as error:  # a column may be missing, so any of its words may be the code
+            site = OwnSite((0.0, 0.0, 0.0), tuple(re.split(r"[\s,;]+", " ".join(words).lower())), str(error))
+            faulty |= dict.fromkeys(site.codes, site)
+        else:
+            sound |= dict.fromkeys(site.codes, site) if math.hypot(*site.position) >= _AT_THE_CENTRE else {}
+    if not sound:
+        raise InputError(next((site.fault for site in faulty.values()), f"{path}: holds no site."))
+    return faulty | sound

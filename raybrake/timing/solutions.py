@@ -106,5 +106,6 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
         mid_mjd=mid_mjd,
         flags=" ".join(dict.fromkeys([*(flag for each in solutions for flag in each.flags.split()), "joined"])),
         warnings=list(dict.fromkeys(warnings)),
+        notes=tuple(dict.fromkeys(note for each in solutions for note in each.notes)),
         latitudes=tuple(latitude for each in solutions for latitude in each.latitudes),
     )

@@ -8,7 +8,14 @@ from pathlib import Path
 from raybrake.errors import InputError
 from raybrake.files.numbers import read_decimal
 from raybrake.files.text import read_lines
-from raybrake.timing.arrival import SPACECRAFT_POSITION, Arrival, is_format_1, read_fixed_columns, read_format_1
+from raybrake.timing.arrival import (
+    SPACECRAFT_POSITION,
+    TIM_JUMP,
+    Arrival,
+    is_format_1,
+    read_fixed_columns,
+    read_format_1,
+)
 from raybrake.timing.par_keys import WRITTEN_BY_PINT
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
@@ -31,6 +38,7 @@ class TimFile:
     arrivals: list[Arrival] = field(default_factory=list)
     par_lines: list[tuple[str, list[str]]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     paths: list[Path] = field(default_factory=list)
     phases: list[tuple[int, float]] = field(default_factory=list)  # each PHASE: the TOAs before it, and its turns
     written_by_pint: bool = False
@@ -60,7 +68,7 @@ class _Reader:
         self.jumps = self.added_pulses = self.lost_to_comments = 0
         self.info: list[tuple[str, str]] = []
         self.seen: set[tuple[Decimal, float, str]] = set()
-        self.repeats = 0
+        self.repeats = self.cut = 0
 
     def read(self, path: Path, parents: tuple[Path, ...] = ()) -> None:
         self.result.paths.append(path)
@@ -114,7 +122,7 @@ class _Reader:
         elif name in _FOR_THE_PAR_FILE:
             self.result.par_lines.append((place, [name, *words]))
         elif (name, words[:1]) == ("MODE", ["0"]):
-            self.result.warnings.append("MODE 0 in the tim file is not honoured: the fit is weighted")
+            self.result.notes.append("MODE 0 in the tim file is not honoured: the fit is weighted")
         elif name == "INCLUDE":
             self.include(words[0], place, chain)
 
@@ -132,6 +140,9 @@ class _Reader:
         error = settings["SIGMA"] or math.hypot(stated, settings["EQUAD"])
         error = arrival.error_us = max(settings["ESET"] or error * settings["EFAC"], settings["EFLOOR"])
         self.added_pulses += int(arrival.total("-pnadd"))
+        if any(flag.lower() == "-cut" for flag, _ in arrival.flags):
+            self.cut += 1
+            return
         in_band = settings["FMIN"] <= arrival.frequency <= settings["FMAX"]
         if not (in_band and settings["EMIN"] <= error <= settings["EMAX"]):
             return
@@ -149,7 +160,7 @@ class _Reader:
             arrival.pulse_number = int(numbers[-1]) + self.added_pulses
         arrival.extra_turns = float(arrival.total("-phase") + arrival.total("-delta_pulse_number"))
         arrival.jump = self.jumps if self.jumps % 2 else 0
-        arrival.flags += self.info
+        arrival.flags += self.info + ([(TIM_JUMP, str((arrival.jump + 1) // 2))] if arrival.jump else [])
         if (identity := (arrival.mjd, arrival.frequency, arrival.site.lower())) in self.seen:
             self.repeats += 1
             return
@@ -186,13 +197,15 @@ def read_tim(path: Path) -> TimFile:
     reader.read(path)
     tim = reader.result
     if reader.repeats:
-        tim.warnings.append(f"{reader.repeats} repeated TOAs count once")
+        tim.notes.append(f"{reader.repeats} repeated TOAs count once")
+    if reader.cut:
+        tim.notes.append(f"{reader.cut} TOAs that are flagged -cut are left out")
     if lost := reader.lost_to_comments:
         tim.warnings.append(
             f"{lost} lines that look like TOAs start with C, so they are comments, as in tempo2. "
             "To use them, put a blank before each"
         )
     if len(tim.arrivals) < MIN_TOAS:
-        cause = f" {tim.warnings[-1]}." if lost else ""
+        cause = f" {tim.warnings[-1]}." if lost else f" {tim.notes[-1]}." if reader.cut else ""
         raise InputError(f"{path}: has {len(tim.arrivals)} TOAs, and a cubic fit needs {MIN_TOAS}.{cause}")
     return tim

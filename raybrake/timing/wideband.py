@@ -30,13 +30,13 @@ class Dedispersed(NamedTuple):
 
 
 def dedispersed(
-    arrivals: list[Arrival], frequency: Floats, model_dm: Floats | None, design: dict[str, Floats]
+    arrivals: list[Arrival], dm_error: Floats, frequency: Floats, model_dm: Floats | None, design: dict[str, Floats]
 ) -> Dedispersed:
     """`design` is returned with the terms that are still free."""
     unused = Dedispersed(np.zeros(len(arrivals), bool), np.zeros(len(arrivals)), np.zeros(len(arrivals)), design)
     if model_dm is None:
         return unused
-    dm, dm_error = np.array([[float(each.total(flag)) for each in arrivals] for flag in ("-pp_dm", "-pp_dme")])
+    dm = np.array([float(each.total("-pp_dm")) for each in arrivals])
     is_used = np.array([bool(each.numbers("-pp_dm")) for each in arrivals]) & np.isfinite(frequency)
     for row in np.flatnonzero(is_used & ~(dm_error > 0)):
         raise InputError(f"{arrivals[row].place}: -pp_dm needs its error, as -pp_dme, above zero.")

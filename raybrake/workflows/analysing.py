@@ -33,6 +33,12 @@ def _is_in_memory(value: Any) -> bool:
     return not isinstance(value, str | os.PathLike)
 
 
+def _each_law(law: Any) -> list[Any]:
+    if isinstance(law, str):
+        return [name.strip() for name in law.split(",")]
+    return list(law) if isinstance(law, list | tuple) else [law] if law else []
+
+
 def _contents(paths: list[PathLike], named: list[Path], options: TimingOptions) -> dict[str, str | None] | None:
     """The digest of every file that the analysis may read, or None if they cannot be listed."""
     folders = [path for path in map(Path, paths) if is_timing_input(path)]
@@ -58,7 +64,7 @@ def analyse(
     paths: "PathLike | Iterable[PathLike] | Measurements | Noise",
     *,
     out: PathLike,
-    priors: "PathLike | Priors" = "real",
+    priors: "PathLike | Priors | None" = None,
     glitches: PathLike | None = None,
     catalogue: PathLike | None = None,
     clock_dir: PathLike | None = None,
@@ -75,21 +81,24 @@ def analyse(
     """Measure the pulsars, fit each one's noise and then the population, and write the report into the folder `out`.
 
     `paths` are any mixture of par files, their folders, spin series, measured tables and tables of quoted indices.
-    `settings` are those of `fit`, and a `catalogue` is drawn behind the pulsars in the P–Ṗ diagram. Running it again
-    uses all the work that is already in the folder.
+    `settings` are those of `fit`, but `law` may be several, which are then ranked. A `catalogue` is drawn behind the
+    pulsars in the P–Ṗ diagram. Running it again uses all the work that is already in the folder.
     """
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     given: Any = paths if hasattr(paths, "columns") else as_list(paths)
     listed = given if isinstance(given, list) else []
-    code = [settings[key] for key in RUNS_CODE if settings.get(key)]
+    laws = _each_law(settings.pop("law", None))
+    code = [*(settings[key] for key in RUNS_CODE if settings.get(key)), *laws]
     files = [file_of(each) for each in code if isinstance(each, str)]
     named = named_files([*listed, glitches, catalogue, *files, priors, settings.get("overrides")])
     contents = _contents(listed, named, options)
     # What is in memory, what a user's code does, and a calibration are known only by the fit's own record.
-    is_all_in_files = listed and contents is not None and not _is_in_memory(priors) and not settings.get("calibration")
+    is_all_in_files = (
+        listed and contents is not None and not _is_in_memory(priors or "") and not settings.get("calibration")
+    )
     is_all_in_files = is_all_in_files and all(isinstance(each, str) and not names_code(each) for each in code)
     words = [str(word) for word in (*listed, out, priors, glitches, catalogue, *options, os.environ.get("CMDSTAN"))]
-    asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest(settings)})
+    asked = Record.of("analysis", {}, {"files": contents, "words": words, "settings": digest([settings, laws])})
 
     check_folder(out, ())
     with report_folder(out) as path:
@@ -98,10 +107,10 @@ def analyse(
         from raybrake.workflows.analysis import Analysis
         from raybrake.workflows.progress import RayRun
 
-        analysis = Analysis(given, priors, settings, options, glitches, catalogue)
-        with claimed_folder(path, named) as (folder, draft):
-            result, record = analysis.run(folder, draft, RayRun(workers, address, progress))
+        analysis = Analysis(given, priors, settings, laws, options, glitches, catalogue)
+        with claimed_folder(path, named, ResultFolder) as (folder, draft):
+            result, keys = analysis.run(folder, draft, RayRun(workers, address, progress))
             result.summary["report"] = str(index_page(out, path / "index.html"))
-            write_text(draft / folder.free_name(_SUMMARY), json.dumps(result.summary | {"record": record.key}))
-            folder.publish(draft, asked.key if is_all_in_files else record.key)
+            write_text(draft / folder.free_name(_SUMMARY), json.dumps(result.summary | {"record": keys[0]}))
+            folder.publish(draft, asked.key if is_all_in_files else digest(keys))
     return result

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.beside import noise_files, table_files
+from raybrake.files.beside import noise_files, residuals_path, table_files
 from raybrake.files.text import PathLike
 from raybrake.inputs.catalogue import load_catalogue
-from raybrake.inputs.measurements import Measurements, read_rows
+from raybrake.inputs.measurement_file import read_rows
+from raybrake.inputs.measurements import Measurements
+from raybrake.notes import taking_notes
 from raybrake.population.checks.concerns import some_names
+from raybrake.population.law import NO_LAW
 from raybrake.probability.priors import Priors
 from raybrake.report.fit import fit_report
 from raybrake.store.cache import Cache
@@ -25,104 +28,89 @@ from raybrake.store.fit import write_fit
 from raybrake.store.folder import ResultFolder, set_aside
 from raybrake.store.format import existing_header, open_store
 from raybrake.store.record import Record
+from raybrake.summary.comparison import compare_fits
 from raybrake.summary.stored_fit import StoredFit
+from raybrake.timing.export import file_stems
 from raybrake.timing.options import TimingOptions
 from raybrake.timing.par_source import ParSource
-from raybrake.workflows.fitting import FitPlan, parse_settings
-from raybrake.workflows.inputs import command_line, gather, has_residuals, sort_inputs, with_listed_glitches
+from raybrake.workflows.fitting import FitPlan, asked_of, model_of
+from raybrake.workflows.inputs import gather, sort_inputs, with_listed_glitches
 from raybrake.workflows.noise import Noise, write_noise
 from raybrake.workflows.noise_fits import fit_each
 from raybrake.workflows.par_files import write_par_files
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
 
-_EXPERT = {"likelihood": "spectral", "noise_prior": "learned", "extensions": 3, "also_torque": True}
 _TABLE, _NOISE = Path("pulsars.csv"), Path("noise.csv")
 log = logging.getLogger(__name__)
 
 
 class _Pulsars(NamedTuple):
-    """`table` is what is fitted. `name` is the file that holds all of it, or None for a mixture of inputs."""
+    """`table` is what is fitted, and `name` is the file that holds it."""
 
     table: Path | Measurements | Noise
-    name: str | None
-    best_likelihood: str
+    name: str
     failures: dict[str, str]
     sources: Mapping[str, ParSource] = MappingProxyType({})
 
 
-def _best_likelihood(table: Measurements) -> str:
-    if table.has_residuals.any():
-        return "spectral"
-    return "calibrated" if table.has_summary.any() else "quoted"
-
-
 class Analysis:
-    """Making one checks the settings and the kinds of the inputs, before any work is done."""
+    """Making one checks the settings and the kinds of the inputs, before any work is done.
+
+    With several `laws`, the analysis's own fit is the torque with no law, and each law is ranked beside it.
+    """
 
     def __init__(
         self,
         given: list[PathLike] | Measurements | Noise,
-        priors: PathLike | Priors,
+        priors: PathLike | Priors | None,
         settings: dict[str, Any],
+        laws: list[Any],
         options: TimingOptions,
         glitches: PathLike | None,
         catalogue: PathLike | None = None,
     ) -> None:
         self.given = given
-        self.priors = priors
-        self.settings = settings
         self.options = options
         self.glitches = glitches
         self.catalogue = load_catalogue(catalogue) if catalogue else None
-        parse_settings(priors, _EXPERT | settings)
+        each_law = [asked_of(given, priors, settings | {"law": law}) for law in laws or [None]]
+        for asked in each_law:
+            model_of(asked.at_its_widest(), asked.priors)
+        self.asked, self.laws = each_law[0], list[str]()
+        if len(laws) > 1:
+            self.laws = list(dict.fromkeys(each.named["law"] for each in each_law if each.named["law"] != NO_LAW))
+            shared = {"noise_prior": "fixed"} if self.asked.named.get("engine") == "stan" else {}
+            self.asked = self.asked._replace(named=shared | self.asked.named | {"population": "torque", "law": NO_LAW})
         self.inputs = sort_inputs(given) if isinstance(given, list) else {}
 
     def _pulsars(self, folder: ResultFolder, draft: Path, run: RayRun) -> _Pulsars:
         if isinstance(self.given, Noise):
             if self.glitches:
                 raise InputError("The noise is fitted already. Give the glitches to raybrake.noise.")
-            return _Pulsars(self.given, "given", "spectral", self.given.summary["failures"])
+            return _Pulsars(self.given, "given", self.given.summary["failures"])
         if isinstance(self.given, Measurements):
             table = with_listed_glitches(self.given, self.glitches)
-            if table.residuals is None and table.needs("residuals") and "likelihood" not in self.settings:
+            if table.residuals is None and table.needs("residuals") and "likelihood" not in self.asked.named:
                 raise InputError("The table has residuals, but was read without them. Read it with residuals=True.")
-            return _Pulsars(table, "given", _best_likelihood(table), {})
+            return _Pulsars(table, "given", {})
         kinds = list(self.inputs.values())
         if kinds == ["measured"] and not self.glitches:
             (path,) = self.inputs
-            if self.settings.get("likelihood") == "quoted":
-                return _Pulsars(path, str(path), "quoted", {})
-            return _Pulsars(
-                path, str(path), "spectral" if has_residuals(read_rows(path).table, path) else "calibrated", {}
-            )
+            is_lost = "likelihood" not in self.asked.named and not residuals_path(path).exists()
+            if is_lost and read_rows(path).table.needs("residuals"):
+                raise InputError(f"{residuals_path(path)}: not found. Put it back, or use --likelihood calibrated.")
+            return _Pulsars(path, str(path), {})
         if set(kinds) - {"measured", "quoted"}:
             folder.refuse_taken(file.name for file in table_files(_TABLE))
-        table, timed, failures, sources = gather(self.inputs, self.options, self.glitches, run)
-        if timed is not None:
-            timed.write(draft / _TABLE)
-            if len(timed) == len(table):  # it is read back, so that `fit` on that file gives the same numbers
-                return _Pulsars(draft / _TABLE, str(folder.path / _TABLE), "spectral", failures, sources)
-        return _Pulsars(table, None, _best_likelihood(table), failures, sources)
+        name = folder.free_name(_TABLE.name)
+        table, failures, sources = gather(self.inputs, self.options, self.glitches, run)
+        table.write(draft / name)  # it is read back, so that `fit` on that file gives the same numbers
+        return _Pulsars(draft / name, str(folder.path / name), failures, sources)
 
-    def _settings_for(self, best_likelihood: str) -> dict[str, Any]:
-        settings = _EXPERT | self.settings
-        if settings["likelihood"] == "spectral" and best_likelihood != "spectral":
-            log.warning("No pulsar has residuals, so they are fitted with the %s likelihood.", best_likelihood)
-            settings["likelihood"] = best_likelihood
-        if settings["likelihood"] == "quoted":  # it says nothing of the noise
-            settings["noise_prior"] = "fixed"
-        return settings
-
-    def _command(self, out: Path) -> str:
-        """The command for a mixture of inputs, without the fit's settings."""
-        named = {"out": out, "glitches": self.glitches, **self.options._asdict()}
-        return command_line("analyse", self.inputs, named)
-
-    def _origins(self, pulsars: _Pulsars, out: Path) -> dict[str, str]:
+    def _origins(self, pulsars: _Pulsars) -> dict[str, str]:
         """What the store's header says of the inputs, beyond their table."""
         found = {
-            "command": "" if pulsars.name else self._command(out),
             "ephemeris": ", ".join(sorted({source.ephemeris for source in pulsars.sources.values()} - {""})),
             "glitch_list": Path(self.glitches).name if self.glitches else "",
         }
@@ -133,19 +121,29 @@ class Analysis:
         store = folder.path / "fit.zarr"
         url = str(store.resolve())
         with Claim(url):
-            if stored := existing_header(url):
-                plan.record_for(stored)
-                if stored["ready"] and Record.in_header(stored).key == plan.record.key:
-                    try:
-                        return Fit(stored["summary"], open_store(url))
-                    except Damaged as damage:
-                        log.warning("%s is damaged, so the fit is made again.", damage.file)
+            stored = existing_header(url)
+            if stored and stored["ready"] and Record.in_header(stored).key == plan.record.key:
+                try:
+                    return Fit(stored["summary"], open_store(url))
+                except Damaged as damage:
+                    log.warning("%s is damaged, so the fit is made again.", damage.file)
             result = plan.compute(run, **attributes)
             folder.begin(plan.record.key)
             if stored:
                 set_aside(store)
             write_fit(url, result.tree)
         return result
+
+    def _rank_laws(self, plan: FitPlan, result: Fit, draft: Path, run: RayRun) -> tuple[dict[str, Any], list[str]]:
+        """The comparison, and the key of each law's record. Their stores are left in the draft."""
+        fits, keys = [StoredFit(result.tree)], []
+        for law, stem in zip(self.laws, file_stems([law.rpartition(":")[2] for law in self.laws]), strict=True):
+            own = plan.under_law(law)
+            tree = own.compute(replace(run, progress=False)).tree
+            write_fit(str((draft / "laws" / f"{stem}.zarr").resolve()), tree)
+            fits.append(StoredFit(tree))
+            keys.append(own.record.key)
+        return compare_fits(fits, ["no law", *self.laws]), keys
 
     def _write_par_files(
         self, folder: Path, plan: FitPlan, result: Fit, sources: Mapping[str, ParSource], run: RayRun
@@ -158,24 +156,27 @@ class Analysis:
         fitted = fit_each(plan.kept.take(rows), plan.model.priors, run, plan.model.code.get("part"))
         return write_par_files(folder, fitted, sources, run)
 
-    def run(self, folder: ResultFolder, draft: Path, run: RayRun) -> tuple[Fit, Record]:
-        """The fit, which is stored in the folder, and its record. Every other file is left in `draft`."""
+    def run(self, folder: ResultFolder, draft: Path, run: RayRun) -> tuple[Fit, list[str]]:
+        """The fit, which is stored in the folder, and the keys of all records. Every other file is left in `draft`."""
         folder.refuse_taken(["index.html", *(file.name for file in noise_files(_NOISE))])
-        with contextlib.ExitStack() as ray:
+        with contextlib.ExitStack() as ray, taking_notes(has_report=True) as notes:
             run = replace(run, cache=Cache(folder.path / "work"), lasting=ray)
             pulsars = self._pulsars(folder, draft, run)
-            parsed = parse_settings(self.priors, self._settings_for(pulsars.best_likelihood))
-            plan = FitPlan(pulsars.table, parsed, pulsars.name, pulsars.failures)
-            result = self._fit(plan, folder, run, self._origins(pulsars, folder.path))
+            plan = FitPlan(pulsars.table, self.asked, pulsars.name, pulsars.failures)
+            result = self._fit(plan, folder, run, self._origins(pulsars))
+            comparison, keys = self._rank_laws(plan, result, draft, run) if self.laws else (None, [])
             unwritten = self._write_par_files(draft / "par", plan, result, pulsars.sources, run)
         unusable = {name: why for name, why in result.summary["left_out"].items() if name not in plan.left_out}
         failures = {name: why for name, why in pulsars.failures.items() if name not in plan.left_out} | unusable
         stored = StoredFit(result.tree)
         if stored.noise is not None:
             write_noise(draft / _NOISE, *stored.noise_tables())
-        fit_report(stored, failures, self.catalogue).write(draft, folder.free_name)
+        fit_report(stored, failures, self.catalogue, comparison, notes).write(draft, folder.free_name)
         summary = result.summary.copy()
         summary["failures"] = failures | unwritten
+        summary["notes"] = notes
+        if comparison:
+            summary["comparison"] = comparison
         if failures:
             summary["warnings"] = [f"Not used: {some_names(failures)}. The report says why.", *summary["warnings"]]
-        return Fit(summary, result.tree), plan.record
+        return Fit(summary, result.tree), [plan.record.key, *keys]

@@ -9,22 +9,19 @@ from raybrake.files.beside import as_list
 from raybrake.files.text import PathLike
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record
-from raybrake.store.storage import locate
 from raybrake.summary.comparison import compare_fits
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.workflows.inputs import command_line
-from raybrake.workflows.outputs import check_folder, publish_report
+from raybrake.workflows.outputs import check_report_folder, publish_report
 from raybrake.workflows.result import Fit
 
 
-def _stored(fit: PathLike | Fit, name: str, report: PathLike | None) -> StoredFit:
+def _stored(fit: PathLike | Fit, name: str) -> StoredFit:
     if isinstance(fit, Fit):
         tree = fit.tree
     else:
         store = Path(fit, "fit.zarr") if Path(fit, "fit.zarr").is_dir() else fit  # the folder of an analysis
         read_header(store, "fit")
-        if report is not None and locate(store) == f"{locate(report)}/fit.zarr":
-            raise InputError(f"{report}: holds this fit's own report, which would be replaced. Choose another folder.")
         tree = open_store(store)
     if "pulsars" not in tree.children:
         raise InputError(f"{name}: holds only the draws of a Stan program, and no pulsars.")
@@ -42,9 +39,9 @@ def compare(
     if len(given) < 2:
         raise InputError("Give at least two fits to compare.")
     if report is not None:
-        check_folder(report, ())
+        check_report_folder(report)
     names = [f"fit {number}" if isinstance(fit, Fit) else str(fit) for number, fit in enumerate(given, 1)]
-    stored = [_stored(fit, name, report) for fit, name in zip(given, names, strict=True)]
+    stored = [_stored(fit, name) for fit, name in zip(given, names, strict=True)]
     summary = compare_fits(stored, names)
     if report is not None:
         from raybrake.report.comparison import comparison_report

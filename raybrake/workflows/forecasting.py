@@ -20,13 +20,13 @@ from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS, SPARSE, Asked, Fo
 from raybrake.population.checks.concerns import some_names
 from raybrake.store.format import decode, open_store, read_header
 from raybrake.store.record import Record
+from raybrake.store.released import second_fit_warnings
 from raybrake.store.sample import MODELS
-from raybrake.store.storage import locate
 from raybrake.studies.stored import Origin
 from raybrake.studies.sweep import plain_setting
 from raybrake.summary.reduce import plain
 from raybrake.workflows.inputs import command_line
-from raybrake.workflows.outputs import check_folder, check_outputs, publish_report
+from raybrake.workflows.outputs import check_folder, check_outputs, check_report_folder, publish_report
 from raybrake.workflows.progress import RayRun
 from raybrake.workflows.result import Fit
 
@@ -76,7 +76,7 @@ def _with_kept(columns: Columns, forecaster: Forecaster) -> Columns:
 
 
 def _warnings(forecaster: Forecaster) -> list[str]:
-    found = []
+    found = second_fit_warnings(forecaster.summary)
     if forecaster.kept:
         found.append(f"Kept as they are: {some_names(f'{name} ({why})' for name, why in forecaster.kept.items())}.")
     if not forecaster.is_spectral:
@@ -118,12 +118,10 @@ def forecast(
     written, read = [Path(out)] if out else [], named_files([candidates])
     refuse_clashes(written, read)
     if report is not None:
-        check_folder(report, written)
+        check_report_folder(report, written)
     place = "the fit" if isinstance(fit, Fit) else fit
     if not isinstance(fit, Fit):
         read_header(fit, "fit")
-        if report is not None and locate(fit) == f"{locate(report)}/fit.zarr":
-            raise InputError(f"{report}: holds this fit's own report, which would be replaced. Choose another folder.")
         if out:
             check_folder(Path(out).parent, ())
     tree = fit.tree if isinstance(fit, Fit) else open_store(fit)
@@ -138,7 +136,7 @@ def forecast(
         forecaster = Forecaster(tree, origin, asked, each)
         now, (*on_the_way, sparse) = forecaster.pulsar_widths(forecaster.target, [*SHARES_OF_THE_YEARS, SPARSE])
         columns, proposed = forecaster.plan(on_the_way[-1], sparse, now)
-        of_models = {which: forecaster.population_widths(which, proposed) for which in forecaster.models}
+        widths = forecaster.population_widths(proposed)
     plan = _with_kept(columns, forecaster)
     summary = {
         "kind": "forecast",
@@ -146,8 +144,7 @@ def forecast(
         "index": origin.model.method.index,
         "population": origin.model.method.population,
         "pulsars": forecaster.continued,
-        **of_models.pop(""),
-        **of_models,
+        **widths,
         "per_pulsar": [dict(zip(plan, row, strict=True)) for row in zip(*plan.values(), strict=True)],
         "kept": forecaster.kept,
         "out": str(out) if out else None,

@@ -1,6 +1,5 @@
 """Any mixture of par files, spin series, measured tables and quoted indices, as one table of pulsars."""
 
-import logging
 import shlex
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.beside import residuals_path
 from raybrake.files.text import PathLike
 from raybrake.inputs.cgro import read_cgro
-from raybrake.inputs.glitch_list import OF_A_LIST, read_glitch_list, with_glitches
+from raybrake.inputs.glitch_list import read_glitch_list, with_glitches
 from raybrake.inputs.kinds import InputKind, kind_of
 from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, row_fault
-from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
+from raybrake.inputs.measurement_file import has_residuals, read_rows, with_residuals
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.monthly import read_monthly
 from raybrake.inputs.names import group_by_pulsar
-from raybrake.inputs.quoted import read_quoted, with_second_indices
+from raybrake.inputs.quoted import with_second_indices
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
+from raybrake.notes import note
 from raybrake.timing.options import TimingOptions
 from raybrake.timing.par_source import ParSource
 from raybrake.workflows.measuring import (
@@ -35,17 +35,12 @@ from raybrake.workflows.measuring import (
 from raybrake.workflows.progress import RayRun
 
 _SERIES_READERS = {"series": read_series, "cgro": read_cgro, "monthly": read_monthly}
-log = logging.getLogger(__name__)
 
 
 class Gathered(NamedTuple):
-    """`timed` are the pulsars of par files and spin series, and `table` those of every input.
-
-    `failures` maps each file or pulsar that cannot be used to the reason. `sources` are the pulsars' par files.
-    """
+    """`failures` maps each file or pulsar that cannot be used to the reason. `sources` are the pulsars' par files."""
 
     table: Measurements
-    timed: Measurements | None
     failures: dict[str, str]
     sources: dict[str, ParSource]
 
@@ -78,17 +73,12 @@ def _sound_rows(path: Path, kind: InputKind, needs_residuals: bool, failures: di
     """A table's pulsars, with any residuals. A bad row stops no other."""
     if kind == "quoted" and needs_residuals:
         raise InputError(f"{path}: holds only quoted indices, which have no noise to fit. Give it to analyse or fit.")
-    whole, faults = read_quoted(path) if kind == "quoted" else read_rows(path)
+    whole, faults = read_rows(path)
     failures |= {whole["name"][row] or f"{path}, pulsar {row + 1}": fault for row, fault in sorted(faults.items())}
     sound = whole.take(~np.isin(np.arange(len(whole)), list(faults)))
     if len(sound) and kind == "measured" and (needs_residuals or has_residuals(whole, path)):
         return with_residuals(sound, path)
     return sound
-
-
-def has_residuals(table: Measurements, path: Path) -> bool:
-    """Whether residuals lie beside a table, or should: those that are lost are an error, and not an absence."""
-    return residuals_path(path).exists() or table.needs("residuals")
 
 
 def _best_of_each(table: Measurements, other_names: dict[str, list[str]]) -> Measurements:
@@ -103,7 +93,7 @@ def _best_of_each(table: Measurements, other_names: dict[str, list[str]]) -> Mea
         kept.append(max(rows, key=worth.__getitem__))
         if len(rows) > 1:
             used = ("quoted index", "row of a table", "timing data")[worth[kept[-1]]]
-            log.warning("%s is given %d times. Only its first %s counts.", table["name"][kept[-1]], len(rows), used)
+            note(f"{table['name'][kept[-1]]} is given {len(rows)} times. Only its first {used} counts.")
     if np.isfinite(second).any():
         table = replace(table, columns=table.columns | dict(zip(ALSO_LONG_TERM, second, strict=True)))
     return table.take(np.sort(kept))
@@ -142,13 +132,8 @@ def gather(
         table = _best_of_each(table, {pulsar.names[0]: pulsar.names for pulsar in pulsars})
     if glitches and epochs is not None:
         table = with_glitches(table, glitches, epochs)
-    if not pulsars:
-        return Gathered(table, None, failures, {})
-    timed = table.take(np.arange(len(pulsars)))  # they come first, and no other input outranks them
-    columns = {name: timed[name].astype(values.dtype) for name, values in sources[0].columns.items()}
-    columns |= {name: timed[name] for name in OF_A_LIST if name in timed.columns}
     pars = {pulsar.names[0]: pulsar.measured.source for pulsar in pulsars if pulsar.measured.source}
-    return Gathered(table, Measurements(columns, timed.residuals, timed.models), failures, pars)
+    return Gathered(table, failures, pars)
 
 
 def with_listed_glitches(table: Measurements, glitches: PathLike | None) -> Measurements:

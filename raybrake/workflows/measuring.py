@@ -15,6 +15,7 @@ from raybrake.inputs.measurement_columns import row_fault
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.residuals_file import MAX_RESIDUAL_ROWS
+from raybrake.notes import note, taking_notes
 from raybrake.population.checks.concerns import some_names
 from raybrake.runtime.worker import Failure
 from raybrake.store.record import file_digest
@@ -30,6 +31,7 @@ if TYPE_CHECKING:  # it needs PINT
     from raybrake.timing.prepare import Prepared
 
 _WITHOUT_RAY = 24  # this many pulsars take about as long as Ray and its workers take to start
+_WARNINGS_SHOWN, _NAMES_NOTED = 8, 8
 log = logging.getLogger(__name__)
 
 
@@ -134,7 +136,7 @@ def _as_one(solutions: list[TimingSolution], failures: dict[str, str]) -> Timing
             raise InputError(f"{fault}.")
     except InputError as error:
         raise InputError(f"{places}: fitted together as {names[0]}, {error}") from None
-    log.info("%s: its %d solutions are fitted together, each with a free phase.", names[0], len(kept))
+    note(f"{names[0]}: its {len(kept)} solutions are fitted together, each with a free phase.")
     return TimingSolution(names, places, joined)
 
 
@@ -162,14 +164,21 @@ def table_of(pulsars: list[TimingSolution]) -> Measurements:
 
 
 def log_warnings(pulsars: list[TimingSolution]) -> dict[str, list[str]]:
-    """Each warning, with the pulsars that it concerns. It is logged once."""
-    warnings: dict[str, list[str]] = {}
+    """Each warning and note, with the pulsars that it concerns. Past the first few, a warning too is only noted."""
+    warnings, notes = dict[str, list[str]](), dict[str, list[str]]()
     for pulsar in pulsars:
-        for warning in pulsar.measured.warnings:
-            warnings.setdefault(warning, []).append(pulsar.names[0])
-    for warning, concerned in warnings.items():
-        log.warning("%s: %s.", some_names(concerned, 3), warning)
-    return warnings
+        for found, texts in ((warnings, pulsar.measured.warnings), (notes, pulsar.measured.notes)):
+            for text in texts:
+                found.setdefault(text, []).append(pulsar.names[0])
+    shown = sorted(warnings, key=lambda text: -len(warnings[text]))[:_WARNINGS_SHOWN]
+    for text in shown:
+        log.warning("%s: %s.", some_names(warnings[text], 3), text)
+    if len(warnings) > len(shown):
+        log.warning("The notes on the inputs have %d more such warnings.", len(warnings) - len(shown))
+    for text, concerned in (warnings | notes).items():
+        if text not in shown:
+            note(f"{some_names(concerned, _NAMES_NOTED)}: {text}.")
+    return warnings | notes
 
 
 def log_failures(failures: dict[str, str], *, any_pulsar_is_left: bool) -> None:
@@ -203,9 +212,10 @@ def measure(
     refuse_clashes(table_files(out) if out else (), files_read(paths, options))
     refuse_foreign(table_files(out)[1:] if out else (), is_ours)
     failures: dict[str, str] = {}
-    pulsars = join_pulsars(measure_pars(paths, options, RayRun(workers, address, progress), failures), failures)
-    log_failures(failures, any_pulsar_is_left=bool(pulsars))
-    warnings, table = log_warnings(pulsars), table_of(pulsars)
+    with taking_notes(has_report=False):
+        pulsars = join_pulsars(measure_pars(paths, options, RayRun(workers, address, progress), failures), failures)
+        log_failures(failures, any_pulsar_is_left=bool(pulsars))
+        warnings, table = log_warnings(pulsars), table_of(pulsars)
     if out is not None:
         table.write(out)
     return MeasuredPulsars(table, failures, warnings)

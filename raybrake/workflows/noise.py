@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import Field
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
@@ -15,20 +16,23 @@ from raybrake.files.beside import as_list, is_fitted_file, is_ours, named_files,
 from raybrake.files.code_names import file_of
 from raybrake.files.in_memory import takes_objects
 from raybrake.files.own_code import load_part
+from raybrake.files.settings import Settings
 from raybrake.files.table import Columns, blank_where_unknown, write_csv
 from raybrake.files.text import PathLike
 from raybrake.files.writing import refuse_clashes, refuse_foreign, replacing_together
-from raybrake.inputs.measurements import Measurements, read_measurements, row_of
+from raybrake.inputs.measurement_file import read_measurements
+from raybrake.inputs.measurements import Measurements, row_of
 from raybrake.inputs.overrides import excluded, overrides_of, overruled
 from raybrake.inputs.selection import Selection
+from raybrake.notes import taking_notes
 from raybrake.population.checks.concerns import in_summary
 from raybrake.probability.priors import Priors, load_priors
 from raybrake.pulsar_noise.indices import TARGETS
-from raybrake.pulsar_noise.spectral.fit import fit_noise
-from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.plain import NoiseModel
+from raybrake.pulsar_noise.state_space.fit import fit_noise
+from raybrake.pulsar_noise.state_space.observed import observed
+from raybrake.pulsar_noise.state_space.plain import NoiseModel
 from raybrake.store.fit import FittedNoise
-from raybrake.store.folder import ResultFolder
+from raybrake.store.folder import ParFolder, ResultFolder, claimed_folder
 from raybrake.store.format import open_store, read_header
 from raybrake.store.record import Record, digest
 from raybrake.store.storage import locate
@@ -41,12 +45,16 @@ from raybrake.summary.reduce import plain
 from raybrake.timing.options import TimingOptions, files_read
 from raybrake.workflows.inputs import Gathered, command_line, gather, sort_inputs, with_listed_glitches
 from raybrake.workflows.noise_fits import Fitted, fit_each
-from raybrake.workflows.outputs import check_folder, check_outputs, publish_report
+from raybrake.workflows.outputs import check_folder, check_outputs, check_report_folder, publish_report
 from raybrake.workflows.par_files import par_files, write_par_files
 from raybrake.workflows.progress import RayRun
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class _Seeded(Settings):
+    seed: int = Field(ge=0, lt=2**63)
 
 
 @dataclass(frozen=True)
@@ -69,6 +77,8 @@ class Noise:
             raise InputError(f"index must be {' or '.join(TARGETS)}, not '{index}'.")
         fitted, rng = fitted_in(self), np.random.default_rng(seed)
         fit = fitted.fits[row_of(name, self.columns["name"])]
+        if index == "long_term" and not fit.has_long_term:
+            raise InputError(f"{name}: its data cannot show the cycle of its glitches, so it has no long-term index.")
         own = fit.node_set(TARGETS[index])
         (mean, variance), weights = own.gaussians(TARGETS[index]), own.weights(fitted.priors)
         nodes = rng.choice(weights.size, count, p=weights)
@@ -93,7 +103,7 @@ def noise_model(
 
     A finished `Noise`, or the store of a fit, gives its own posterior and priors. For a table the noise is fitted here.
     """
-    chosen, posteriors, part = priors if isinstance(priors, Priors) else load_priors(priors), {}, None
+    chosen, posteriors, part = load_priors(priors), {}, None
     if isinstance(table, Noise):
         fitted = fitted_in(table)
         posteriors = dict(zip(table.columns["name"], (fit.posterior for fit in fitted.fits), strict=True))
@@ -125,7 +135,8 @@ def _write_report(
     from raybrake.report.noise import noise_report
     from raybrake.summary.stored_pulsar import StoredPulsars
 
-    pulsars = StoredPulsars.of(fitted.measurements, found)
+    timed = fitted.measurements.take(found.rows)  # a quoted index has no noise to show
+    pulsars = StoredPulsars.of(timed, found._replace(rows=np.arange(len(timed))))
     key = Record.of("noise", {}, {"command": command, "result": digest(found.columns)}).key
     return str(publish_report(noise_report(pulsars, summary, command), out, key, keep))
 
@@ -135,7 +146,7 @@ def _refuse_par_files(folder: Path, gathered: Gathered, read: list[Path]) -> tup
     if not gathered.sources:
         raise InputError("Par files can be written only for pulsars that are given as par and tim files.")
     files = tuple(itertools.chain.from_iterable(par_files(folder, gathered.sources).values()))
-    refuse_clashes(files, read)
+    refuse_clashes(files, read, "--par-dir")
     refuse_foreign(files, is_fitted_file)
     return files
 
@@ -151,6 +162,7 @@ def noise(
     overrides: PathLike | None = None,
     par_dir: PathLike | None = None,
     part: Any = None,
+    seed: int = 0,
     clock_dir: PathLike | None = None,
     ephemeris: PathLike | None = None,
     download: bool = False,
@@ -166,7 +178,7 @@ def noise(
     `table` is a measured table, a par file, a folder of them, a spin series, or a list of any of these.
     """
     check_outputs(out, par_dir)
-    chosen = priors if isinstance(priors, Priors) else load_priors(priors)
+    chosen, seed = load_priors(priors), _Seeded.parse({"seed": seed}, "settings").seed
     code = load_part(plain_setting(part)) if part else None
     options = TimingOptions(clock_dir, ephemeris, download, tim, allow_clock_gaps, sites)
     paths = [] if isinstance(table, Measurements) else as_list(table)
@@ -187,13 +199,13 @@ def noise(
     if par_dir is not None:
         check_folder(par_dir, written, ("*.par", "*.whitened.csv"))
     if report is not None:
-        check_folder(report, written)
+        check_report_folder(report, written)
         if "://" not in (url := locate(report)):
             ResultFolder(Path(url), read).refuse_taken(["index.html"])
-    with contextlib.ExitStack() as ray:
+    with contextlib.ExitStack() as ray, taking_notes(has_report=report is not None) as notes:
         run = RayRun(workers, address, progress, lasting=ray)
         if isinstance(table, Measurements):
-            gathered = Gathered(with_listed_glitches(table, glitches), None, {}, {})
+            gathered = Gathered(with_listed_glitches(table, glitches), {}, {})
         else:
             gathered = gather(sort_inputs(paths), options, glitches, run, needs_residuals=True)
         rulings = overrides_of(overrides, gathered.table["name"], gathered.failures)
@@ -202,9 +214,11 @@ def noise(
         kept = overruled(Selection().select(gathered.table, {}, left_out)[0], rulings, overrides)
         if par_dir is not None:
             written += _refuse_par_files(Path(par_dir), gathered, [*read, *files_read(paths, options)])
-        fitted = fit_each(kept, chosen, run, code)
+        fitted = fit_each(kept, chosen, run, code, seed)
         if par_dir is not None:
-            faults |= write_par_files(Path(par_dir), fitted, gathered.sources, run)
+            with claimed_folder(Path(par_dir), read, ParFolder) as (folder, draft):
+                faults |= write_par_files(draft, fitted, gathered.sources, run)
+                folder.add(draft, (file.name for file in written))
     found = fitted_noise(fitted.measurements, fitted.fits, chosen)
     if out is not None:
         write_noise(Path(out), found.columns, found.glitches, found.nudot, found.stretches)
@@ -217,6 +231,7 @@ def noise(
         "old_pulsars": check,
         "failures": faults | fitted.failures,
         "left_out": left_out,
+        "notes": notes,
         "overrides": {name: override.given for name, override in rulings.items()},
         **in_summary(noise_warnings(fitted.measurements, found, check)),
     }
@@ -228,6 +243,7 @@ def noise(
             "par_dir": par_dir,
             "part": code and code.name,
             "priors": named_priors,
+            "seed": seed or None,
             **options._asdict(),
             "out": out,
             "report": report,

@@ -10,9 +10,10 @@ from raybrake.errors import InputError
 from raybrake.files.own_code import OwnCode
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
-from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
-from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.own_part import own_part
+from raybrake.pulsar_noise.state_space.fit import NoiseFit, fit_noise
+from raybrake.pulsar_noise.state_space.observed import observed
+from raybrake.pulsar_noise.state_space.parts.own import OwnPart
+from raybrake.pulsar_noise.state_space.system import Layout
 from raybrake.runtime.worker import Failure
 from raybrake.workflows.progress import RayRun
 
@@ -30,20 +31,23 @@ class Fitted(NamedTuple):
     part: OwnCode | None
 
 
-def fit_each(measurements: Measurements, priors: Priors, run: RayRun, part: OwnCode | None = None) -> Fitted:
+def fit_each(
+    measurements: Measurements, priors: Priors, run: RayRun, part: OwnCode | None = None, seed: int = 0
+) -> Fitted:
     """Fit the noise of each pulsar that has residuals. One whose fit fails is left out."""
     if measurements.residuals is None:
         raise InputError("The spectral likelihood needs residuals: read the table with residuals=True.")
     timed = measurements.take(measurements.has_residuals)
-    if part is not None and len(timed):
-        own_part(part, float(timed.span[0]))  # so that a mistake is met before any work
+    pulsars = observed(timed, part)
+    if part is not None and pulsars:
+        OwnPart(part, pulsars[0], priors, Layout(pulsars[0].t))  # so that a mistake is met before any work
     results = run.each_pulsar(
-        functools.partial(fit_noise, priors=priors),
-        observed(timed, part),
+        functools.partial(fit_noise, priors=priors, seed=seed),
+        pulsars,
         name="noise",
         labels=timed["name"],
         local_up_to=_WITHOUT_RAY,
-        settings=priors.of_the_noise,
+        settings=priors.of_the_noise | {"seed": seed},
     )
     named = zip(timed["name"], results, strict=True)
     failures = {name: result.reason for name, result in named if isinstance(result, Failure)}

@@ -11,7 +11,7 @@ import fsspec
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
-from raybrake.store.folder import claimed_folder, files_in
+from raybrake.store.folder import ResultFolder, claimed_folder, files_in
 from raybrake.store.storage import locate, patiently, storage_errors
 
 if TYPE_CHECKING:
@@ -64,6 +64,13 @@ def check_folder(folder: PathLike, files: Iterable[Path], own: Iterable[str] = _
             raise InputError(f"{file}: is in the way of what is written in {folder}. Choose another path for one.")
 
 
+def check_report_folder(folder: PathLike, files: Iterable[Path] = ()) -> None:
+    """For a report that would take the place of all the results in its folder."""
+    check_folder(folder, files)
+    if "://" not in (url := locate(folder)) and ResultFolder(Path(url)).holds_a_fit:
+        raise InputError(f"{folder}: holds a fit's own report, which would be replaced. Choose another folder.")
+
+
 def output_store(store: PathLike) -> str:
     """The store's absolute path or URL."""
     url = locate(store)
@@ -98,7 +105,7 @@ def publish_report(report: "Report", out: PathLike, key: str, keep: Iterable[Pat
 
     `keep` are the files that the command reads, or has written.
     """
-    with report_folder(out) as path, claimed_folder(path, keep) as (folder, draft):
+    with report_folder(out) as path, claimed_folder(path, keep, ResultFolder) as (folder, draft):
         report.write(draft, folder.free_name)
         folder.publish(draft, key)
         return index_page(out, path / "index.html")

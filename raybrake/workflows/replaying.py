@@ -78,6 +78,7 @@ def replay(
     stored = read_header(store, "study")
     given = {name: plain_setting(value) for name, value in code.items()}
     plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])
+    plan.refuse_other_method(store, stored)
     Record.of("study", plan.sweep.spec, plan.inputs).refuse_differences(
         locate(store), Record.in_header(stored), plan.defaults
     )
@@ -100,4 +101,4 @@ def replay(
             rng = realizer.fit_stream(realization)
             return fit_sample(sample, realizer.model, rng, header(record, plan.stan), {"truth": truth, "left_out": {}})
 
-    return stored_fit(out, lambda _: record, compute)
+    return stored_fit(out, record, compute)

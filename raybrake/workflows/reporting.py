@@ -18,7 +18,7 @@ from raybrake.store.storage import locate
 from raybrake.summary.calibration import summarise_calibration
 from raybrake.summary.stored_fit import StoredFit
 from raybrake.summary.study import summarise_study
-from raybrake.workflows.outputs import check_folder, output_store, publish_report
+from raybrake.workflows.outputs import check_report_folder, output_store, publish_report
 from raybrake.workflows.sweeps import dask_scheduler
 
 
@@ -42,9 +42,10 @@ def write_report(
     A `catalogue` is drawn behind a fit's pulsars in the P–Ṗ diagram.
     """
     key = Record.in_header(read_header(store)).key
-    check_folder(out, ())
     if locate(store) == f"{output_store(out)}/fit.zarr" and "://" not in locate(store):
         key = ResultFolder(Path(locate(out))).key or key  # the report belongs to the analysis that is there
+    else:
+        check_report_folder(out)
     return publish_report(_report(store, address, catalogue), out, key)
 
 

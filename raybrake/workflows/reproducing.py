@@ -11,7 +11,7 @@ from raybrake.report.reproduction import example_store, reproduction_report
 from raybrake.runtime.cluster import ray_session
 from raybrake.store.record import Record
 from raybrake.summary.paper import INFERRED
-from raybrake.workflows.outputs import check_outputs, publish_report
+from raybrake.workflows.outputs import check_outputs, check_report_folder, publish_report
 from raybrake.workflows.progress import bars_named
 from raybrake.workflows.replaying import replay
 from raybrake.workflows.sweeps import calibrate, study
@@ -41,6 +41,7 @@ def reproduce(
     Running it again resumes, and a full run extends a quick one.
     """
     check_outputs(out)
+    check_report_folder(out)
     load_catalogue(catalogue)  # a bad file is reported before any work
     folder = Path(out)
     shared: dict[str, Any] = {"seed": seed, "workers": workers, "progress": progress}

@@ -1,31 +1,37 @@
 """From a table to the pulsars that a fit uses, and their nodes."""
 
 import itertools
+import logging
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
+from raybrake.files.beside import residuals_path
 from raybrake.files.text import PathLike
-from raybrake.inputs.kinds import kind_of
-from raybrake.inputs.measurements import Measurements, read_rows, with_residuals
+from raybrake.inputs.measurement_file import read_rows, with_residuals
+from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.overrides import Override, excluded, overrides_of, overruled
-from raybrake.inputs.quoted import read_quoted
+from raybrake.inputs.quoted import with_long_term_first
 from raybrake.inputs.selection import Selection
 from raybrake.population.checks.concerns import some_names
 from raybrake.population.engines.components import Unexplained, compress
 from raybrake.population.law import with_second_indices
 from raybrake.population.method import Model
 from raybrake.population.posterior import SIGMAS_IN_90
-from raybrake.probability.nodes import Nodes
+from raybrake.probability.nodes import BETWEEN_ONLY, Nodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of_fits
-from raybrake.pulsar_noise.mixed import tabulate_mixed
-from raybrake.pulsar_noise.spectral.fit import NoiseFit
+from raybrake.pulsar_noise.mixed import likelihood_of_each, tabulate_mixed
+from raybrake.pulsar_noise.state_space.fit import NoiseFit
+from raybrake.registry import LIKELIHOODS, load_likelihood
+from raybrake.summary.noise import is_unsteady
 from raybrake.workflows.noise_fits import Fitted, fit_each
 from raybrake.workflows.progress import RayRun
+
+_FLAT = 1e24  # a variance of n beside which no population has a width
+log = logging.getLogger(__name__)
 
 
 class Selected(NamedTuple):
@@ -52,32 +58,57 @@ def _chosen(whole: Measurements, faults: Mapping[int, str], selection: Selection
     return Selected(whole, kept, excluded(overrides) | left_out, overrides)
 
 
-def _read(path: PathLike, selection: Selection, model: Model, failures: Iterable[str]) -> Selected:
-    is_quoted = model.method.likelihood == "quoted" or ("likelihood" in model.code and kind_of(Path(path)) == "quoted")
-    whole, faults = read_quoted(path) if is_quoted else read_rows(path)
+def _read(path: PathLike, selection: Selection, likelihood: str | None, failures: Iterable[str]) -> Selected:
+    whole, faults = read_rows(path, as_quoted=likelihood == "quoted")
     chosen = _chosen(whole, faults, selection, failures)
-    if is_quoted:
+    if likelihood == "quoted":
         return chosen
-    with_models = model.method.likelihood == "spectral" or selection.overrides is not None
+    needs_residuals = likelihood in LIKELIHOODS and load_likelihood(likelihood).needs_residuals
+    if not needs_residuals and not residuals_path(path).exists():
+        if likelihood is None and whole.needs("residuals"):
+            log.warning("%s is missing, so only the table itself is fitted.", residuals_path(path).name)
+        return chosen
+    with_models = likelihood in (None, "spectral") or selection.overrides is not None
     try:
         whole = with_residuals(whole, path, models=with_models)
         return chosen._replace(whole=whole, kept=selection.select(whole, faults, chosen.left_out)[0])
     except InputError:  # the fault may lie with a pulsar that is left out
-        if not model.likelihood.needs_residuals:
+        if likelihood is not None and not needs_residuals:
             return chosen
         kept = with_residuals(chosen.kept, path, models=with_models)
         return chosen._replace(whole=kept, kept=kept)
 
 
+def select(
+    table: PathLike | Measurements, selection: Selection, likelihood: str | None, failures: Iterable[str] = ()
+) -> Selected:
+    """The pulsars that the cuts keep, under the overrides. Those may also name `failures`, which the table lacks.
+
+    The `likelihood` is the one that the user has named, if any.
+    """
+    if isinstance(table, Measurements):
+        chosen = _chosen(table, {}, selection, failures)
+    else:
+        chosen = _read(table, selection, likelihood, failures)
+    return chosen._replace(kept=overruled(chosen.kept, chosen.overrides, selection.overrides))
+
+
 def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
     """Why the model cannot take each of some pulsars."""
     reasons: dict[str, str] = {}
-    if model.method.likelihood not in ("spectral", "quoted"):
+    names, method = table["name"], model.method
+    if method.likelihood not in ("spectral", "quoted"):
         for flag, what in (("series", "a spin series"), ("joined", "several solutions")):
-            reasons |= dict.fromkeys(table["name"][table.has_flag(flag)], f"only --likelihood spectral takes {what}")
+            reasons |= dict.fromkeys(names[table.has_flag(flag)], f"only --likelihood spectral takes {what}")
+    is_plain = np.isin(likelihood_of_each(table, method.likelihood), ("paper", "calibrated", "toa"))
+    reasons |= dict.fromkeys(names[is_plain & table.has_flag("spin_up")], "its likelihood has no spin-up")
+    if not model.choices.takes_both:
+        reasons |= dict.fromkeys(names[is_plain & table.has_flag("glitch")], "its likelihood has no glitches")
+        is_other = ~np.isin(table.get("n_kind", ""), ("", method.index)) & ~table.has_residuals
+        reasons |= dict.fromkeys(names[is_other], f"its index is not of the kind {method.index}, which is fitted")
     if model.rule is not None:
-        is_limit = np.nan_to_num(table.get("n_limit", 0.0)) != 0
-        reasons |= dict.fromkeys(table["name"][is_limit], "a selection needs a measured index, and not a limit")
+        is_limit = table.filled("n_limit", 0.0) != 0
+        reasons |= dict.fromkeys(names[is_limit], "a selection needs a measured index, and not a limit")
     if (population := model.applied_to(table)).fits_a_grid:
         return reasons
     for own in model.own_models.values():
@@ -87,29 +118,21 @@ def _unsuitable(table: Measurements, model: Model) -> dict[str, str]:
         is_known &= np.isfinite(values[:, 0])
     for row in np.flatnonzero(~is_known):
         lacking = [name for name, values in population.pulsars.used.items() if not 0 < abs(values[row]) < np.inf]
-        reasons[table["name"][row]] = f"the population model needs its {(lacking or list(population.pulsars.used))[0]}"
+        reasons[names[row]] = f"the population model needs its {(lacking or list(population.pulsars.used))[0]}"
         if model.has_trend:
-            reasons[table["name"][row]] = f"the trend needs a positive {model.method.trend}"
+            reasons[names[row]] = f"the trend needs a positive {method.trend}"
     return reasons
 
 
-def select(
-    table: PathLike | Measurements, selection: Selection, model: Model, failures: Iterable[str] = ()
-) -> Selected:
-    """The pulsars that the cuts keep and that the model can take, under the overrides.
-
-    Those may also name the `failures`, which never reached the table.
-    """
-    if isinstance(table, Measurements):
-        whole, kept, left_out, overrides = _chosen(table, {}, selection, failures)
-    else:
-        whole, kept, left_out, overrides = _read(table, selection, model, failures)
-    kept = overruled(kept, overrides, selection.overrides)
-    reasons = _unsuitable(kept, model)
-    if len(reasons) == len(kept):
+def suited_to(model: Model, chosen: Selected) -> Selected:
+    """Without the pulsars that the model cannot take."""
+    kept = chosen.kept
+    if model.method.index == "long_term" and not model.choices.takes_both:
+        kept = with_long_term_first(kept)
+    if len(reasons := _unsuitable(kept, model)) == len(kept):
         raise InputError(f"No pulsar is left to fit: {next(iter(reasons.values()))}.")
     kept = kept.take(np.array([name not in reasons for name in kept["name"]]))
-    return Selected(whole, kept, left_out | reasons, overrides)
+    return chosen._replace(kept=kept, left_out=chosen.left_out | reasons)
 
 
 def _without(sample: Sample, rows: Sequence[int] | Ints, reason: str, remedy: str) -> Sample:
@@ -120,6 +143,29 @@ def _without(sample: Sample, rows: Sequence[int] | Ints, reason: str, remedy: st
     fits = None if sample.fits is None else list(itertools.compress(sample.fits, is_kept[table.has_residuals]))
     left_out = sample.left_out | dict.fromkeys(table["name"][~is_kept], reason)
     return Sample(table.take(is_kept), sample.nodes.take(np.flatnonzero(is_kept).tolist()), fits, left_out)
+
+
+def _doubt(fit: NoiseFit) -> str | None:
+    if not fit.converged:
+        return "the fit of its noise did not converge"
+    return "its ν̇ changes by over half of itself" if is_unsteady(fit) else None
+
+
+def without_doubtful_indices(sample: Sample) -> tuple[Sample, dict[str, str]]:
+    """A pulsar whose own interval may be far too narrow stays in the sample, but says nothing of n.
+
+    The reason for each is returned too.
+    """
+    timed = np.flatnonzero(sample.measurements.has_residuals).tolist()
+    doubts = {row: doubt for row, fit in zip(timed, sample.fits or (), strict=False) if (doubt := _doubt(fit))}
+    if not doubts:
+        return sample, {}
+    pulsars = [sample.nodes.pulsar(row) for row in range(sample.nodes.pulsars)]
+    for row in doubts:
+        own = pulsars[row]
+        flat = own._replace(mean=np.zeros(own.mean.size), variance=np.full(own.mean.size, _FLAT))
+        pulsars[row] = flat.of_kind(BETWEEN_ONLY) if own.recovery.size else flat
+    return sample._replace(nodes=Nodes.join(pulsars)), {sample.measurements["name"][row]: doubts[row] for row in doubts}
 
 
 def _second_indices(sample: Sample, model: Model) -> tuple[Floats, Floats]:
@@ -144,14 +190,6 @@ def tabulated(measurements: Measurements, model: Model, run: RayRun, earlier: Fi
         return _with_nodes(measurements, [fits[name] for name in measurements["name"] if name in fits], {}, model)
     fitted = fit_each(measurements, model.priors, run, model.code.get("part"))
     return _with_nodes(fitted.measurements, fitted.fits, fitted.failures, model)
-
-
-def under_another_model(sample: Sample, model: Model) -> Sample:
-    """Those of a sample's pulsars that another population model can take. Their noise is not fitted again."""
-    table, reasons = sample.measurements, _unsuitable(sample.measurements, model)
-    is_kept = np.array([name not in reasons for name in table["name"]])
-    fits = None if sample.fits is None else list(itertools.compress(sample.fits, is_kept[table.has_residuals]))
-    return _with_nodes(table.take(is_kept), fits, reasons, model)
 
 
 def _with_nodes(

@@ -163,6 +163,8 @@ def study(
         return _estimate(plan)
     if writers not in get_args(Writers):
         raise InputError(f"writers must be one of {', '.join(get_args(Writers))}, not '{writers}'.")
+    if stored and earlier:
+        plan.refuse_other_method(out, stored)
     if plan.runs_code:
         try_one(plan.setups.values())
     with write_sweep(output_store(out), plan.layout(), _header(plan), plan.defaults) as writer:

@@ -16,7 +16,7 @@ from tests.helpers import ROOT
 
 def test_json_has_the_promised_keys_and_text_has_the_same_numbers(ray, run):
     assert "stand-in" in run("simulate --pulsars 8 --seed 1 --out t.csv --toas toas")[2]
-    fit = json.loads(run("fit t.csv --likelihood toa --out f.zarr --seed 2 --json")[1])
+    fit = json.loads(run("fit t.csv --paper --likelihood toa --out f.zarr --seed 2 --json")[1])
     assert {"pulsars", "informative_pulsars", "warnings"} <= fit.keys()
     assert fit["mu_pl"].keys() == fit["sigma_pl"].keys() == {"q05", "median", "q95"}
     assert {"divergences", "rhat_max", "ess_min"} <= fit["diagnostics"].keys()

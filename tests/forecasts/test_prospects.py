@@ -8,7 +8,7 @@ from raybrake.forecasts.population import Prospects
 from raybrake.population.method import Method, Model
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.indices import NodeSet, NoiseNodes
-from raybrake.pulsar_noise.spectral.outlook import Outlook
+from raybrake.pulsar_noise.state_space.outlook import Outlook
 
 TRIALS = 40
 
@@ -18,7 +18,6 @@ def measured(n, variance):
         *np.array([[-45.0], [5.0], [0.0]]),
         np.full((1, 2), n),
         np.full((1, 2), variance),
-        np.zeros(1, bool),
         np.zeros(1),
     )
     return NodeSet(nodes, 0.5, 1.0, False)

@@ -101,7 +101,7 @@ def test_a_noise_component_is_forbidden_or_forced(noise):
 
 def test_a_pulsar_that_is_declared_not_to_recover_has_its_index_as_its_torque(tmp_path):
     table = {"name": list("ABCD"), "n_meas": [2.8, 3.1, 2.9, 6.0], "n_meas_err": [0.05] * 4}
-    table |= {"nu_hz": [5.0] * 4, "nudot_hz_s": [-5e-11] * 4}
+    table |= {"nu_hz": [5.0] * 4, "nudot_hz_s": [-5e-11] * 4, "includes_noise": ["yes"] * 4}
     (tmp_path / "o.toml").write_text("[D]\nrecovering = false\n[A]\nrecovering = true")
     settings = {"likelihood": "quoted", "population": "torque", "priors": "real"}
     free, ruled = (raybrake.fit(table, **settings, **more).summary for more in ({}, {"overrides": tmp_path / "o.toml"}))
@@ -114,7 +114,13 @@ def test_a_pulsar_that_is_declared_not_to_recover_has_its_index_as_its_torque(tm
 @pytest.mark.slow
 def test_only_the_pulsar_whose_overrides_change_is_fitted_again(tmp_path):
     dated(*map(one, range(4))).write(tmp_path / "t.csv")
-    settings = {"out": tmp_path / "r", "engine": "quadrature", "noise_prior": "fixed", "also_torque": False, **QUIET}
+    settings = {
+        "out": tmp_path / "r",
+        "engine": "quadrature",
+        "noise_prior": "fixed",
+        "population": "gaussian",
+        **QUIET,
+    }
     counts = []
     for text in ("[P3]\nexclude = true", "[P3]\nexclude = true\n[P1]\nend_mjd = 55700"):
         (tmp_path / "o.toml").write_text(text)

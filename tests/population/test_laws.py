@@ -36,6 +36,7 @@ def integrated_indices(name, other):
 def quoted(indices, ages, **more):
     names = [f"P{m}" for m in range(len(indices))]
     spin = {"nu_hz": np.full(len(names), NU), "nudot_hz_s": -NU / (2 * YEAR * np.asarray(ages))}
+    more |= {"includes_noise": [1] * len(names)}
     return {"name": names, "n_meas": indices, "n_meas_err": np.full(len(names), 0.02)} | spin | more
 
 
@@ -56,6 +57,16 @@ def test_a_laws_indices_are_those_of_its_torque(name):
     assert law.second_index(np.array(n)) == pytest.approx(m, abs=1e-3)
     implied = next(iter(law.each_pulsar(np.array([[n]]), pulsars).values())).item()
     assert implied == pytest.approx({"field": 0.03, "wind": 0.3, "waves": limit * 0.3**0.5}[name], rel=1e-4)
+
+
+@pytest.mark.parametrize("n", [2.0, 3.2])
+def test_a_pulsars_share_allows_for_the_further_scatter(n):
+    law, pulsars = load_law("wind")(), Pulsars({"nu_hz": [NU], "nudot_hz_s": [NUDOT]})
+    theta = {"wind_share": 0.3, "wind_slope": 0.0, "wind_scatter": 1.0, "index_scatter": 0.5}
+    alone = law.without_scatter(theta, np.full((4000, 1), n), pulsars, np.random.default_rng(0))
+    share = stats.johnsonsb(np.log(0.7 / 0.3), 1)
+    total, moment = (share.expect(lambda f, k=k: f**k * stats.norm.pdf(n, 3 - 2 * f, 0.5)) for k in (0, 1))
+    assert law.each_pulsar(alone, pulsars)["wind_share"].mean() == pytest.approx(moment / total, abs=0.01)
 
 
 def test_the_spin_down_limit_of_the_crab_is_the_published_one():
@@ -95,7 +106,7 @@ def test_a_law_from_the_command_line_to_its_report(run):
     assert found["per_pulsar"][-1]["field_timescale_kyr"]["median"] == pytest.approx(20, rel=0.05)
     assert "the law field" in Path("r/methods.txt").read_text()
     assert "secular_scale" in run("fit t.csv --likelihood quoted --population torque --law wind --keep-secular")[1]
-    assert "needs --population torque" in run("fit t.csv --law wind")[2]
+    assert "needs --population torque" in run("fit t.csv --population gaussian --law wind")[2]
 
 
 class OneGaussian(raybrake.PopulationModel):
@@ -165,3 +176,21 @@ def test_the_timescale_of_a_growing_field_is_found():
     noise = raybrake.noise(DATA / "cycles" / "field-growth.csv", workers=1, progress=False)
     timescale = raybrake.fit(noise, population="torque", law="field").summary["field_timescale_kyr"]
     assert 7 < timescale["q05"] < 10 < timescale["q95"] < 13
+
+
+@pytest.mark.slow
+def test_several_laws_are_ranked_in_one_run(run):
+    pd.DataFrame(sample("wind")).to_csv("t.csv", index=False)
+    status, out, _ = run("analyse t.csv --law field,wind,waves --out r --json --quiet")
+    found = json.loads(out)
+    assert (status, found["population"], "torque_law" in found) == (0, "torque", False)
+    fits = {fit["fit"]: fit for fit in found["comparison"]["fits"]}
+    assert list(fits) == ["no law", "field", "wind", "waves"]
+    assert fits["wind"]["log_bayes_factor"] > 3 + max(fits[law]["log_bayes_factor"] for law in ("field", "waves"))
+    assert raybrake.status("r/laws/wind.zarr")["mu_pl"] == raybrake.fit("t.csv", law="wind").summary["mu_pl"]
+    assert "The data prefer" in Path("r/index.html").read_text()
+    assert run("analyse t.csv --law waves --out r --quiet")[0] == 0
+    assert not Path("r/laws").exists()
+    limits = pd.read_csv("r/tables/implied.csv")["ellipticity"]  # no pulsar has n above 3
+    assert limits.str.fullmatch(r"< 0?\.?0*[1-9].*").all()
+    assert "ellipticity is below" in Path("r/index.html").read_text()

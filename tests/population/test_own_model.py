@@ -23,8 +23,8 @@ class Plain(raybrake.PopulationModel):
 
 
 def test_the_general_engine_agrees_with_the_grid(young):
-    grid = raybrake.fit(young, priors=raybrake.Priors(truncate=False), engine="quadrature", draws=10_000)
-    own = raybrake.fit(young, population=Plain).summary
+    grid = raybrake.fit(young, paper=True, priors=raybrake.Priors(truncate=False), engine="quadrature", draws=10_000)
+    own = raybrake.fit(young, paper=True, population=Plain).summary
     for name, built_in in (("centre", "mu_pl"), ("width", "sigma_pl"), ("mu_pl", "mu_pl"), ("sigma_pl", "sigma_pl")):
         draws = grid.tree["posterior"][built_in].values
         assert_probabilities([np.mean(draws < value) for value in own[name].values()], effective=1000)

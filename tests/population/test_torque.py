@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -71,7 +72,7 @@ def test_the_general_engine_matches_a_direct_sum_on_a_small_case(tmp_path):
     rows = [("A", 2.6, 0.1, 2e3, "long-term"), ("B", 30, 2, 1e4, "inter-glitch"), ("C", 1.9, 0.4, 2e4, "long term")]
     text = "".join(f"{name},{n},{error},{age},{kind}\n" for name, n, error, age, kind in rows)
     (tmp_path / "n.csv").write_text("name,n,dn,age_years,Index type\n" + text)
-    fit = raybrake.fit(tmp_path / "n.csv", likelihood="quoted", population="torque")
+    fit = raybrake.fit(tmp_path / "n.csv", priors="standard", population="torque")
 
     rng, count, priors = np.random.default_rng(0), 400_000, Model(Method(population="torque"), PRESETS["standard"])
     theta = {name: prior.rvs(size=count, random_state=rng) for name, prior in priors.population.priors.items()}
@@ -150,15 +151,15 @@ def test_simulated_cycles_have_the_torque_as_their_long_term_index():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_analyse_leads_with_the_torque_of_another_programs_pulsars(run):
-    status, out, _ = run(f"analyse {DATA}/decades/loud-population --out r --engine quadrature --workers 1 --json")
-    summary = json.loads(out)
-    torque = summary["torque"]
-    assert status == 0
-    assert summary["mu_pl"]["q05"] > 10  # the released keys are still those of the index between glitches
+    truths = pd.read_csv(DATA / "decades" / "loud-population-truths.csv").nsmallest(30, "age_years")
+    pars = " ".join(f"{DATA}/decades/loud-population/{name}.par" for name in truths["name"])
+    status, out, _ = run(f"analyse {pars} --out r --engine quadrature --workers 1 --json")
+    torque = json.loads(out)
+    assert (status, torque["population"]) == (0, "torque")
     assert torque["mu_pl"]["q05"] < 2.5 < torque["mu_pl"]["q95"] < torque["mu_pl"]["q05"] + 1.6
-    # These 80 torques, drawn with σ = 0.5, scatter by 0.43. Only about five are measured, so this is an upper limit.
-    truths = np.genfromtxt(DATA / "decades" / "loud-population-truths.csv", delimiter=",", names=True)
+    # The torques are drawn with σ = 0.5. Only about five are measured, so this is an upper limit.
     assert torque["sigma_pl"]["q05"] < truths["n_torque"].std(ddof=1) < torque["sigma_pl"]["q95"]
     assert 0.7 < np.mean([row["p_recovering"] for row in torque["per_pulsar"]]) < 1  # nine in ten are
     assert raybrake.figure_names("r/fit.zarr")[0] == "torque"

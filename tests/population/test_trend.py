@@ -58,7 +58,7 @@ def test_a_column_that_is_missing_is_named(quoted):
 @pytest.mark.slow
 def test_an_injected_trend_is_asked_for_found_and_drawn(tmp_path):
     table = raybrake.simulate(pulsars=40, mu_pl=8, sigma_pl=3, centre_exponent=0.5, spread_exponent=0.7, **YOUNG)
-    method = {"likelihood": "calibrated", "priors": "real", "engine": "quadrature"}
+    method = {"likelihood": "calibrated", "priors": "real", "engine": "quadrature", "paper": True}
     assert "--trend age" in " ".join(raybrake.fit(table, **method).summary["warnings"])
     method |= {"trend": "age", "population": "student", "noise_prior": "learned"}
     summary = raybrake.fit(table, out=tmp_path / "f", **method).summary

@@ -66,7 +66,7 @@ def test_settings_keep_their_defaults_and_seeds_their_numbers(ray, tmp_path):
     np.testing.assert_allclose(table["n_meas"], RELEASED["n_meas"], rtol=1e-6)
     raybrake.study(out=tmp_path / "study", realizations=1, progress=False)
     raybrake.calibrate(out=tmp_path / "calibration", progress=False)
-    raybrake.fit(table, out=tmp_path / "fit")
+    raybrake.fit(table, out=tmp_path / "fit", paper=True)
     for kind, released in RELEASED["specs"].items():
         assert released.items() <= json.loads(raybrake.open_store(tmp_path / kind).attrs["spec"]).items()
     for name, released in RELEASED["priors"].items():
@@ -96,7 +96,9 @@ def test_every_name(ray, tmp_path):
         {},
     )
 
-    result = raybrake.fit(table, out=tmp_path / "fit", priors=raybrake.Priors(mu_max=9), engine="quadrature")
+    result = raybrake.fit(
+        table, out=tmp_path / "fit", paper=True, priors=raybrake.Priors(mu_max=9), engine="quadrature"
+    )
     assert (type(result), type(result.summary)) == (raybrake.Fit, dict)
     assert result.summary == raybrake.status(tmp_path / "fit")
     assert set(RELEASED["fit_keys"]) <= result.summary.keys()

@@ -8,10 +8,12 @@ import xarray as xr
 import zarr
 
 import raybrake
+from raybrake.store.format import FORMAT_VERSION
+from raybrake.studies import study as studies
 from tests.helpers import assert_probabilities
 
 
-@pytest.mark.parametrize("archive", ["format-1.zip", "format-2.zip", "format-3.zip", "format-4.zip"])
+@pytest.mark.parametrize("archive", [f"format-{number}.zip" for number in range(1, 6)])
 @pytest.mark.slow
 def test_stores_still_open_resume_and_report(ray, tmp_path, archive):
     shutil.unpack_archive(Path(__file__).with_name(archive), tmp_path)
@@ -34,8 +36,15 @@ def test_stores_still_open_resume_and_report(ray, tmp_path, archive):
 def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_path, monkeypatch):
     shutil.unpack_archive(Path(__file__).with_name("format-1-resumable.zip"), tmp_path)
     monkeypatch.chdir(tmp_path)
-    method = {"likelihood": "toa", "engine": "quadrature", "population": "mixture", "draws": 100, "chains": 2}
-    stored = raybrake.fit("t.csv", out="fit.zarr", **method).summary
+    method = {
+        "paper": True,
+        "likelihood": "toa",
+        "engine": "quadrature",
+        "population": "mixture",
+        "draws": 100,
+        "chains": 2,
+    }
+    stored = raybrake.status("fit.zarr")
     again = raybrake.fit("t.csv", **method | {"draws": 5000}).tree["posterior"]["mu_pl"].values
     # The stored mixture was summed on a grid, and today's is sampled.
     assert_probabilities([np.mean(again < value) for value in stored["mu_pl"].values()], effective=1000)
@@ -72,13 +81,44 @@ def test_format_4_resumes_extends_and_widens_with_its_users_code(ray, tmp_path, 
         assert [cell["done"] for cell in wider["cells"]] == [3] * (len(sizes) + 1)
         np.testing.assert_array_equal(raybrake.open_store(out)["mu_pl_rank"].values[:-1, :2].ravel(), before)
     assert raybrake.calibrate(out="calibration.zarr", chi2=1e-38, realizations=80, progress=False)["cells"]
-    quick, spectral = {"chains": 2, "draws": 100}, {"likelihood": "spectral", "priors": "real"}
+    quick, spectral = {"paper": True, "chains": 2, "draws": 100}, {"likelihood": "spectral", "priors": "real"}
+    with pytest.raises(raybrake.InputError, match="its likelihood has no glitches"):  # as all these pulsars have
+        raybrake.fit("t.csv", out="own-fit.zarr", population="with_field.py:WithField", **quick)
+    assert raybrake.status("own-fit.zarr")["mu_pl"]
     for out, settings in (
-        ("own-fit.zarr", {"population": "with_field.py:WithField"}),
         ("fit.zarr", spectral | {"engine": "quadrature"}),
         ("torque.zarr", spectral | {"population": "torque"}),
     ):
-        assert raybrake.fit("t.csv", out=out, **quick, **settings).summary == raybrake.status(out)
-    for out in ("fit.zarr", "torque.zarr"):
+        old = raybrake.status(out)
+        new = raybrake.fit("t.csv", out=out, **quick, **settings)  # by this code, and not the old result
+        assert raybrake.status(out.replace(".zarr", "-before-1.zarr")) == old != new.summary == raybrake.status(out)
+        assert json.loads(new.tree.attrs["versions"])["raybrake"] == raybrake.__version__
+    with pytest.raises(raybrake.InputError, match=r"was made by raybrake 0\.3"):
+        raybrake.fit("t.csv", out="fit-before-1.zarr")
+    for out in ("fit-before-1.zarr", "torque-before-1.zarr"):
         assert raybrake.forecast(out, years=3, progress=False)
         assert raybrake.study(like=out, out=f"like-{out}", realizations=1, progress=False)["cells"][0]["done"] == 1
+
+
+@pytest.mark.slow
+def test_format_5_says_what_its_second_fit_gave(ray, tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).with_name("format-5.zip"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    centre = f"centres on {raybrake.status('two-fits.zarr')['torque']['mu_pl']['median']:.3g}"
+    assert centre in raybrake.write_report("two-fits.zarr", "report").read_text()
+    assert centre in " ".join(raybrake.compare("two-fits.zarr", "torque.zarr")["warnings"])
+    assert centre in " ".join(raybrake.forecast("two-fits.zarr", years=3, progress=False).summary["warnings"])
+    assert raybrake.open_store("two-fits.zarr")["torque"]["mu_pl"].size == 200
+    assert not raybrake.compare("fit.zarr", "fit.zarr")["strong"]
+
+
+@pytest.mark.slow
+def test_a_study_of_the_old_noise_model_opens_and_is_not_extended(ray, tmp_path, monkeypatch):
+    spec = {"likelihood": "spectral", "engine": "quadrature", "pulsars": 1, "toas": 20, "progress": False}
+    raybrake.study(out=tmp_path / "s.zarr", realizations=1, **spec)
+    monkeypatch.setattr(studies, "NOISE_MODEL_SINCE", FORMAT_VERSION + 1)  # as a later model will
+    with pytest.raises(raybrake.InputError, match="cannot hold two methods"):
+        raybrake.study(out=tmp_path / "s.zarr", realizations=2, **spec)
+    with pytest.raises(raybrake.InputError, match="cannot hold two methods"):
+        raybrake.replay(tmp_path / "s.zarr", 0)
+    assert raybrake.status(tmp_path / "s.zarr")["cells"][0]["done"] == 1

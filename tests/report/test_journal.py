@@ -12,7 +12,7 @@ from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
 
 YEAR = 365.25 * 86400
 TABLE = {"name": ["B0531+21", "J1119-6127", "A_&%"], "n_meas": ["2.51(1)", "2.0(1)", "3(40)"]}
-TABLE |= {"nu_hz": [29.9, 2.447, 3.0], "nudot_hz_s": [-3.77e-10, -2.41e-11, -1e-13]}
+TABLE |= {"nu_hz": [29.9, 2.447, 3.0], "nudot_hz_s": [-3.77e-10, -2.41e-11, -1e-13], "includes_noise": [1, 1, 1]}
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +28,8 @@ def report(tmp_path_factory):
         ((2.4912, 2.5104, 2.5391), "2.510 (+0.029, −0.019)", "$2.510^{+0.029}_{-0.019}$"),
         ((-350, 48.4, 362), "50 (+310, −400)", "$50^{+310}_{-400}$"),
         ((-3.2e6, -2.1e5, 9e5), "−0.2 (+1.1, −3.0) × 10⁶", r"$-0.2^{+1.1}_{-3.0}\times10^{6}$"),
+        ((0.0, 0.0, 2.5e-4), "< 0.00025", "$<0.00025$"),
+        ((0.4, 1.0, 1.0), "> 0.4", "$>0.4$"),
         ((np.nan,) * 3, "–", "--"),
     ],
 )
@@ -59,10 +61,8 @@ def test_arrows_in_the_p_pdot_diagram_have_the_slope_two_minus_n(report):
 
 def test_the_main_figure_leads_and_each_quantity_has_one_name(report):
     page = (report / "index.html").read_text()
-    assert page.index('id="figure-torque"') < page.index("How far to trust it") < page.index("Check these pulsars")
-    second_fit = page[page.index('">The indices as they are measured</h2>') : page.index('">Checks</h2>')]
-    assert "<sub>obs</sub>" in second_fit
-    assert "<sub>pl</sub>" not in second_fit
+    assert page.index('id="figure-torque"') < page.index("How far to trust it") < page.index('">The pulsars</h2>')
+    assert "<sub>obs</sub>" not in page
     assert "The torque&#39;s n" in (report / "pulsars" / "B0531+21.html").read_text()
     assert (report / "pulsars" / "B0531+21.pdf").read_bytes().startswith(b"%PDF")
 

@@ -88,7 +88,7 @@ def test_a_study_touches_only_loopback(tmp_path):
 @pytest.mark.parametrize("name", ["fit", "study"])
 def test_sigterm_stops_a_stan_fit(young, tmp_path, name):
     young.write(tmp_path / "t.csv")
-    words = [tmp_path / "t.csv"] if name == "fit" else ["--dry-run", "--out", tmp_path / "s", "--pulsars=30"]
+    words = [tmp_path / "t.csv", "--paper"] if name == "fit" else ["--dry-run", "--out", tmp_path / "s", "--pulsars=30"]
     announce = (
         "import stanli; real = stanli.Model.sample; stanli.Model.sample = lambda *a, **k: print('in') or real(*a, **k)"
     )

@@ -55,6 +55,7 @@ def test_a_sweep_outlives_a_worker_that_is_cut_off(hosts, tmp_path, name):
     assert_same_numbers(tmp_path / "cut", tmp_path / "whole")
 
 
+@pytest.mark.long
 def test_so_does_analyse(hosts, tmp_path):
     raybrake.simulate(pulsars=24, toas=40, nudot_min=1e-13, out=tmp_path / "t.csv")
     run_with_a_worker_cut(hosts, "analyse", tmp_path / "t.csv", "--engine=quadrature", "--out", tmp_path / "cut")

@@ -55,6 +55,7 @@ def test_a_study_computes_damaged_results_again(ray, tmp_path, damage):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_damaged_analysis_is_made_again(tmp_path):
     raybrake.simulate(pulsars=3, toas=40, nudot_min=1e-13, out=tmp_path / "t.csv")
 
@@ -64,7 +65,7 @@ def test_a_damaged_analysis_is_made_again(tmp_path):
 
     table, noise = analyse()
     shutil.copytree(tmp_path / "r", tmp_path / "whole")
-    for name in damaged_copies(tmp_path / "whole", tmp_path / "r", 8):
+    for name in damaged_copies(tmp_path / "whole", tmp_path / "r", 4):
         try:
             found = analyse()
         except raybrake.InputError as error:

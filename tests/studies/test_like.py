@@ -5,7 +5,7 @@ from raybrake.summary.verdict import judge
 
 
 def verdict(folder, table, **method):
-    raybrake.fit(table, out=folder / "fit.zarr", engine="quadrature", **method)
+    raybrake.fit(table, out=folder / "fit.zarr", engine="quadrature", paper=True, **method)
     summary = raybrake.study(like=folder / "fit.zarr", out=folder / "like.zarr", realizations=200, progress=False)
     return summary["cells"][0]["verdict"]
 

@@ -6,8 +6,8 @@ import pytest
 import raybrake
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.indices import BETWEEN
-from raybrake.pulsar_noise.spectral.observed import observed
-from raybrake.pulsar_noise.spectral.twin import Campaign, Twin
+from raybrake.pulsar_noise.state_space.observed import observed
+from raybrake.pulsar_noise.state_space.twin import Campaign, Twin
 from raybrake.studies.new_data import Wanted, new_data
 from tests import decades
 
@@ -18,11 +18,11 @@ def test_the_index_the_glitches_and_the_mean_spin_down_come_back():
     twin = Twin.of(observed(decades.table([real]))[0], PRESETS["real"])
     futures = (twin.next_glitches(16, twin.repaid, rng) for _ in range(20))
     coming = next(glitches for glitches in futures if glitches)  # two glitches so far allow a long wait
-    made = new_data(twin.continued(Campaign(16), coming), twin.draws.weights.argmax(), Wanted(30.0, BETWEEN, None), rng)
+    made = new_data(twin.continued(Campaign(16), coming), 0, Wanted(30.0, BETWEEN, None), rng)
     steps = [glitch.nudot_step for glitch in made.model.glitches]
     assert steps[: len(real.glitches)] == pytest.approx([glitch.nudot_step for glitch in real.glitches], rel=0.02)
     assert len(steps) > len(real.glitches)
     table = raybrake.Measurements.from_fits(["P"], [made[:2]])
     found = raybrake.noise(raybrake.Measurements(table.columns, table.residuals, [made.model]), progress=False).columns
     assert found["n_median"] == pytest.approx(30, abs=0.1)
-    assert found["mean_nudot_hz_s"] == pytest.approx(twin.spin.nudot, rel=1e-4)
+    assert found["mean_nudot_hz_s"] == pytest.approx(twin.posterior.nudot, rel=1e-4)

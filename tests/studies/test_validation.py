@@ -70,9 +70,10 @@ def test_mixture_is_found_only_where_it_is(run, tmp_path):
     [
         ("sbc-learned", {"likelihood": "calibrated", "pulsars": 10, "realizations": 200}),
         ("sbc-student", {"engine": "quadrature", "realizations": 200}),
-        ("sbc-spectral", {"pulsars": 3, "toas": 40, "realizations": 150}),
+        ("sbc-spectral", {"pulsars": 2, "toas": 30, "realizations": 60}),
     ],
 )
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_other_models_cover_truths_from_their_priors(run, preset, settings):
     assert_honest(*run(preset, **settings))

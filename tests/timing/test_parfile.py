@@ -11,8 +11,8 @@ def test_par_variants_mean_the_same(pair):
     pair.assert_clean(pair.without("F0", "F1") + f"P0 {1 / nu!r} 1\nP1 {-nudot / nu**2!r}\n")
     pair.assert_clean(pair.without("F1") + f"p1 {-nudot / nu**2 * 1e15!r}\n")
     pair.assert_clean(re.sub(r"(\d)e([+-]\d)", r"\1D\2", pair.par).replace("PEPOCH", "C note\npepoch"))
-    assert "twice" in pair.assert_clean("F0 2.5\n" + pair.par).warnings[0]
-    assert "XYZZY" in pair.assert_clean(pair.par + "XYZZY 1\n").warnings[0]
+    assert "twice" in pair.assert_clean("F0 2.5\n" + pair.par).notes[0]
+    assert "XYZZY" in pair.assert_clean(pair.par + "XYZZY 1\n").notes[0]
 
 
 def test_terms_that_absorb_timing_noise_are_put_back(pair):

@@ -37,7 +37,7 @@ def test_a_held_jump_reaches_its_toas(pair, kind):
 
 
 def test_a_selector_that_matches_nothing_is_named(pair):
-    assert "JUMP -be gone" in " ".join(pair.assert_clean(pair.par + "JUMP -be gone 0.01 0\n").warnings)
+    assert "JUMP -be gone" in " ".join(pair.assert_clean(pair.par + "JUMP -be gone 0.01 0\n").notes)
 
 
 def test_finish_cuts_only_with_its_fit_flag(pair):

@@ -36,10 +36,9 @@ def test_a_bad_pulsar_is_survived_and_a_second_run_does_only_what_is_new(tmp_pat
 
 
 @pytest.mark.slow
-def test_a_table_without_residuals_falls_back(young, tmp_path, caplog):
+def test_a_table_without_residuals_falls_back(young, tmp_path):
     raybrake.Measurements(young.take(range(5)).columns).write(tmp_path / "t.csv")
     assert raybrake.analyse(tmp_path / "t.csv", out=tmp_path / "out", **QUICK).summary["likelihood"] == "calibrated"
-    assert "No pulsar has residuals" in caplog.text
     with pytest.raises(raybrake.InputError, match="Did you mean 'draws'"):
         raybrake.analyse(tmp_path / "t.csv", out=tmp_path / "out", drows=5)
 

@@ -92,7 +92,7 @@ def test_steps_under_other_headings(tmp_path, headings, cells):
 
 @needs_data
 def test_a_catalogues_f2_is_a_quoted_index():
-    options = {"likelihood": "quoted", "priors": "real", "engine": "quadrature", "draws": 100}
+    options = {"quoted_noise": "none", "population": "gaussian", "engine": "quadrature", "draws": 100}
     found, wanted = (
         raybrake.fit(ARCHIVES / "catalogue-f2-as-index" / name, **options).summary
         for name in ("export.csv", "control.csv")

@@ -5,7 +5,7 @@ import raybrake
 
 
 def fit(table, **settings):
-    return raybrake.fit(table, engine="quadrature", **settings).summary
+    return raybrake.fit(table, paper=True, engine="quadrature", **settings).summary
 
 
 def warnings_of(table, **settings):
@@ -15,8 +15,10 @@ def warnings_of(table, **settings):
 def test_warnings_name_the_trouble_and_a_remedy(young):
     assert warnings_of(raybrake.simulate(pulsars=50, nudot_min=1e-12)) == ""
     assert "mu_pl is little more than its prior. Add" in warnings_of(raybrake.simulate(pulsars=5, nudot_max=1e-15))
-    assert "edge at 8. Use --priors wide" in warnings_of(raybrake.simulate(pulsars=30, mu_pl=9, nudot_min=1e-13))
-    assert "worth only" in " ".join(raybrake.fit(young, chains=2, draws=100).summary["warnings"])
+    assert "edge at 8. Check the table, or widen" in warnings_of(
+        raybrake.simulate(pulsars=30, mu_pl=9, nudot_min=1e-13)
+    )
+    assert "worth only" in " ".join(raybrake.fit(young, paper=True, chains=2, draws=100).summary["warnings"])
 
 
 def test_secular_probability_tells_torque_from_noise():
@@ -30,9 +32,9 @@ def test_selection_says_what_it_left_out(young):
     flags = np.array(["glitch", "binary recycled"] + [""] * 28, dtype=object)
     table = raybrake.Measurements(young.columns | {"flags": flags})
     found = fit(table, exclude_flags=["binary"])
-    assert (found["pulsars"], found["left_out"]) == (29, {young["name"][1]: "binary"})
-    assert f"{young['name'][0]} (glitch)" in found["warnings"][-1]
-    assert fit(table, nu_max=3)["pulsars"] == (young["nu_hz"] <= 3).sum()
+    assert found["left_out"] == {young["name"][1]: "binary", young["name"][0]: "its likelihood has no glitches"}
+    assert found["pulsars"] == 28
+    assert fit(young, nu_max=3)["pulsars"] == (young["nu_hz"] <= 3).sum()
     with pytest.raises(raybrake.InputError, match="Did you mean 'glitch'"):
         fit(table, exclude_flags="glich")
 

@@ -21,7 +21,7 @@ def test_tables_give_the_numbers_of_their_files(young, tmp_path):
     frame, residuals = (pd.read_csv(tmp_path / name) for name in ("t.csv", "t.residuals.csv"))
     with_units = astropy.table.QTable.from_pandas(frame.rename(columns={"t_obs_days": "Tobs"}))
     with_units["Tobs"] = (with_units["Tobs"] * units.day).to(units.s)
-    wanted = raybrake.fit(tmp_path / "t.csv", **QUICK).summary["mu_pl"]
+    wanted = raybrake.fit(tmp_path / "t.csv", likelihood="calibrated", **QUICK).summary["mu_pl"]
     for table in (frame, frame.set_index("name"), with_units):
         assert raybrake.fit(table, **QUICK).summary["mu_pl"] == pytest.approx(wanted, rel=1e-9)
     np.testing.assert_allclose(raybrake.read_measurements(frame, residuals=residuals).residuals[3], young.residuals[3])

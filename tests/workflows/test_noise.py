@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import raybrake
+from raybrake.probability.priors import ONE_POWER_LAW
 from tests import independent
 from tests.helpers import DATA, needs_data
 
@@ -29,7 +30,7 @@ def test_plain_table_gives_the_promised_columns_and_a_bad_row_stops_nothing(tmp_
 def test_check_on_old_pulsars_catches_intervals_that_are_too_narrow():
     rng = np.random.default_rng(1)
     table = independent.table([independent.pulsar(rng, 6, toas=40, nudot=-1e-16, loudness=30) for _ in range(40)])
-    blind = raybrake.Priors(corner_min=1, corner_max=1, slope_max=4, glitch_rate=0)  # no power below 1/T
+    blind = raybrake.Priors(slope_max=2, glitch_rate=0, **ONE_POWER_LAW)  # hardly any power below 1/T
     honest, narrow = (raybrake.noise(table, priors=each, progress=False).summary for each in ("real", blind))
     assert honest["old_pulsars"]["verdict"] != narrow["old_pulsars"]["verdict"] == "too narrow"
     assert "not all that the model takes it for" in narrow["warnings"][-1]
@@ -37,6 +38,7 @@ def test_check_on_old_pulsars_catches_intervals_that_are_too_narrow():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_real_old_pulsars_hold_three_as_often_as_they_claim(ray):
     red = pd.read_csv(DATA / "utmost" / "red-pulsars.csv")
     pars = [DATA / "utmost" / "pulsars" / f"{name}.par" for name in red["name"]]
@@ -45,4 +47,4 @@ def test_real_old_pulsars_hold_three_as_often_as_they_claim(ray):
     assert 0.35 <= np.mean((found.n_q25 < 3) & (found.n_q75 > 3)) <= 0.65
     assert np.mean((found.n_q05 < 3) & (found.n_q95 > 3)) >= 0.8
     assert np.median((found.n_q95 - found.n_q05) / red["toa_width90"]) < 0.5
-    assert "spectral" in " ".join(raybrake.fit(table, engine="quadrature").summary["warnings"])
+    assert "spectral" in " ".join(raybrake.fit(table, engine="quadrature", paper=True).summary["warnings"])

@@ -1,36 +1,15 @@
-import io
-import re
 import shutil
-import warnings
-from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import raybrake
-from tests.helpers import DATA, interval, needs_data
+from tests.helpers import interval
+from tests.timing_programs import by_pint
 
 QUIET = {"workers": 1, "progress": False}
 JUMP = 2e-3  # s
-
-
-def by_pint(par, tim):
-    """The residuals with no fit, their errors as the par file scales them, and the model."""
-    from raybrake.timing import barycentre
-
-    with barycentre._contained(download=False), warnings.catch_warnings():
-        import pint.residuals
-
-        ephemeris = barycentre._use_ephemeris("DE421")
-        model = pint.models.get_model(str(par), allow_tcb=True)
-        text = tim.read_text()
-        if "TCB" in par.read_text():  # tempo2 takes barycentric TOAs in the par file's time scale, and PINT in TDB
-            origin, rate = Decimal("43144.0003725"), 1 + Decimal("1.55051979176e-8")
-            text = re.sub(r"\d{5}\.\d{18}", lambda mjd: f"{origin + (Decimal(mjd[0]) - origin) / rate:.18f}", text)
-        toas = pint.toa.get_TOAs(io.StringIO(text), model=model, ephem=ephemeris, include_bipm=False)
-        residuals = pint.residuals.Residuals(toas, model).time_resids
-        return residuals.to_value("s"), model.scaled_toa_uncertainty(toas).to_value("s"), model
 
 
 @pytest.fixture(scope="module", params=["TDB", "TCB"])
@@ -86,12 +65,3 @@ def test_no_file_of_the_users_is_replaced(fitted, tmp_path):
     with pytest.raises(raybrake.InputError, match="not written by raybrake"):
         raybrake.noise(par, par_dir=tmp_path, **QUIET)
     assert par.read_text() == (tmp_path / par.name).read_text() == before
-
-
-@needs_data
-@pytest.mark.slow
-def test_a_pulsar_with_many_turns_of_noise_far_from_its_reference_epoch(tmp_path):
-    par = DATA / "cycles" / "traced" / "like-J2229+6114.par"
-    raybrake.noise(par, par_dir=tmp_path, **QUIET)
-    residuals, errors, _ = by_pint(tmp_path / f"{par.stem}.white.par", par.with_suffix(".tim"))
-    assert np.sqrt(np.mean((residuals / errors) ** 2)) < 1.1

@@ -7,6 +7,7 @@ import raybrake
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_quick_reproduction(ray, tmp_path, capsys):
     raybrake.reproduce(tmp_path, quick=True)
     bars = set(re.findall(r"([a-z ]+): +\d+%", capsys.readouterr().err))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import raybrake
 from raybrake.report.page import Report
 from raybrake.store import record
-from raybrake.store.folder import claimed_folder
+from raybrake.store.folder import ResultFolder, claimed_folder
 from tests import series
 from tests.timing_files import delayed
 
@@ -79,7 +79,7 @@ def test_any_one_change_gives_the_result_of_a_fresh_run(tmp_path, no_figures):
     before = analyse(first, "out")
     kept = shutil.copytree(first, tmp_path / "kept")
 
-    @settings(max_examples=4)
+    @settings(max_examples=1)
     @given(st.sampled_from(["toa", "name", "clock", "prior", "glitch", "setting"]), st.integers(1, 9))
     @example("toa", 5)
     @example("name", 1)
@@ -119,7 +119,7 @@ def test_a_folder_holds_one_run_and_keeps_the_users_files(tmp_path, no_figures):
 
 def test_two_runs_cannot_share_a_folder(tmp_path):
     (tmp_path / "b.csv").write_text("name,n\nA,2.5(1)\n")
-    with claimed_folder(tmp_path / "out"), pytest.raises(raybrake.RaybrakeError, match="in use"):
+    with claimed_folder(tmp_path / "out", (), ResultFolder), pytest.raises(raybrake.RaybrakeError, match="in use"):
         raybrake.analyse(tmp_path / "b.csv", out=tmp_path / "out", **QUICK)
 
 

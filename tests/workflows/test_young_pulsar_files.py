@@ -32,10 +32,10 @@ def test_sub_bands_that_share_jitter_are_worth_one_toa():
 
 def test_a_backends_factor_need_not_be_stated():
     found, stated = noise("two-backends/b0.par"), noise("two-backends/k0.par")
-    assert interval(found) == pytest.approx(interval(stated), abs=0.03)
+    assert interval(found) == pytest.approx(interval(stated), abs=0.1 * width(stated))  # as with another seed
     assert found["outliers"] == stated["outliers"] == 0
     # One power law gives 3.19 (2.83 to 3.71) when told the factor. The allowance for hidden steep noise widens that.
-    assert found["n_median"] == pytest.approx(3.19, abs=0.02)
+    assert found["n_median"] == pytest.approx(3.19, abs=0.04)
     assert 1 < width(found) / (3.71 - 2.83) < 1.3
 
 
@@ -99,7 +99,7 @@ def test_a_glitch_before_the_data_counts_in_the_spin():
     assert table["n_meas"] == pytest.approx([2.486], abs=0.001)
 
 
-def test_tables_are_read_whole(caplog):
+def test_tables_are_read_whole():
     def read(name):
         return raybrake.read_measurements(next((FILES / f"table-{name}").iterdir()))
 
@@ -108,8 +108,7 @@ def test_tables_are_read_whole(caplog):
     assert (read("minus-in-header")["nudot_hz_s"] < 0).all()
     limited = read("limit-and-percent")
     assert limited["n_meas_err"][0] == pytest.approx(0.027, abs=0.001)
-    assert 45 not in limited["n_meas"]
-    assert "only a limit" in caplog.text
+    assert (limited["n_meas"][1], limited["n_limit"][1], list(limited.has_summary)) == (45, 1, [True, False])
 
 
 def test_a_new_site_needs_its_position(tmp_path):

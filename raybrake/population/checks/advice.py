@@ -1,4 +1,4 @@
-"""Warnings in plain words, each with its remedy."""
+"""Warnings in plain words. One names another setting only where the user has chosen the present one."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from raybrake.inputs.measurement_columns import ALSO_LONG_TERM
+from raybrake.inputs.measurement_columns import INCLUDES_NOISE
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.applied import to_normal
 from raybrake.population.checks.concerns import Action, Concern, leaving_out, some_names
@@ -24,7 +24,7 @@ _FAR_IN_PRIOR, _FAR_OUTSIDE = 2.5, 4.5  # standard deviations
 _SUSPECT = ("over_half_turn", "tres_excess", "clock_gap")  # the flags that no noise model answers
 _SOME_RECOVERY, _SEPARATED = 0.1, 3.0  # a share of pulsars, and a width of μ_pl that cannot tell n = 3 from 1 or 5
 _MORE_DATA = "Add pulsars with larger |ν̇|, lower noise or longer spans."
-_WIDEN = "Use --priors wide, or a priors file with a wider range."
+_WIDEN = "Check the table, or widen that prior in a priors file."
 
 
 def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
@@ -35,10 +35,10 @@ def convergence_warnings(diagnostics: Diagnostics) -> list[str]:
             if error < _RANK_ERROR
             else [f"The computation leaves errors of {error:.0%} in probabilities. Compare with --engine stan."]
         )
-    longer = "Run longer, with --set extensions=3."
+    longer = "Allow more extensions or draws."
     messages = {
         "divergences": f"{diagnostics['divergences']} of Stan's transitions diverged, so part of the posterior may be "
-        "missed. Use --set adapt_delta=0.98, or compare with --engine quadrature.",
+        "missed. Compare with --engine quadrature.",
         "rhat_max": f"The chains disagree (R-hat {diagnostics['rhat_max']:.3f}). {longer}",
         "ess_min": (
             f"The draws are worth only {diagnostics['ess_min']:.0f} independent ones, too few for 90% "
@@ -103,22 +103,15 @@ def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Mo
     each = posterior.pulsars
     likelihood = model.likelihood
     is_quoted = ~measurements.has_summary | (model.method.likelihood == "quoted")
-    if is_quoted.any():
+    is_bare = is_quoted & (measurements.filled(INCLUDES_NOISE, 0.0) == 0)
+    if model.method.quoted_noise != "none":
+        is_bare &= np.isnan(measurements["nu_hz"] * measurements["nudot_hz_s"])
+    if is_bare.any():
+        remedy = "Leave quoted_noise at its default" if model.method.quoted_noise == "none" else "Give their ν and ν̇"
         yield Concern(
             Action.CHECK,
-            f"The quoted errors of {some_names(names[is_quoted])} are taken on trust. Formal errors leave out timing "
-            "noise, and are often far too small.",
-        )
-    kinds = measurements.get("n_kind", "")
-    if not model.choices.takes_both and (is_other := (kinds != "") & (kinds != model.method.index)).any():
-        yield Concern(
-            Action.REFIT,
-            f"The indices of {some_names(names[is_other])} are quoted as {kinds[is_other][0]}, but this fit takes all "
-            f"as {model.method.index}. --population torque takes each as the kind that it is.",
-        )
-    if not model.choices.takes_both and (has_two := np.isfinite(measurements.get(ALSO_LONG_TERM[0], np.nan))).any():
-        yield Concern(
-            Action.REFIT, f"Only the torque's model uses the quoted long-term indices of {some_names(names[has_two])}."
+            f"The quoted errors of {some_names(names[is_bare])} are taken on trust, though formal errors are often far "
+            f"too small. {remedy}, so that timing noise can be added.",
         )
     outside = np.maximum(priors.support[0] - measurements["n_meas"], measurements["n_meas"] - priors.support[1])
     far = (outside > _FAR_OUTSIDE * np.sqrt(each.n_variance)) & (np.nan_to_num(measurements.get("n_limit", 0)) == 0)
@@ -129,36 +122,30 @@ def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Mo
     if not likelihood.own_chi_prior and (loud := (each.chi[:, 0] > priors.chi_max / 3) & ~is_quoted).any():
         yield Concern(
             Action.REFIT,
-            f"The χ of {some_names(names[loud])} presses against its prior. Raise chi_max in a priors file.",
+            f"The χ of {some_names(names[loud])} presses against chi_max. Check their units, or else raise that.",
         )
-    if model.method.likelihood == "calibrated" and np.isnan(measurements.get("toa_err_s", np.nan)[~is_quoted]).any():
+    is_spectral = model.method.likelihood == "spectral"
+    is_calibrated = ~is_quoted & (
+        (model.method.likelihood == "calibrated") | (is_spectral & ~measurements.has_residuals)
+    )
+    if np.isnan(measurements.get("toa_err_s", np.nan)[is_calibrated]).any():
         yield Concern(
             Action.CHECK, "The white-noise floor was guessed from n_meas_err. Add the columns toa_err_s and n_toa."
         )
-    is_spectral = model.method.likelihood == "spectral"
-    if not is_spectral and measurements.residuals is not None and "n_pl_true" not in measurements.columns:
+    if not is_spectral and measurements.has_residuals.any() and "n_pl_true" not in measurements.columns:
         yield Concern(
             Action.REFIT,
             "This likelihood assumes the paper's noise, which real pulsars seldom have. These have residuals, so use "
             "--likelihood spectral, whose intervals are more honest and often several times narrower.",
         )
     flags = measurements.get("flags", "")
-    flagged = np.any([measurements.has_flag(flag) for flag in _SUSPECT], axis=0) if is_spectral else flags != ""
-    if (flagged := flagged & ~is_quoted).any():
+    if (flagged := np.any([measurements.has_flag(flag) for flag in _SUSPECT], axis=0) & ~is_quoted).any():
         kept = some_names(f"{name} ({flag})" for name, flag in zip(names[flagged], flags[flagged], strict=True))
-        if is_spectral:
-            yield Concern(
-                Action.CHECK,
-                f"The timing of {kept} is suspect. Mend it, or use --exclude-flags {','.join(_SUSPECT)}, "
-                "or these overrides:",
-                leaving_out(names[flagged]),
-            )
-        else:
-            yield Concern(
-                Action.REFIT,
-                f"This likelihood has no glitches, orbits or spin-up, but flagged pulsars were kept: {kept}. "
-                f"Leave them out with --exclude-flags all.",
-            )
+        yield Concern(
+            Action.CHECK,
+            f"The timing of {kept} is suspect. Look at the residuals. If it is wrong, mend it, or use these overrides:",
+            leaving_out(names[flagged]),
+        )
 
 
 def fit_warnings(measurements: Measurements, posterior: Posterior, model: Model) -> list[Concern]:

@@ -4,6 +4,7 @@ Each variant is solved again from the same nodes, whose prior on the noise is he
 the posterior's draws are reweighted instead, wherever enough of them keep their weight.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,6 +17,7 @@ from raybrake.compiled import Floats
 from raybrake.population.applied import Population, to_normal
 from raybrake.population.covariates import AGE
 from raybrake.population.engines.components import compress
+from raybrake.population.engines.grid.grid import Grid
 from raybrake.population.engines.integrals import each_log_likelihood, total_log_likelihood
 from raybrake.population.engines.sampled import Draws
 from raybrake.population.engines.solution import Solution, posterior_of
@@ -30,7 +32,7 @@ _EFFECTIVE = 200  # draws, for a variant
 _NO_SPREAD = 1e-6  # of σ_pl's median
 _ALLOWED = -2.0  # in ln B for σ_pl = 0
 _MOST_TELLING = 3
-_FOR_NO_SPREAD = 500  # draws
+_FOR_NO_SPREAD, _FOR_SCORES = 500, 800  # draws
 
 
 def _other_settings(priors: Priors) -> dict[str, Priors]:
@@ -82,20 +84,31 @@ def under_other_priors(solution: Solution) -> dict[str, Marginals]:
     return variants | _most_telling_shift(found, further) if further and isinstance(found, Draws) else variants
 
 
-def without_pulsars(solution: Solution, rows: list[int]) -> list[Marginals]:
-    """The posterior with each of these pulsars left out in turn."""
+def without_pulsars(solution: Solution, rows: list[int]) -> tuple[list[Marginals], Floats]:
+    """The posterior with each of these pulsars left out in turn, and every pulsar's part in the evidence Z:
+
+    ln Z − ln Z(without m) = −ln ⟨1/L_m⟩, over the posterior.
+    """
     nodes, population, found = solution.nodes, solution.population, solution.found
+    if nodes.pulsars == 1:
+        return [], np.array([found.log_evidence])
+
+    @functools.cache
+    def solved_again(row: int) -> Grid | Draws:
+        others = [m for m in range(nodes.pulsars) if m != row]
+        return posterior_of(compress(nodes.take(others), population.priors), population.take(others), _EFFECTIVE)
+
     variants: list[Marginals | None] = [None] * len(rows)
     if rows and isinstance(found, Draws):
         own = each_log_likelihood(compress(nodes.take(rows), population.priors), population.take(rows), found.hyper)
         variants = [_reweighted(found, -levels) for levels in own]
-
-    def solved_again(row: int) -> Marginals:
-        others = [m for m in range(nodes.pulsars) if m != row]
-        components = compress(nodes.take(others), population.priors)
-        return posterior_of(components, population.take(others), _EFFECTIVE).marginals()
-
-    return [variant or solved_again(row) for variant, row in zip(variants, rows, strict=True)]
+    log_scores = np.empty(nodes.pulsars)
+    for row, levels in enumerate(solution.log_likelihoods(found.draw(_FOR_SCORES, np.random.default_rng(0)))):
+        if effective_count(special.softmax(-levels)) > _EFFECTIVE:
+            log_scores[row] = -special.logsumexp(-levels, b=1 / levels.size)
+        else:
+            log_scores[row] = found.log_evidence - solved_again(row).log_evidence
+    return [variant or solved_again(row).marginals() for variant, row in zip(variants, rows, strict=True)], log_scores
 
 
 def allows_no_spread(solution: Solution) -> bool:

@@ -19,23 +19,23 @@ from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.physics.spindown import spin_down_ellipticity
-from raybrake.population.model import Gaussian, PopulationModel
-from raybrake.population.two_torques import INDEX_SCATTER, beside_a_dipole
+from raybrake.population.two_torques import INDEX_SCATTER, BesideADipole
 
 
-class Waves(PopulationModel):
+class Waves(BesideADipole):
+    other_index = 5.0
     priors: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "ellipticity": stats.lognorm(4.2, scale=1e-5),
         "ellipticity_scatter": stats.lognorm(0.7, scale=0.7),  # in ln ε
         "index_scatter": INDEX_SCATTER,
     }
 
-    def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
-        log_odds = 2 * np.log(theta["ellipticity"] / spin_down_ellipticity(pulsars["nu_hz"], pulsars["nudot_hz_s"]))
-        return beside_a_dipole(5.0, log_odds, 2 * theta["ellipticity_scatter"], theta["index_scatter"])
+    def log_odds(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        mean = 2 * np.log(theta["ellipticity"] / spin_down_ellipticity(pulsars["nu_hz"], pulsars["nudot_hz_s"]))
+        return mean, 2 * theta["ellipticity_scatter"]
 
     def each_pulsar(self, n: Floats, pulsars: Mapping[str, Floats]) -> dict[str, Floats]:
-        share = np.clip((n - 3) / 2, 0, 1)
+        share = (n - 3) / 2
         return {"ellipticity": np.sqrt(share) * spin_down_ellipticity(pulsars["nu_hz"], pulsars["nudot_hz_s"])}
 
     def second_index(self, n: Floats) -> Floats:

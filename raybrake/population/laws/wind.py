@@ -19,8 +19,7 @@ from scipy import special, stats
 
 from raybrake.compiled import Floats
 from raybrake.physics.spindown import spin_down_power
-from raybrake.population.model import Gaussian, PopulationModel
-from raybrake.population.two_torques import INDEX_SCATTER, beside_a_dipole
+from raybrake.population.two_torques import INDEX_SCATTER, BesideADipole
 
 REFERENCE_POWER = 1e37  # erg/s
 
@@ -29,7 +28,8 @@ def decades_of_power(pulsars: Mapping[str, Floats]) -> Floats:
     return np.log10(spin_down_power(pulsars["nu_hz"], pulsars["nudot_hz_s"]) / REFERENCE_POWER)
 
 
-class Wind(PopulationModel):
+class Wind(BesideADipole):
+    other_index = 1.0
     priors: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "wind_share": stats.johnsonsb(0, 1 / 1.7),  # its log odds are N(0, 1.7²)
         "wind_slope": stats.norm(0, 1),
@@ -37,12 +37,12 @@ class Wind(PopulationModel):
         "index_scatter": INDEX_SCATTER,
     }
 
-    def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
-        log_odds = special.logit(theta["wind_share"]) + theta["wind_slope"] * decades_of_power(pulsars)
-        return beside_a_dipole(1.0, log_odds, theta["wind_scatter"], theta["index_scatter"])
+    def log_odds(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+        mean = special.logit(theta["wind_share"]) + theta["wind_slope"] * decades_of_power(pulsars)
+        return mean, theta["wind_scatter"]
 
     def each_pulsar(self, n: Floats, pulsars: Mapping[str, Floats]) -> dict[str, Floats]:
-        return {"wind_share": np.clip((3 - n) / 2, 0, 1)}
+        return {"wind_share": (3 - n) / 2}
 
     def second_index(self, n: Floats) -> Floats:
         return n * (2 * n - 1) + (3 - n) * (n - 1)

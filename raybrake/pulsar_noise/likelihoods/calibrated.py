@@ -5,20 +5,18 @@ S has the distribution of a sum of squared Gaussians, one for each mode of the r
 the secular residual among them. `brownian/rms.py` gives its density.
 """
 
-import math
-
 import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.brownian import residual_power
+from raybrake.physics.expected_noise import CUBIC_PER_RMS
 from raybrake.probability.nodes import LN_CHI_STEP, Choices, Likelihood, Nodes
 from raybrake.pulsar_noise.brownian.rms import RmsModel, log_rms_density, red_spectrum
 from raybrake.pulsar_noise.secular import secular_terms
 
 _FAR_OUTSIDE = 100.0  # times the χ² that would scatter n_meas back into the prior's range: the nodes reach that far
 _LOWEST_FLOOR = 1e-8  # of S², as a lower white floor would only cost precision
-_CUBIC_ERROR = 120 * math.sqrt(7)  # Δν̈ T³ √N / (ν σ) for many even epochs
 _USUAL_TOAS = 100  # where a table does not say: the fit warns of the guess
 _GUESSED_DOF, _GUESSED_DOF_WITHOUT_COUNT = 20, 4  # so few degrees of freedom leave a guessed floor loose
 
@@ -26,26 +24,19 @@ _GUESSED_DOF, _GUESSED_DOF_WITHOUT_COUNT = 20, 4  # so few degrees of freedom le
 def white_floor(measurements: Measurements) -> tuple[Floats, Floats, Floats]:
     """The rms TOA error, the number of TOAs, and the share of them that counts when errors are unequal."""
     rms = measurements["s_meas_s"]
-    toas = measurements.get("n_toa", _USUAL_TOAS).astype(float)
-    if "toa_err_s" not in measurements.columns:
-        # Δn fixes σ/√N.
-        error = (
-            measurements["n_meas_err"]
-            * measurements["nudot_hz_s"] ** 2
-            / measurements["nu_hz"] ** 2
-            * measurements.span**3
-        )
-        error = np.clip(error * np.sqrt(toas) / _CUBIC_ERROR, 1e-6 * rms, rms)
-        return (
-            error,
-            toas,
-            (_GUESSED_DOF if "n_toa" in measurements.columns else _GUESSED_DOF_WITHOUT_COUNT)
-            / np.maximum(toas, _GUESSED_DOF),
-        )
-    error = measurements["toa_err_s"]
+    toas, error = measurements.filled("n_toa", _USUAL_TOAS), measurements.get("toa_err_s", np.nan)
     # ΔS grows with Σσ⁴, and takes this value when all errors are equal.
     equal = error**2 * (rms**2 + error**2 / 2) / (rms**2 + error**2) / toas
-    return error, toas, equal / np.maximum(measurements.get("s_meas_err_s", 0.0) ** 2, equal)
+    share = equal / np.maximum(measurements.filled("s_meas_err_s", 0.0) ** 2, equal)
+    if not (is_guessed := np.isnan(error)).any():
+        return error, toas, share
+    # Δn fixes σ/√N.
+    guess = (
+        measurements["n_meas_err"] * (measurements["nudot_hz_s"] / measurements["nu_hz"]) ** 2 * measurements.span**3
+    )
+    guess = np.clip(guess * np.sqrt(toas) / CUBIC_PER_RMS, 1e-6 * rms, rms)
+    dof = np.where(np.isnan(measurements.get("n_toa", np.nan)), _GUESSED_DOF_WITHOUT_COUNT, _GUESSED_DOF)
+    return np.where(is_guessed, guess, error), toas, np.where(is_guessed, dof / np.maximum(toas, _GUESSED_DOF), share)
 
 
 def tabulate(measurements: Measurements, choices: Choices) -> Nodes:

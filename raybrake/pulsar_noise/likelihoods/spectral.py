@@ -1,6 +1,6 @@
 """The likelihood of the residuals under a red spectrum of free shape, with outliers and glitches.
 
-`pulsar_noise/spectral` does the work for each pulsar. Here its nodes get their prior, and ν̈ becomes n.
+`pulsar_noise/state_space` does the work for each pulsar. Here its nodes get their prior, and ν̈ becomes n.
 """
 
 import math
@@ -15,8 +15,8 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.probability.nodes import Choices, Likelihood, Nodes
 from raybrake.pulsar_noise.both_indices import with_long_term
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS, NodeSet, NoiseNodes
-from raybrake.pulsar_noise.spectral.fit import NoiseFit, fit_noise
-from raybrake.pulsar_noise.spectral.observed import observed
+from raybrake.pulsar_noise.state_space.fit import NoiseFit, fit_noise
+from raybrake.pulsar_noise.state_space.observed import observed
 
 _LN_WIDTH_BIN, _MOST_CLUSTERS = 0.9, 8  # these widen a long-term interval by up to a tenth
 

@@ -12,7 +12,7 @@ from tests.helpers import DATA, needs_data
 
 
 def learned(table, **settings):
-    return raybrake.fit(table, engine="quadrature", noise_prior="learned", draws=100, **settings).summary
+    return raybrake.fit(table, paper=True, engine="quadrature", noise_prior="learned", draws=100, **settings).summary
 
 
 @pytest.mark.parametrize("likelihood", ["calibrated", "spectral"])
@@ -72,6 +72,5 @@ def test_on_real_pulsars_the_floor_of_chi_stops_mattering():
     priors = [PRESETS["wide"].model_copy(update={"chi_min": floor}) for floor in (1e-30, 1e-25)]
     low, high = (learned(table, priors=each)["sigma_pl"]["q95"] for each in priors)
     assert low == pytest.approx(high, rel=0.1)
-    assert "--noise-prior learned" in " ".join(
-        raybrake.fit(table, engine="quadrature", priors="wide").summary["warnings"]
-    )
+    fixed = raybrake.fit(table, engine="quadrature", priors="wide", paper=True)
+    assert "--noise-prior learned" in " ".join(fixed.summary["warnings"])

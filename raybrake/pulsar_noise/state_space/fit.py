@@ -1,0 +1,173 @@
+"""Everything that one pulsar's data say of its ν̈ and its noise.
+
+1. Build the state-space model (`model.py`), whose filter gives ln L and a Gaussian in ν̈ (`kalman.py`).
+2. Sample its parameters, glitches and outliers (`sampler.py`), until the chains agree (`converge.py`).
+3. Spread the draws over χ, which gives the nodes for the population (`nodes.py`).
+4. Draw whole spin histories (`paths.py`), and read the glitches' steps and ν̇(t) off them.
+5. If it glitches, fit the cycle of its glitches, which gives the long-term index (`cycles/`).
+"""
+
+import math
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from raybrake.compiled import Floats
+from raybrake.files.columns import DAY
+from raybrake.physics.glitch import Glitch
+from raybrake.probability.priors import Priors
+from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
+from raybrake.pulsar_noise.state_space import evidence, findings
+from raybrake.pulsar_noise.state_space.converge import sample
+from raybrake.pulsar_noise.state_space.cycles.fit import LN_CHI_STEP, CycleFit, PhaseData, fit_cycles
+from raybrake.pulsar_noise.state_space.findings import RedSpectrum, Series, SpinCurve, White
+from raybrake.pulsar_noise.state_space.glitch_steps import (
+    FoundGlitch,
+    Stretches,
+    is_recovery,
+    jumps,
+    measured_glitches,
+    stretches,
+)
+from raybrake.pulsar_noise.state_space.model import Model
+from raybrake.pulsar_noise.state_space.observed import Observed
+from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.posterior import Cycle, NoisePosterior
+from raybrake.pulsar_noise.state_space.system import NUDOT
+from raybrake.registry import NOISE_PARTS
+
+_KEPT_DRAWS = 256
+PATH_DRAWS = 64  # each gives two paths, which place a mean far better than its error, and that error to a tenth
+_DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
+
+
+class NoiseFit(NamedTuple):
+    """`to_index` is ν/ν̇² for the mean `nudot` of the span, and `step` the nodes' spacing in ln χ.
+
+    `log_bayes` is for each part, and `facts` are the parts' own. `glitches` are those that are listed or likely,
+    and `candidate` is the best of any more. `second_index` has the quantiles of m. `miscount_epoch` is NaN unless
+    pulses may have been miscounted.
+    """
+
+    nodes: NoiseNodes
+    step: float
+    to_index: float
+    log_bayes_red: float
+    log_bayes: dict[str, float]
+    facts: dict[str, float]
+    spectrum: RedSpectrum
+    efac: float
+    equad: float
+    jitter: Floats
+    glitches: list[FoundGlitch]
+    candidate: FoundGlitch | None
+    p_glitch: float
+    series: Series
+    spin_curve: SpinCurve
+    miscount_epoch: float
+    nudot: float
+    stretches: Stretches
+    converged: bool
+    second_index: Floats
+    cycle: CycleFit | None
+    posterior: NoisePosterior
+
+    @property
+    def has_long_term(self) -> bool:
+        """With no glitch it is the index that is measured. With one, it takes a cycle."""
+        return self.cycle is not None or not self.glitches
+
+    def node_set(self, target: int = BETWEEN) -> NodeSet:
+        """The nodes that know this index best. Those of a cycle hold both, with their covariance."""
+        if target == LONG_TERM and self.cycle is not None:
+            return NodeSet(self.cycle.nodes, LN_CHI_STEP, self.to_index, has_cycle=True)
+        nodes = self.nodes if self.has_long_term else self.nodes.without_long_term(self.to_index)
+        return NodeSet(nodes, self.step, self.to_index, has_cycle=False)
+
+    @property
+    def unlisted(self) -> list[FoundGlitch]:
+        return [glitch for glitch in self.glitches if not math.isnan(glitch.log_bayes)]
+
+    @property
+    def best_glitch(self) -> FoundGlitch | None:
+        return max(self.unlisted, key=lambda glitch: glitch.log_bayes, default=self.candidate)
+
+
+def _moments(cycle: CycleFit, priors: Priors) -> Cycle:
+    nodes, weights = cycle.nodes, special.softmax(cycle.nodes.log_posterior(priors))
+    means = np.array([nodes.nuddot[:, LONG_TERM], nodes.nuddot[:, BETWEEN] - nodes.nuddot[:, LONG_TERM]])
+    variances = np.array([nodes.variance[:, LONG_TERM], abs(nodes.variance.sum(axis=1) - 2 * nodes.covariance)])
+    mean = means @ weights
+    sd = np.sqrt((variances + (means - mean[:, None]) ** 2) @ weights)
+    return Cycle(mean[0], sd[0], mean[1], sd[1])
+
+
+def _miscount_epoch(pulsar: Observed, white: White, glitches: list[FoundGlitch]) -> float:
+    """Where a TOA lies far from the phase that the others predict, or an unlisted glitch adds turns within its gap."""
+    if not pulsar.has_phase:
+        return math.nan
+    unlisted, is_toa = [each for each in glitches if not math.isnan(each.log_bayes)], pulsar.epochs.order == 0
+    epochs = np.array([each.epoch for each in unlisted])
+    slips = np.diff(pulsar.t)[np.searchsorted(pulsar.t, epochs) - 1] * [each.size for each in unlisted]
+    turns = pulsar.nu * abs(np.append(white.miss[is_toa], slips))
+    return float(np.append(pulsar.t[is_toa], epochs)[turns.argmax()]) if turns.max() > _DOUBTFUL_TURNS else math.nan
+
+
+def _at_fitted_size(model: Model, row: int, glitch: FoundGlitch, nudot: float) -> Glitch:
+    steps = {"nu_step": glitch.size * model.pulsar.nu, "nudot_step": np.nan_to_num(glitch.nudot_size) * nudot}
+    return model.glitches.listed.get(row, Glitch(glitch.epoch))._replace(**steps)
+
+
+@np.errstate(all="ignore")  # a proposal may be absurd, and is then rejected
+def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
+    model, rng = Model(pulsar, priors), np.random.default_rng(seed)
+    found = sample(model, rng)
+    seen = evidence.glitches_seen(model, found.draws)
+    candidate = evidence.further_glitch(model, found.draws, seen)
+    names = {*NOISE_PARTS, *(part.name for part in (model.own.parts if model.own else ()))}
+    log_bayes = evidence.parts_log_bayes(model, found.draws, names, bool(seen))
+
+    kept = evidence.with_glitches_in_place(found.draws.evenly(_KEPT_DRAWS), seen)
+    few, epochs = kept.evenly(PATH_DRAWS), model.glitches.epochs[[each.row for each in seen]]
+    paths = Paths(model, few, rng)
+    series, white = findings.residuals(paths, few)
+    spin_curve, nudot = findings.spin_curve(paths, epochs)
+    glitches = measured_glitches(paths, seen, nudot, log_bayes.get("slow_recovery", -math.inf) > 0) if seen else []
+    is_own = [not is_recovery(each, glitches, priors.cycle_transient_days * DAY) for each in glitches]
+    seen, glitches, epochs = list(compress(seen, is_own)), list(compress(glitches, is_own)), epochs[is_own]
+
+    design = model.design
+    phase = design.y + design.known(pulsar.epochs) + series.timing
+    cycle = None
+    if seen:
+        step = np.sqrt(np.mean([jumps(paths, each.row).lasting[NUDOT] ** 2 for each in seen])) * pulsar.nu / abs(nudot)
+        data = PhaseData(phase, white.variance, design.timing[design.is_flat_timing], nudot, step)
+        cycle = fit_cycles(pulsar, data, epochs, np.array([each.size for each in glitches]), priors, rng)
+    fitted = [_at_fitted_size(model, each.row, glitch, nudot) for each, glitch in zip(seen, glitches, strict=True)]
+    return NoiseFit(
+        nodes=found.nodes,
+        step=found.step,
+        to_index=pulsar.nu / nudot**2,
+        log_bayes_red=evidence.red_log_bayes(model, found),
+        log_bayes=log_bayes,
+        facts=findings.part_facts(model, found.draws),
+        spectrum=findings.red_spectrum(model, found.draws),
+        efac=white.efac,
+        equad=white.equad,
+        jitter=white.jitter,
+        glitches=glitches,
+        candidate=candidate
+        and FoundGlitch(model.glitches.epochs[candidate.row], candidate.log_bayes, candidate.probability),
+        p_glitch=float(found.draws.glitches[~model.glitches.is_listed].any(axis=0).mean()),
+        series=series,
+        spin_curve=spin_curve,
+        miscount_epoch=_miscount_epoch(pulsar, white, glitches),
+        nudot=nudot,
+        stretches=stretches(model, few, seen, phase, white.variance, rng),
+        converged=found.converged,
+        second_index=findings.second_index(model, found.draws.evenly(_KEPT_DRAWS), nudot),
+        cycle=cycle,
+        posterior=NoisePosterior.of(model, kept, fitted, nudot, cycle and _moments(cycle, priors)),
+    )

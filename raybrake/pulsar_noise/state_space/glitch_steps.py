@@ -1,0 +1,174 @@
+"""Each glitch's epoch and steps, and the index in each stretch between glitches."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats
+from raybrake.physics.curves import Epochs, monomial, pseudo_inverse, whole_glitch
+from raybrake.physics.glitch import Glitch
+from raybrake.probability.densities import QUANTILES
+from raybrake.pulsar_noise.state_space.design import without_quick_recoveries
+from raybrake.pulsar_noise.state_space.evidence import Seen
+from raybrake.pulsar_noise.state_space.model import Model
+from raybrake.pulsar_noise.state_space.observed import Observed
+from raybrake.pulsar_noise.state_space.part import Draws
+from raybrake.pulsar_noise.state_space.parts.glitches import LASTING
+from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
+
+_MEASURED = 3.0  # sigmas, from which a recovery has a timescale
+_MEASURED_NUDOT = 0.1  # the relative error up to which a local ν̇ serves better than the span's mean
+_UNMEASURED = 0.2  # of the prior's width: a listed glitch's Δν̇ with a larger error is not given
+_FAR_LARGER = 8.0
+_FEWEST_VISITS = (5, 4, 3, 1)  # between two glitches, to measure ν̈ there from TOAs, and from values of ν, ν̇ and ν̈
+
+
+class FoundGlitch(NamedTuple):
+    """Δν/ν, Δν̇/ν̇, and the part of that which comes back over years, with their standard deviations.
+
+    Recoveries of under a year are only in the `whole_size`. `log_bayes` is NaN for a listed glitch.
+    """
+
+    epoch: float
+    log_bayes: float
+    probability: float = 1.0
+    size: float = math.nan
+    size_error: float = math.nan
+    nudot_size: float = math.nan
+    nudot_size_error: float = math.nan
+    slow_size: float = math.nan
+    slow_size_error: float = math.nan
+    slow_timescale: float = math.nan
+    whole_size: float = math.nan
+    whole_size_error: float = math.nan
+
+
+class Stretches(NamedTuple):
+    """`edges` count from mid-span. `n`, shaped (stretch, quantile), is empty where the span is one stretch.
+
+    `observed`, shaped (stretch, 2), is the n of a plain cubic fit, with its formal error.
+    """
+
+    edges: Floats
+    n: Floats
+    observed: Floats
+
+
+class Jumps(NamedTuple):
+    """Draws of what a glitch adds at once to y and its three derivatives, shaped (derivative, draw).
+
+    `lasting` is with the recoveries of years, and `slow` is the fitted ones of those alone.
+    """
+
+    lasting: Floats
+    quick: Floats
+    slow: Floats
+
+
+def jumps(paths: Paths, row: int) -> Jumps:
+    glitches, nu = paths.model.glitches, paths.pulsar.nu
+    listed = glitches.listed.get(row, Glitch(glitches.epochs[row]))
+    at_once = Epochs(np.full(LASTING, listed.epoch), np.arange(LASTING))
+    of_lasting = whole_glitch(at_once, without_quick_recoveries(listed), nu)[:, None]
+    is_slow = glitches.is_counted & (np.arange(len(glitches.kinds)) >= LASTING)
+    return Jumps(
+        lasting=of_lasting + paths.of_glitch(row, at_once, glitches.is_counted),
+        quick=whole_glitch(at_once, listed, nu)[:, None]
+        - of_lasting
+        + paths.of_glitch(row, at_once, ~glitches.is_counted),
+        slow=paths.of_glitch(row, at_once, is_slow),
+    )
+
+
+def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slow_recovery: bool) -> list[FoundGlitch]:
+    """An unlisted glitch's epoch is where the phases before and after it meet. Δν̇ is a share of the ν̇ just before."""
+    pulsar, glitches, found = paths.pulsar, paths.model.glitches, []
+    for glitch, before in zip(seen, paths.nudot(glitches.epochs[[each.row for each in seen]] - 1.0), strict=True):
+        row, (lasting, quick, slow) = glitch.row, jumps(paths, glitch.row)
+        nudot = before.mean() if before.std() < _MEASURED_NUDOT * abs(before.mean()) else mean_nudot
+        epoch = middle = glitches.epochs[row]
+        if not glitches.is_listed[row]:
+            meeting = middle - lasting[PHASE].mean() / (lasting[NU] + quick[NU]).mean()
+            epoch = np.clip(meeting, pulsar.t[row - 1] + 1.0, pulsar.t[row])
+        size = lasting[NU] + lasting[NUDOT] * (epoch - middle)
+        nudot_size, slow_size = lasting[NUDOT] * pulsar.nu / nudot, slow[NUDOT] * pulsar.nu / nudot
+        if glitches.is_listed[row] and lasting[NUDOT].var() > _UNMEASURED**2 * glitches.sizes.variance[row, -1, NUDOT]:
+            nudot_size = nudot_size * math.nan
+        step, climb = slow[[NUDOT, SPIN]].mean(axis=1)
+        has_timescale = has_slow_recovery and abs(step) > _MEASURED * slow[NUDOT].std() and step * climb < 0
+        slow_size = slow_size if has_slow_recovery else slow_size * math.nan
+        found.append(
+            FoundGlitch(
+                epoch=float(epoch),
+                log_bayes=glitch.log_bayes,
+                probability=glitch.probability,
+                size=size.mean(),
+                size_error=size.std(),
+                nudot_size=nudot_size.mean(),
+                nudot_size_error=nudot_size.std(),
+                slow_size=slow_size.mean(),
+                slow_size_error=slow_size.std(),
+                slow_timescale=-step / climb if has_timescale else math.nan,
+                whole_size=(size + quick[NU]).mean(),
+                whole_size_error=(size + quick[NU]).std(),
+            )
+        )
+    return found
+
+
+def is_recovery(glitch: FoundGlitch, others: list[FoundGlitch], transient: float) -> bool:
+    """An unlisted step soon after a far larger glitch cannot be told from the shape of that one's recovery."""
+    recent = [abs(each.whole_size) for each in others if 0 < glitch.epoch - each.epoch < transient]
+    return not math.isnan(glitch.log_bayes) and max(recent, default=0.0) > _FAR_LARGER * abs(glitch.whole_size)
+
+
+def is_measured(pulsar: Observed, edges: Floats) -> np.ndarray:
+    """Whether each stretch between two edges has the data to measure its ν̈."""
+    return np.asarray(np.histogram(pulsar.visit_times, edges)[0] >= _FEWEST_VISITS[pulsar.epochs.order.max()])
+
+
+def _observed_index(pulsar: Observed, y: Floats, variance: Floats, start: float, end: float) -> tuple[float, float]:
+    """From a cubic fit to one stretch, under white noise alone."""
+    rows = (start <= pulsar.t) & ((pulsar.t < end) | (end == pulsar.t[-1]))
+    epochs, weights = Epochs(pulsar.t[rows] - (start + end) / 2, pulsar.epochs.order[rows]), variance[rows] ** -0.5
+    if rows.sum() < 2:
+        return np.nan, np.nan
+    inverse, is_determined = pseudo_inverse(np.array([monomial(epochs, k) * weights for k in (3, 2, 1, 0)]))
+    if not is_determined[:2].all():
+        return np.nan, np.nan
+    cubic, quadratic, linear = inverse[:3] @ (y[rows] * weights)
+    to_index = (1 + linear) / quadratic**2
+    return cubic * to_index, np.linalg.norm(inverse[0]) * to_index
+
+
+def _with_free_stretches(model: Model, draws: Draws, rows: list[int], rng: np.random.Generator) -> Paths:
+    """With a step in ν̈ at each of these glitches that is as good as free."""
+    pulsar, sizes = model.pulsar, model.glitches.sizes
+    model.glitches.sizes = sizes._replace(listed=sizes.listed.copy())
+    model.glitches.sizes.listed[rows, SPIN] += (pulsar.nudot / pulsar.nu * (len(rows) + 1) / pulsar.span) ** 2
+    paths = Paths(model, draws, rng)
+    model.glitches.sizes = sizes
+    return paths
+
+
+def stretches(
+    model: Model, draws: Draws, seen: list[Seen], y: Floats, variance: Floats, rng: np.random.Generator
+) -> Stretches:
+    """n in each stretch, from its own ν, ν̇ and ν̈. The others tell it only the noise. With too few data it is NaN.
+
+    `y` is the star's whole phase, and `variance` its white noise.
+    """
+    pulsar, rows = model.pulsar, [glitch.row for glitch in seen]
+    edges = np.array([pulsar.t[0], *model.glitches.epochs[rows], pulsar.t[-1]])
+    observed = np.array([_observed_index(pulsar, y, variance, *ends) for ends in itertools.pairwise(edges)])
+    if not seen:
+        return Stretches(edges, np.empty((0, len(QUANTILES))), observed)
+    measured, middles = is_measured(pulsar, edges), (edges[1:] + edges[:-1]) / 2
+    paths = _with_free_stretches(model, draws, [row for row, own in zip(rows, measured[1:], strict=True) if own], rng)
+    nuddot = pulsar.nu * np.diff(paths.climb(edges), axis=0) / np.maximum(np.diff(edges), 1.0)[:, None]
+    to_index = (pulsar.nu + pulsar.nudot * middles) / paths.nudot(middles).mean(axis=1) ** 2
+    n = np.quantile(nuddot, QUANTILES, axis=1).T * to_index[:, None]
+    return Stretches(edges, np.where(measured[:, None], n, np.nan), observed)

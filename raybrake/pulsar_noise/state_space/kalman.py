@@ -1,0 +1,171 @@
+"""The Kalman filter, for LANES sets of parameters at once, in time linear in the data.
+
+The columns of X pass through it beside the data (de Jong 1991, Annals of Statistics 19, 1073). That whitens them all
+alike, and least squares on the whitened rows then marginalises θ exactly.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats, bare_kernel, kernel
+from raybrake.pulsar_noise.state_space import lanes
+from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, spread, upto, view
+from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, SPIN, VARYING_STATES, System, Variances
+from raybrake.pulsar_noise.state_space.transition import add_noise, advance, count_states, load_step
+
+ROUNDING = 1e-15  # of each variance is added to it, so that rounding can only add noise
+
+
+class Filtered(NamedTuple):
+    """What the filter leaves, with a last axis of lanes. A *series* is a column of X or, after those, a set of data."""
+
+    weights: Floats  # (datum): one over the variance of its prediction's error
+    gains: Floats  # (datum, state)
+    misses: Floats  # (datum, series): by how much the prediction misses
+    norms: Floats  # (series): the weighted sum of its squared misses, less what the columns before it explain
+    overlaps: Floats  # (column, series): how much of that column each later series holds
+    left: Floats  # (series): the last datum's misses, less what the columns explain
+    unexplained: Floats  # (1): the variance of the last datum's state
+    covariance: Floats  # (state, state): P
+    means: Floats  # (series, state)
+    step: Floats  # (state, 5)
+
+    @classmethod
+    def of(cls, system: System, sets_of_data: int = 1) -> "Filtered":
+        (count, columns), states = system.columns.shape, system.steps.shape[1] + VARYING_STATES
+        series = columns + sets_of_data
+        shapes = (count,), (count, states), (count, series), (series,), (columns, series), (series,), (1,)
+        work = (states, states), (series, states), (states, LOADING + 1)
+        return cls(*(lanes.zeros(*shape) for shape in (*shapes, *work)))
+
+
+class Result(NamedTuple):
+    """ln L with θ marginalised, less a constant, and the wanted quantity's Gaussian. Shaped (set of data, lane)."""
+
+    log_likelihood: Floats
+    mean: Floats
+    variance: Floats
+
+
+@bare_kernel
+def _predict(covariance: Lanes, step: Lanes, gap: float, states: int) -> None:
+    """P ← F P Fᵀ, in the lower triangle."""
+    advance(covariance, states, step, gap, states)
+    advance(covariance.T, SPIN, step, gap, states)
+    for i in upto(SPIN, states):
+        for j in upto(SPIN, i + 1):
+            covariance[i, j] *= step[i, DECAY]
+
+
+@bare_kernel
+def _add_glitch(covariance: Lanes, means: Lanes, system: System, variances: Variances, t: int) -> None:
+    """P ← P + Σ variance · kick kickᵀ. The mean step in ν moves the data's state, and not the columns'."""
+    kicks, strengths = system.glitch_kicks, view(variances.glitch)
+    for kind in range(kicks.shape[1]):
+        for i in range(kicks.shape[2]):
+            if kicks[t, kind, i]:
+                scaled = strengths[t, kind] * kicks[t, kind, i]
+                for j in upto(0, i + 1):
+                    covariance[i, j] += scaled * kicks[t, kind, j]
+    for series in range(system.columns.shape[1], len(means)):
+        for i in range(SPIN):
+            means[series, i] += view(variances.glitch_mean)[t] * kicks[t, NU, i]
+
+
+@bare_kernel
+def _condition(system: System, variances: Variances, found: Filtered, t: int, states: int) -> None:
+    """weight = 1/(hᵀ P h + white),    gain = weight · P h,    P ← P − gain gainᵀ/weight."""
+    covariance, step, gains = view(found.covariance), view(found.step), view(found.gains)
+    for i in upto(0, states):
+        covariance[i, i] *= 1.0 + ROUNDING
+        tie = spread(0.0)
+        for j in system.seen:
+            if j < states:
+                tie += covariance[max(i, j), min(i, j)] * step[j, LOADING]
+        gains[t, i] = tie
+    unexplained = spread(0.0)
+    for j in system.seen:
+        if j < states:
+            unexplained += step[j, LOADING] * gains[t, j]
+    weight = 1.0 / (unexplained + view(variances.white)[t])
+    for i in upto(0, states):
+        tie = gains[t, i]
+        gains[t, i] = weight * tie
+        for j in upto(0, i + 1):
+            covariance[i, j] = covariance[j, i] = covariance[i, j] - tie * gains[t, j]
+    view(found.weights)[t], view(found.unexplained)[0] = weight, unexplained
+
+
+@bare_kernel
+def _correct(system: System, data: Lanes, found: Filtered, t: int, states: int) -> None:
+    """miss = y − h · mean,    mean ← mean + gain · miss, for each series."""
+    means, step, gains, columns = view(found.means), view(found.step), view(found.gains), system.columns.shape[1]
+    for series in upto(0, len(means)):
+        miss = spread(system.columns[t, series]) if series < columns else data[t, series - columns]
+        for j in system.seen:
+            if j < states:
+                miss -= step[j, LOADING] * means[series, j]
+        for i in upto(0, states):
+            means[series, i] += gains[t, i] * miss
+        view(found.misses)[t, series] = view(found.left)[series] = miss
+
+
+@bare_kernel
+def _regress(found: Filtered, t: int) -> None:
+    """Add one row to the least squares, by rotations without square roots (Gentleman 1973, IMA J. Appl. Math. 12, 329).
+
+    Normal equations would square the data, and so lose all their digits where the noise is 10⁸ times the errors.
+    """
+    left, norms, overlaps, weight = view(found.left), view(found.norms), view(found.overlaps), view(found.weights)[t]
+    for column in upto(0, len(overlaps)):
+        own, before = left[column], norms[column]
+        norms[column] = before + weight * own * own
+        share = weight / norms[column]
+        weight = share * before
+        for series in upto(column + 1, len(left)):
+            left[series] -= own * overlaps[column, series]
+            overlaps[column, series] += share * own * left[series]
+    for series in upto(len(overlaps), len(left)):
+        norms[series] += weight * left[series] * left[series]
+
+
+@bare_kernel
+def _filter(system: System, variances: Variances, data: Floats, found: Filtered) -> None:
+    covariance, means, step = view(found.covariance), view(found.means), view(found.step)
+    states = count_states(system, variances)
+    found.covariance[:], found.means[:], found.overlaps[:], found.norms[:] = 0.0, 0.0, 0.0, 0.0
+    for column in range(len(variances.precision)):
+        view(found.norms)[column] = view(variances.precision)[column]
+    for t in range(system.gaps.size):
+        load_step(step, system, variances, t, states)
+        _predict(covariance, step, system.gaps[t], states)
+        advance(means, len(means), step, system.gaps[t], states)
+        add_noise(covariance, system, variances, step, t, states)
+        if variances.has_glitch[t]:
+            _add_glitch(covariance, means, system, variances, t)
+        _condition(system, variances, found, t, states)
+        _correct(system, view(data), found, t, states)
+        _regress(found, t)
+
+
+@kernel
+def _summed(found: Filtered, precision: Floats, log_weights: Floats) -> tuple[Floats, Floats, Floats]:
+    columns = len(precision)
+    volume, variance = np.zeros(LANES), found.unexplained[0].copy()
+    for lane in range(LANES):
+        volume[lane] = log_weights[:-1, lane].sum()
+        for column in range(columns):
+            volume[lane] += math.log(precision[column, lane] / found.norms[column, lane])
+            variance[lane] += found.left[column, lane] ** 2 / found.norms[column, lane]
+    return np.fmax((volume - found.norms[columns:]) / 2, -np.inf), -found.left[columns:], variance
+
+
+def run_filter(system: System, variances: Variances, data: Floats, found: Filtered) -> Result:
+    """For `data` shaped (datum, set, lane). With each column's prior precision p, and its norm d,
+
+    2 ln L = Σ ln weight + Σ ln(p/d) − misfit.
+    """
+    _filter(system, variances, data, found)
+    return Result(*_summed(found, variances.precision, np.log(found.weights)))

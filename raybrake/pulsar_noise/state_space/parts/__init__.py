@@ -1,0 +1,1 @@
+"""The components of the noise. `model.py` lists them."""

@@ -1,0 +1,164 @@
+"""Each move, on its own, must leave the posterior as it is. Each test lists a small posterior in full."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from raybrake.probability.priors import ONE_POWER_LAW
+from raybrake.pulsar_noise.state_space import simulate
+from raybrake.pulsar_noise.state_space.fit import fit_noise
+from raybrake.pulsar_noise.state_space.model import Model, batches
+from raybrake.pulsar_noise.state_space.moves import parameters
+from raybrake.pulsar_noise.state_space.moves.chains import Chains
+from raybrake.pulsar_noise.state_space.moves.glitches import log_bayes_factors, move_glitch
+from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
+from raybrake.pulsar_noise.state_space.part import Draws
+from raybrake.pulsar_noise.state_space.parts import red, white
+from tests import made_up
+from tests.made_up import PRIORS
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the log of a zero prior
+
+
+def with_added(pulsar, seconds):
+    return dataclasses.replace(
+        pulsar, residuals=pulsar.residuals._replace(residual=pulsar.residuals.residual - seconds)
+    )
+
+
+def quiet_draws(model, count):
+    draws = model.plain_draws(count)
+    draws.values[red.LN_CHI] = np.log(3e-22)
+    return draws
+
+
+def assert_stays(model, states, log_prior, move, features, moves=3, chains=1600):
+    """Chains that start from the posterior must still be in it after some moves, and many must have moved."""
+    rng = np.random.default_rng(0)
+    weights = special.softmax(model.evaluate_all(states).log_likelihood + log_prior)
+    before, after = states.take(rng.choice(weights.size, chains, p=weights)), []
+    for batch in batches(before):
+        own = Chains(model, batch, rng)
+        for _ in range(moves):
+            move(own)
+        after.append(own.draws)
+    after, expected = features(Draws.join(after)), features(states) @ weights
+    error = np.sqrt(
+        ((features(states) - expected[:, None]) ** 2 @ weights)
+        * (1 / chains + weights @ weights * (states.values.std(axis=1).any()))
+    )
+    assert (after != features(before)).any(axis=0).mean() > 0.3
+    assert (abs(after.mean(axis=1) - expected) < 3.5 * error + 2 / chains).all()
+
+
+@pytest.mark.parametrize("has_glitch", [False, True])
+def test_the_move_of_the_glitches(has_glitch):
+    pulsar = made_up.pulsar(count=14, has_glitch=has_glitch)
+    pulsar = with_added(pulsar, 1e-10 * np.maximum(pulsar.t - pulsar.t[4], 0))
+    pulsar = dataclasses.replace(pulsar, no_glitch=((pulsar.t[0], pulsar.t[2]), (pulsar.t[7], pulsar.t[-1])))
+    if has_glitch:
+        listed = pulsar.model.glitches[0]._replace(nu_step=0.0, recoveries=())
+        pulsar = dataclasses.replace(pulsar, model=pulsar.model._replace(glitches=(listed,)))
+    model = Model(pulsar, PRIORS.model_copy(update={"glitch_rate": 3, "log10_glitch_max": -10.4}))
+    levels = np.array(list(itertools.product(range(3), repeat=5))).T
+    levels = levels[:, levels[-1] >= has_glitch]
+    states = quiet_draws(model, levels.shape[1])
+    states.glitches[3:8] = levels
+    number = [part.name for part in model.parts].index("relaxation")
+    states.present[number], states.values[model.rows_of(number)] = (
+        True,
+        [[1.0], [17.0]],
+    )  # which the proposal leaves out
+    unlisted, gaps = (levels > 0)[: 5 - has_glitch], np.diff(pulsar.t)[2 : 7 - has_glitch, None]
+    rate, count = stats.gamma(0.5, scale=3 / 0.5 / made_up.YEAR), unlisted.sum(axis=0)
+    rates = rate.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    of_count = np.log(np.mean(rates**count * np.exp(-rates * pulsar.span), axis=0))
+    log_prior = of_count + np.log(np.where(unlisted, gaps / 2, 1)).sum(axis=0)
+
+    def features(draws):
+        return np.vstack([draws.glitches[3:8] == k for k in (1, 2)]) * 1.0
+
+    assert_stays(model, states, log_prior, move_glitch, features, moves=12)
+
+
+def test_a_glitchs_bayes_factor_is_its_gain_in_likelihood():
+    pulsar = made_up.pulsar(count=30)
+    model = Model(with_added(pulsar, 1e-9 * np.maximum(pulsar.t, 0)), PRIORS)
+    draws = quiet_draws(model, 8)
+    without, quick = model.evaluate(draws).log_likelihood, log_bayes_factors(model)
+    gaps, levels = np.arange(3, 27, 3), np.array([1, 2, 3, 4, 5, 6, 8, 11])
+    draws.glitches[gaps, np.arange(8)] = levels
+    assert quick[gaps, levels - 1, 0] == pytest.approx(model.evaluate(draws).log_likelihood - without, abs=1e-3)
+
+
+def test_outliers_have_the_tails_of_a_cauchy_distribution():
+    misses, prior = np.geomspace(10, 1e8, 500)[:, None], Model(made_up.pulsar(), PRIORS).white.outlier_prior
+    ratios = stats.norm.pdf(misses, 0, white.OUTLIER_SCALES) @ prior / stats.cauchy.pdf(misses[:, 0])
+    assert ratios.mean() == pytest.approx(PRIORS.outlier_share, rel=0.03)
+    assert ratios.min() > 0.3 * ratios.max()  # the scales are far apart, so there is a ripple
+
+
+def test_the_move_of_the_outliers():
+    pulsar = made_up.pulsar("bands", 32)
+    model = Model(
+        with_added(pulsar, 3e-4 * np.isin(np.arange(32), (12, 14, 17))),
+        PRIORS.model_copy(update={"outlier_share": 0.4}),
+    )
+    sites = (0, 0, 0, 1), (12, 14, 17, 12)
+    model.white.may_be_outlier[:] = False
+    model.white.may_be_outlier[sites] = True
+    levels = np.array(list(itertools.product(range(5), repeat=4))).T  # the higher ones have no weight
+    states = quiet_draws(model, levels.shape[1])
+    states.outliers[sites] = levels
+    log_prior = np.log(model.white.outlier_prior)[levels].sum(axis=0)
+    assert_stays(
+        model,
+        states,
+        log_prior,
+        move_outliers,
+        lambda draws: np.vstack([draws.outliers[sites] == k for k in (1, 2)]) * 1.0,
+    )
+
+
+@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.REDRAW, parameters.BIRTH])
+def test_the_move_of_the_parameters(monkeypatch, kind):
+    """Many draws of the prior, weighted by their likelihood, stand for the whole posterior."""
+    monkeypatch.setattr(parameters, "_TURNS", (kind,))
+    pulsar, rng = made_up.pulsar(count=14), np.random.default_rng(1)
+    priors = PRIORS.model_copy(update={"log_chi_mean": -20.5, "log_chi_sd": 0.7, "p_switching": 0.4, "p_recovery": 0.4})
+    model = Model(with_added(pulsar, 4e-4 * np.sin(9 * pulsar.t / pulsar.span)), priors)
+    states = model.plain_draws(40_000)._replace(values=model.values_from_prior(rng, 40_000))
+    states.present[:] = rng.random(states.present.shape) < [[part.probability] for part in model.parts]
+    past, is_possible = states.take(np.arange(100)), [part.probability > 0 for part in model.parts]
+    past.values[red.LN_CHI] -= 1  # a poor tuning must do no harm
+
+    def features(draws):
+        middles = np.median(states.values, axis=1, keepdims=True)
+        is_high = (draws.values > middles) & draws.present.repeat(np.diff(model.first), axis=0)
+        return np.vstack([draws.present[is_possible], is_high]) * 1.0
+
+    assert_stays(model, states, 0.0, lambda chains: parameters.ParameterMove(chains, past)(12), features, moves=1)
+
+
+def test_draws_of_the_posterior_have_the_filters_gaussian():
+    model, rng = Model(made_up.pulsar("joined", 30, has_glitch=True), PRIORS), np.random.default_rng(0)
+    draws = quiet_draws(model, 8)
+    draws.values[:2], draws.present[:] = [[np.log(1e-19)], [7.0]], [[part.probability > 0] for part in model.parts]
+    _, mean, variance = model.evaluate(draws)
+    data = model.data[:, 0]
+    drawn = np.array(
+        [simulate.data_of(model, each) for _ in range(60) for each in simulate.from_posterior(model, data, rng)]
+    )
+    assert abs(drawn[:, :-1] - data[:-1]).max(axis=(0, 2)) / model.pulsar.residuals.error == pytest.approx(0, abs=0.01)
+    z = (drawn[:, -1] + model.design.offset - mean) / variance**0.5
+    assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.1)  # three standard errors of the second
+
+
+def test_a_seed_repeats_a_fit_exactly():
+    priors = PRIORS.model_copy(update=ONE_POWER_LAW)
+    first, again, other = (fit_noise(made_up.pulsar(), priors, seed).nodes.nuddot for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
