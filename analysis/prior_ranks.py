@@ -17,6 +17,7 @@ from raybrake.files.columns import YEAR
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.converge import sample
+from raybrake.pulsar_noise.state_space.findings import with_fourth_derivative_free
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
@@ -61,14 +62,15 @@ def ranks(seed):
     """Of the QUANTITIES, and whether the fit converged. Ties are broken at random."""
     rng = np.random.default_rng(seed)
     pulsar, truth, third, fourth = from_the_prior(without_data(seed % 3, rng), rng)
-    found = sample(Model(pulsar, PRIORS), rng)
+    found = sample(model := Model(pulsar, PRIORS), rng)
     lines, draws = found.lines, found.draws
-    of_fourth = Model(pulsar, PRIORS, wanted=SPIN + 1).evaluate_all(draws.evenly(256))
+    weights, of_fourth = with_fourth_derivative_free(model, draws.evenly(256))
+    chi_weights = special.softmax(found.nodes.log_posterior(PRIORS))
     excess = np.count_nonzero(draws.glitches, axis=0) - np.count_nonzero(truth.glitches)
     return (
         np.average(special.ndtr((third - lines.mean) / lines.variance**0.5), weights=lines.weight),
-        np.mean(special.ndtr((fourth - of_fourth.mean) / of_fourth.variance**0.5)),
-        np.mean(draws.values[LN_CHI] < truth.values[LN_CHI]),
+        weights @ special.ndtr((fourth - of_fourth.mean) / of_fourth.variance**0.5),
+        chi_weights @ np.clip((truth.values[LN_CHI] - found.nodes.ln_chi) / found.step + 0.5, 0, 1),
         np.mean(excess < 0) + rng.random() * np.mean(excess == 0),
         found.converged,
     )

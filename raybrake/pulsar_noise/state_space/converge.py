@@ -1,5 +1,6 @@
 """Run the chains until they agree and the ends of n's interval are steady, or to a bound on the work."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,12 @@ from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.nodes import Lattice, Lines, lines_through, merged
 from raybrake.pulsar_noise.state_space.part import Draws
-from raybrake.pulsar_noise.state_space.sampler import Sweeps, warmed_up
+from raybrake.pulsar_noise.state_space.sampler import Sweeps
+from raybrake.pulsar_noise.state_space.warm_up import WarmUp
 
-FEWEST_SWEEPS, MOST_SWEEPS = 16, 400  # after the warm-up
-MOST_FOR_STEADINESS = 80  # chains that agree stop here, even if an end lies in so long a tail that it is not steady
-STEADY = 0.035  # of the interval's width: the standard error of its ends at which the chains stop
+FEWEST_SWEEPS, MOST_SWEEPS = 44, 400  # after the warm-up. Fewer could miss a tail, and so look steady
+STEADY = 0.04  # of the interval's width: the standard error of its ends at which the chains stop
+PATIENCE = 60  # sweeps, after which that error may grow in proportion: an end in a long tail might never be steady
 AGREED = 0.05  # the largest standard error of a probability, at the ends and the median, for a fit to have converged
 
 
@@ -39,25 +41,31 @@ def _errors(lines: Lines, nodes: NoiseNodes, model: Model) -> tuple[float, float
     levels, chain = np.array(QUANTILES), lines.draw % LANES
     points = mixture_quantiles(levels, *mixture)
     below = special.ndtr((points[:, None] - lines.mean) / np.sqrt(lines.variance)) * lines.weight
-    of_chains = np.array([np.bincount(chain, each, LANES) for each in below]) / np.bincount(chain, lines.weight, LANES)
+    of_chains = np.array([np.bincount(chain, each) for each in below]) / np.bincount(chain, lines.weight)
     errors: Floats = of_chains.std(axis=1, ddof=1) / np.sqrt(LANES)
     lower, upper = (mixture_quantiles(np.clip(levels + sign * errors, 1e-3, 1 - 1e-3), *mixture) for sign in (-1, 1))
     return float((upper - lower)[[0, -1]].max() / 2 / np.ptp(points)), float(errors.max())
 
 
 def sample(model: Model, rng: np.random.Generator) -> Sample:
-    sweeps = warmed_up(model, rng)
-    if not np.isfinite(sweeps.chains.log_likelihood).all():
+    """It runs in stretches, and tunes the moves to all the draws before each."""
+    warm_up = WarmUp(model, rng)
+    warm_up.run()
+    if not np.isfinite(warm_up.chains.log_likelihood).all():
         raise InputError("no noise that the priors allow explains its residuals")
-    history = [sweeps() for _ in range(FEWEST_SWEEPS)]
-    lattice, lines = Lattice.suited_to(Draws.join(history), model.priors), list[Lines]()
+    fewest = max(FEWEST_SWEEPS, len(warm_up.history) * 2 // 3)  # chains that were slow to climb are slow to mix
+    history, lines, lattice = list[Draws](), list[Lines](), None
     while True:
-        for draws in history[len(lines) :]:
-            lines.append(lines_through(model, draws, lattice, LANES * len(lines)))
-        nodes = merged(Lines.join(lines), lattice, model.pulsar.nu, model.priors)
-        error, disagreement = _errors(Lines.join(lines), nodes, model)
-        is_steady = error < STEADY or len(history) >= MOST_FOR_STEADINESS
+        sweeps = Sweeps(warm_up.chains, Draws.join([warm_up.past, *history]))
+        more = len(history) // 3 if len(history) >= fewest else math.ceil(fewest / 4)
+        history += [sweeps() for _ in range(min(more, MOST_SWEEPS - len(history)))]
+        if len(history) < min(fewest, MOST_SWEEPS):
+            continue
+        lattice = lattice or Lattice.suited_to(Draws.join(history), model.priors)
+        lines += [lines_through(model, history[k], lattice, LANES * k) for k in range(len(lines), len(history))]
+        every_line = Lines.join(lines)
+        nodes = merged(every_line, lattice, model.pulsar.nu, model.priors)
+        error, disagreement = _errors(every_line, nodes, model)
+        is_steady = error < STEADY * max(len(history) / PATIENCE, 1.0)
         if (is_steady and disagreement < AGREED) or len(history) >= MOST_SWEEPS:
-            return Sample(Draws.join(history), Lines.join(lines), nodes, lattice.step, error, disagreement < AGREED)
-        sweeps = Sweeps(sweeps.chains, Draws.join(history))
-        history += [sweeps() for _ in range(min(len(history) // 3, MOST_SWEEPS - len(history)))]
+            return Sample(Draws.join(history), every_line, nodes, lattice.step, error, disagreement < AGREED)

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
 from raybrake.pulsar_noise.state_space.glitch_steps import is_measured
+from raybrake.pulsar_noise.state_space.kalman import Result
 from raybrake.pulsar_noise.state_space.model import Model, batches
 from raybrake.pulsar_noise.state_space.moves.outliers import prediction, probabilities
 from raybrake.pulsar_noise.state_space.part import Draws
@@ -141,13 +143,23 @@ def part_facts(model: Model, draws: Draws) -> dict[str, float]:
     return facts
 
 
+def with_fourth_derivative_free(model: Model, draws: Draws) -> tuple[Floats, Result]:
+    """Each draw's weight in the model that has a free ν⃛, and its Gaussian in the mean ν⃛/ν between glitches.
+
+    The draws' noise has had to explain any quartic, and so is too loud. The weights mend that. They are capped so that
+    no draw decides (Ionides 2008, J. Comput. Graph. Stat. 17, 295), which errs on the wide side.
+    """
+    free = Model(model.pulsar, model.priors, wanted=SPIN + 1).evaluate_all(draws)
+    weights = special.softmax(free.log_likelihood - model.evaluate_all(draws).log_likelihood)
+    weights = np.minimum(weights, weights.size**-0.5)
+    return weights / weights.sum(), free
+
+
 def second_index(model: Model, draws: Draws, nudot: float) -> Floats:
-    """The quantiles of m = ν² ν⃛/ν̇³, for the mean ν⃛ between glitches. The model is the same, with ν⃛ set free."""
-    pulsar = model.pulsar
-    if pulsar.t.size < len(model.design.flat_columns) + 2:
+    """The quantiles of m = ν² ν⃛/ν̇³."""
+    if model.pulsar.t.size < len(model.design.flat_columns) + 2:
         return np.full(len(QUANTILES), np.nan)
-    found, to_index = Model(pulsar, model.priors, wanted=SPIN + 1).evaluate_all(draws), (pulsar.nu / nudot) ** 3
-    weights = np.full(draws.count_of_draws, 1 / draws.count_of_draws)
+    (weights, found), to_index = with_fourth_derivative_free(model, draws), (model.pulsar.nu / nudot) ** 3
     return mixture_quantiles(
         np.array(QUANTILES), weights, found.mean * to_index, np.sqrt(found.variance) * abs(to_index)
     )

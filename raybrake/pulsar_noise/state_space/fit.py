@@ -1,7 +1,7 @@
 """Everything that one pulsar's data say of its ν̈ and its noise.
 
 1. Build the state-space model (`model.py`), whose filter gives ln L and a Gaussian in ν̈ (`kalman.py`).
-2. Sample its parameters, glitches and outliers (`sampler.py`), until the chains agree (`converge.py`).
+2. Warm up (`warm_up.py`). Sample its parameters, glitches and outliers (`sampler.py`) for long enough (`converge.py`).
 3. Spread the draws over χ, which gives the nodes for the population (`nodes.py`).
 4. Draw whole spin histories (`paths.py`), and read the glitches' steps and ν̇(t) off them.
 5. If it glitches, fit the cycle of its glitches, which gives the long-term index (`cycles/`).

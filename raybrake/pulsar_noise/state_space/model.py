@@ -1,6 +1,7 @@
 """One pulsar's model: from parameters, glitches and outliers to ln L, and a Gaussian in the mean ν̈ between glitches."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -84,6 +85,11 @@ class Model:
         self.smoothed = Smoothed.of(self.filtered)
         self.data = lanes.zeros(pulsar.t.size + 1, 1)
         self.data[:-1, 0], self.data[-1] = self.design.y[:, None], -self.design.offset
+
+    @cached_property
+    def prior_table(self) -> Floats:
+        """Rows of each parameter's low, high, mean, sd and log_mass."""
+        return np.array([(*each[1:], each.log_mass) for each in self.parameters]).T.copy()
 
     def rows_of(self, part: int) -> slice:
         return slice(self.first[part], self.first[part + 1])

@@ -20,27 +20,36 @@ from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, SLOPE
 
+_LANE = np.arange(LANES)
 _NEGLIGIBLE = 20.0  # in ln L
 _SAME = 0.03  # in ln L and in ln variance: quieter red noise than this changes nothing
 _STEPS = (0.125, 0.25, 0.5, 1.0)  # in ln χ
+_STRIDE = 2  # steps between the points of one line. Other lines fall between them
 _SLOPE_BIN, _LN_VARIANCE_BIN, _MEAN_BIN = 0.75, 0.5, 0.7  # nodes this alike are merged. The last is in sigmas
 
 
 class Lattice(NamedTuple):
-    """The middles of equal cells in ln χ, from chi_min up. No line starts below the cell `lowest_start`."""
+    """The middles of equal cells in ln χ, from chi_min up. No line starts below `lowest_start`."""
 
     ln_chi: Floats
     step: float
-    lowest_start: int
+    lowest_start: float
 
     @classmethod
     def suited_to(cls, draws: Draws, priors: Priors) -> "Lattice":
         """Its step is about half of the scatter of the draws. If they reach far down, all those look alike."""
         low, high = np.log([priors.chi_min, priors.chi_max])
         step = min(_STEPS[np.searchsorted(_STEPS[:-1], draws.values[LN_CHI].std() / 2)], high - low)
-        lowest_start = (np.quantile(draws.values[LN_CHI], 0.7) - low) / step if step == _STEPS[-1] else 0
-        ln_chi = np.arange(low + step / 2, high, step)
-        return cls(ln_chi, step, min(int(lowest_start), ln_chi.size - 1))
+        lowest_start = np.quantile(draws.values[LN_CHI], 0.7) if step == _STEPS[-1] else low
+        return cls(np.arange(low + step / 2, high, step), step, lowest_start)
+
+    def points_through(self, ln_chi: Floats) -> Floats:
+        """Evenly spaced, with each draw's own χ among them, so that no spacing biases it. Shaped (point, lane)."""
+        low, stride = self.ln_chi[0] - self.step / 2, _STRIDE * self.step
+        return low + (ln_chi - low) % stride + stride * np.arange(self.ln_chi.size // _STRIDE + 1)[:, None]
+
+    def cell_of(self, ln_chi: Floats) -> Ints:
+        return np.rint((ln_chi - self.ln_chi[0]) / self.step).astype(int).clip(0, self.ln_chi.size - 1)
 
 
 class Lines(NamedTuple):
@@ -59,10 +68,10 @@ class Lines(NamedTuple):
 
 
 @kernel
-def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints) -> None:
+def _record(found: Result, now: Result, start: Ints, place: Ints, direction: Ints) -> None:
     """Each lane goes up until nothing is left, and then down from its start until nothing is left or changes."""
     for lane in np.flatnonzero(direction):
-        here = cell[lane]
+        here = place[lane]
         log_likelihood, mean, variance = found.log_likelihood[:, lane], found.mean[:, lane], found.variance[:, lane]
         log_likelihood[here], mean[here], variance[here] = now.log_likelihood[lane], now.mean[lane], now.variance[lane]
         fall = log_likelihood.max() - log_likelihood[here]
@@ -76,29 +85,31 @@ def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints
                 log_likelihood[:here], mean[:here], variance[:here] = log_likelihood[here], mean[here], variance[here]
                 direction[lane] = 0
         direction[lane] *= here + direction[lane] >= 0
-        cell[lane] = here + direction[lane]
+        place[lane] = here + direction[lane]
 
 
-def _along_chi(model: Model, draws: Draws, lattice: Lattice) -> Result:
-    """The result is shaped (cell, lane)."""
-    count = lattice.ln_chi.size
-    found = Result(np.full((count, LANES), -np.inf), *np.ones((2, count, LANES)))
-    start = np.maximum(abs(lattice.ln_chi[:, None] - draws.values[LN_CHI]).argmin(axis=0), lattice.lowest_start)
-    draws, cell, direction = draws._replace(values=draws.values.copy()), start.copy(), np.ones(LANES, int)
+def _along_chi(model: Model, draws: Draws, points: Floats, lowest_start: float) -> Result:
+    """The result is shaped like the `points`."""
+    found = Result(np.full(points.shape, -np.inf), *np.ones((2, *points.shape)))
+    start = abs(points - np.maximum(draws.values[LN_CHI], lowest_start)).argmin(axis=0)
+    draws, place, direction = draws._replace(values=draws.values.copy()), start.copy(), np.ones(LANES, int)
     while direction.any():
-        draws.values[LN_CHI] = lattice.ln_chi[cell]
-        _record(found, model.evaluate(draws), start, cell, direction)
+        draws.values[LN_CHI] = points[place, _LANE]
+        _record(found, model.evaluate(draws), start, place, direction)
     return found
 
 
 def lines_through(model: Model, draws: Draws, lattice: Lattice, first_draw: int) -> Lines:
-    """For LANES draws, which are numbered from `first_draw`. Each cell has a node for each corner frequency."""
-    found = _along_chi(model, draws, lattice)
-    weight = special.softmax(found.log_likelihood + model.priors.log_chi_density(lattice.ln_chi)[:, None], axis=0)
-    cell, lane = np.nonzero(found.log_likelihood > found.log_likelihood.max(axis=0) - _NEGLIGIBLE)
-    slow = model.red.slow_variance(draws)[:, lane] * np.exp(2 * (lattice.ln_chi[cell] - draws.values[LN_CHI, lane]))
-    each = [first_draw + lane, cell, draws.values[SLOPE, lane], weight[cell, lane] / len(slow), found.mean[cell, lane]]
-    return Lines._make([*(np.tile(own, len(slow)) for own in each), (found.variance[cell, lane] + slow).ravel()])
+    """For LANES draws, which are numbered from `first_draw`. Each point has a node for each corner frequency."""
+    points = lattice.points_through(draws.values[LN_CHI])
+    found = _along_chi(model, draws, points, lattice.lowest_start)
+    log_likelihood = np.where(points < model.parameters[LN_CHI].high + 1e-9, found.log_likelihood, -np.inf)
+    weight = special.softmax(log_likelihood + model.priors.log_chi_density(points), axis=0)
+    kept = _, lane = np.nonzero(log_likelihood > log_likelihood.max(axis=0) - _NEGLIGIBLE)
+    slow = model.red.slow_variance(draws)[:, lane] * np.exp(2 * (points - draws.values[LN_CHI])[kept])
+    cell, slope = lattice.cell_of(points[kept]), draws.values[SLOPE, lane]
+    each = [first_draw + lane, cell, slope, weight[kept] / len(slow), found.mean[kept]]
+    return Lines._make([*(np.tile(own, len(slow)) for own in each), (found.variance[kept] + slow).ravel()])
 
 
 def merged(lines: Lines, lattice: Lattice, nu: float, priors: Priors) -> NoiseNodes:

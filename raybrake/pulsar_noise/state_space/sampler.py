@@ -1,69 +1,42 @@
-"""One sampler over the noise, the white noise, the glitches and the outliers: LANES chains, and three moves."""
-
-from collections.abc import Callable
-from functools import partial
+"""One sampler over the noise, the white noise, the glitches and the outliers: LANES chains, and their moves."""
 
 import numpy as np
 
-from raybrake.pulsar_noise.state_space.lanes import LANES
-from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
-from raybrake.pulsar_noise.state_space.moves.glitches import move_glitch
+from raybrake.pulsar_noise.state_space.moves.glitches import move_glitch, redraw_small_glitches, resize_glitch
 from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
 from raybrake.pulsar_noise.state_space.moves.parameters import ParameterMove
 from raybrake.pulsar_noise.state_space.part import Draws
-from raybrake.pulsar_noise.state_space.start import first_chains, search_for, try_outliers_for_glitches
 
-_STEPS = 12  # of the parameters, in a sweep
-_GLITCHES_FOR_A_MOVE = 6  # most sweeps have a move of the glitches, and each has one more for every so many
-_ROUND = 3  # sweeps of the warm-up, after which the moves are tuned again
-_MOST_ROUNDS = 60
-_FAR_BEHIND = 10.0  # in ln posterior, and beyond its scatter: no difference in volume could make up for that
+# How often each move is made in a sweep. These change only the speed.
+_STEPS, _STEPS_FOR_A_GLITCH = 6, 0.4
+_GLITCH_MOVES, _MOVES_FOR_AN_UNLISTED_ONE, _RESIZES_FOR_A_GLITCH, _REDRAWS = 0.45, 0.17, 0.2, 0.5
+_OUTLIER_MOVES, _MOVES_FOR_AN_OUTLIER, _MOST_OUTLIER_MOVES = 0.35, 0.05, 2.0
 
 
 class Sweeps:
-    """The three moves in turn, tuned to some `past` draws."""
+    """The moves in turn, tuned to some `past` draws."""
 
     def __init__(self, chains: Chains, past: Draws) -> None:
-        self.chains, self.move_parameters = chains, ParameterMove(chains, past)
-        count = np.count_nonzero(past.glitches) / past.count_of_draws
-        self.glitch_moves = (0.7 + count / _GLITCHES_FOR_A_MOVE) * chains.model.glitches.exposure.any()
-        self.outlier_moves, self.done = 0.5 * chains.model.white.may_be_outlier.any(), 0
+        self.chains, self.past, self.move_parameters, self.done = chains, past, ParameterMove(chains, past), 0
+        model = chains.model
+        glitches, outliers = (
+            np.count_nonzero(each) / past.count_of_draws for each in (past.glitches, past.outliers > 1)
+        )
+        glitch_moves = _GLITCH_MOVES + _MOVES_FOR_AN_UNLISTED_ONE * (glitches - len(model.glitches.listed))
+        outlier_moves = min(_OUTLIER_MOVES + _MOVES_FOR_AN_OUTLIER * outliers, _MOST_OUTLIER_MOVES)
+        self.steps = round(_STEPS + _STEPS_FOR_A_GLITCH * glitches)
+        self.moves = {
+            move_glitch: glitch_moves * model.glitches.exposure.any(),
+            redraw_small_glitches: _REDRAWS * model.glitches.exposure.any(),
+            resize_glitch: _RESIZES_FOR_A_GLITCH * glitches,
+            move_outliers: outlier_moves * model.white.may_be_outlier.any(),
+        }
 
     def __call__(self) -> Draws:
-        self.move_parameters(_STEPS)
-        for move, in_a_sweep in ((move_glitch, self.glitch_moves), (move_outliers, self.outlier_moves)):
+        self.move_parameters(self.steps)
+        for move, in_a_sweep in self.moves.items():
             for _ in range(int(self.done * in_a_sweep), int((self.done + 1) * in_a_sweep)):
                 move(self.chains)
         self.done += 1
         return self.chains.draws
-
-
-def warmed_up(model: Model, rng: np.random.Generator) -> Sweeps:
-    """Run until the chains stop climbing. One that is far behind the best becomes a copy of one that is not."""
-    chains, history, middle, highest = first_chains(model, rng), list[Draws](), -np.inf, -np.inf
-    from_prior = chains.draws._replace(values=model.values_from_prior(rng, LANES))
-    sweeps = Sweeps(chains, Draws.join([chains.draws, from_prior]))
-    sharp = [number for number, part in enumerate(model.parts) if part.is_sharp and part.probability]
-    sharp.sort(key=lambda number: len(model.parts[number].parameters))  # the hardest is last, so that its tries stay
-    searches: list[Callable[[Chains], None]] = [partial(search_for, number) for number in sharp]
-    searches = [try_outliers_for_glitches, *searches, try_outliers_for_glitches]
-    for done in range(1, _MOST_ROUNDS + 1):
-        scores = []
-        for _ in range(_ROUND):
-            history.append(sweeps())
-            scores.append(chains.score)
-        score, scatter = np.mean(scores, axis=0), np.median(np.std(scores, axis=0))
-        is_behind = score < score.max() - _FAR_BEHIND - 3 * scatter
-        has_climbed = np.median(score) > middle + scatter or score.max() > highest + 2 * scatter
-        middle, highest = max(middle, np.median(score)), max(highest, score.max())
-        if done <= len(searches):
-            searches[done - 1](chains)
-        elif is_behind.any():
-            source = np.where(is_behind, rng.choice(np.flatnonzero(~is_behind), LANES), np.arange(LANES))
-            history = [draws.take(source) for draws in history]
-            chains.put(history[-1])
-        sweeps = Sweeps(chains, Draws.join([*history[len(history) // 2 :], chains.draws]))
-        if done >= len(searches) + 1 and not (has_climbed or is_behind.any()):
-            break
-    return sweeps

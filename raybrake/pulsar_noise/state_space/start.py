@@ -1,7 +1,7 @@
 """Where the chains start.
 
-Some explanations have no path between them: red noise against many glitches, a pair of glitches against an outlier, and
-a steep law against a line. So the chains try each, and the warm-up then finds out which the data prefer.
+Some explanations have no path between them: red noise against many glitches, and a pair of glitches against an outlier.
+So the chains try each, and the warm-up then finds out which the data prefer.
 """
 
 import numpy as np
@@ -15,13 +15,12 @@ from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, RED_PARTS, SLOPE
 from raybrake.pulsar_noise.state_space.smoother import DATUM
+from raybrake.pulsar_noise.state_space.system import NU
 
 _LN_CHI_STEP = 2.0  # of the first scan
 _QUIETER = np.array([0, 0, 0, 0, 1, 2, 3.5, 5])  # in ln χ, for each chain: what red noise cannot explain, glitches must
 _OUTLIER_MOVES = 6
 _GLITCH_MOVES = 6  # in a round. Another follows while they keep finding more
-_TRIES = (128, 48, 48)  # of a part that is sharp, in each generation
-_QUIETER_BESIDE_IT = 1.3  # in ln χ, from one generation to the next
 _IGNORED, _NEAR = 4, 5  # a level of outlier, and a number of gaps
 
 
@@ -36,7 +35,18 @@ def _with_best_chi(model: Model, draws: Draws) -> Draws:
     return draws
 
 
-def _quieter(model: Model, draws: Draws, by: np.ndarray | float) -> Draws:
+def _at_measured_sizes(model: Model, draws: Draws) -> Draws:
+    """Each listed glitch gets the level that is nearest to the posterior mean of its step in ν."""
+    size, levels, rows = model.glitches.sizes.size, draws.glitches.copy(), list(model.glitches.listed)
+    model.evaluate(draws)
+    kicks = model.system.glitch_kicks[rows, NU]
+    pulls = np.einsum("gs,gsl->gl", kicks, model.smooth().pull[rows, : kicks.shape[1]])
+    steps = size[levels[rows]] + model.variances.glitch[rows, NU] * pulls
+    levels[rows] = 1 + abs(np.log(size[1:, None, None] / abs(steps))).argmin(axis=0)
+    return draws._replace(glitches=levels)
+
+
+def with_quieter_red_noise(model: Model, draws: Draws, by: np.ndarray | float) -> Draws:
     values = draws.values.copy()
     values[LN_CHI] = np.maximum(values[LN_CHI] - by, model.parameters[LN_CHI].low)
     return draws._replace(values=values)
@@ -66,7 +76,7 @@ def first_chains(model: Model, rng: np.random.Generator) -> Chains:
             draws.values[model.first[number]] = part.parameters[0].quantile(rng.uniform(0.6, 0.95, LANES))
     chains = Chains(model, _with_best_chi(model, draws), rng)
     _find_outliers(chains)
-    chains.put(_quieter(model, chains.draws, _QUIETER))
+    chains.put(with_quieter_red_noise(model, _at_measured_sizes(model, chains.draws), _QUIETER))
     _find_glitches(chains)
     return chains
 
@@ -89,25 +99,3 @@ def try_outliers_for_glitches(chains: Chains) -> None:
         for _ in range(2):
             _find_outliers(chains)
         chains.put(Draws.join([before, chains.draws]).take(np.arange(LANES) + LANES * (chains.score > score)))
-
-
-def search_for(part: int, chains: Chains) -> None:
-    """Try the part all over its prior beside quieter red noise, and then about the best try beside still quieter.
-
-    The best of each generation replaces one of the worst chains.
-    """
-    model, rng, rows = chains.model, chains.rng, chains.model.rows_of(part)
-    ranking, found = np.argsort(chains.score), list[Draws]()
-    parents = chains.draws.take(ranking[LANES // 2 :])
-    for count in _TRIES:
-        tries = _quieter(model, parents, _QUIETER_BESIDE_IT).take(np.arange(count) % parents.count_of_draws)
-        anywhere = model.values_from_prior(rng, count)[rows]
-        if not found and (steer := model.parts[part].steer):
-            model.evaluate(chains.draws)
-            steer(anywhere, model.smooth().own_pull[DATUM, :-1, ranking[-1]])
-        share = rng.random(anywhere.shape) ** 6 if found else 1.0  # of the way there
-        tries.present[part] = True
-        tries.values[rows] += share * (anywhere - tries.values[rows])
-        scores = model.evaluate_all(tries).log_likelihood + model.log_prior_of_levels(tries)
-        found.append(parents := tries.take([scores.argmax()]))
-    chains.put(Draws.join([chains.draws.take(ranking[len(found) :]), *found]))

@@ -13,7 +13,12 @@ from raybrake.pulsar_noise.state_space.fit import fit_noise
 from raybrake.pulsar_noise.state_space.model import Model, batches
 from raybrake.pulsar_noise.state_space.moves import parameters
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
-from raybrake.pulsar_noise.state_space.moves.glitches import log_bayes_factors, move_glitch
+from raybrake.pulsar_noise.state_space.moves.glitches import (
+    log_bayes_factors,
+    move_glitch,
+    redraw_small_glitches,
+    resize_glitch,
+)
 from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts import red, white
@@ -54,8 +59,11 @@ def assert_stays(model, states, log_prior, move, features, moves=3, chains=1600)
     assert (abs(after.mean(axis=1) - expected) < 3.5 * error + 2 / chains).all()
 
 
-@pytest.mark.parametrize("has_glitch", [False, True])
-def test_the_move_of_the_glitches(has_glitch):
+@pytest.mark.parametrize(
+    ("move", "has_glitch"),
+    [(move_glitch, False), (move_glitch, True), (resize_glitch, True), (redraw_small_glitches, True)],
+)
+def test_the_moves_of_the_glitches(move, has_glitch):
     pulsar = made_up.pulsar(count=14, has_glitch=has_glitch)
     pulsar = with_added(pulsar, 1e-10 * np.maximum(pulsar.t - pulsar.t[4], 0))
     pulsar = dataclasses.replace(pulsar, no_glitch=((pulsar.t[0], pulsar.t[2]), (pulsar.t[7], pulsar.t[-1])))
@@ -81,7 +89,7 @@ def test_the_move_of_the_glitches(has_glitch):
     def features(draws):
         return np.vstack([draws.glitches[3:8] == k for k in (1, 2)]) * 1.0
 
-    assert_stays(model, states, log_prior, move_glitch, features, moves=12)
+    assert_stays(model, states, log_prior, move, features, moves=12)
 
 
 def test_a_glitchs_bayes_factor_is_its_gain_in_likelihood():
@@ -123,7 +131,7 @@ def test_the_move_of_the_outliers():
     )
 
 
-@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.REDRAW, parameters.BIRTH])
+@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.BIRTH])
 def test_the_move_of_the_parameters(monkeypatch, kind):
     """Many draws of the prior, weighted by their likelihood, stand for the whole posterior."""
     monkeypatch.setattr(parameters, "_TURNS", (kind,))

@@ -13,10 +13,14 @@ from raybrake.pulsar_noise.state_space.part import Draws, Flags
 
 
 class Chains:
-    """`draws` is where they are, and `log_likelihood` is its ln L."""
+    """`draws` is where they are, and `log_likelihood` is its ln L.
+
+    A part that `is_held` in a chain stays there at its amplitude. Only the warm-up holds any.
+    """
 
     def __init__(self, model: Model, draws: Draws, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
+        self.is_held = np.zeros((LANES, len(model.parts)), bool)
         self.put(draws)
 
     def put(self, draws: Draws) -> None:

@@ -1,4 +1,4 @@
-"""The move of the glitches: take one out, or none, and put one back, or none. So they are born, die, move and grow.
+"""The moves of the glitches. The main one takes one out, or none, and puts one back, or none.
 
 The backward pass gives the Bayes factor B of a glitch of every size in every gap, and one is drawn in proportion to B
 times its prior odds. B leaves out the recoveries, which the rule of acceptance then makes up for.
@@ -97,3 +97,22 @@ def move_glitch(chains: Chains) -> None:
         before = np.where(old_level > 0, log_bayes[old_gap, old_level - 1, _LANE], 0.0)
         after = np.where(is_born, log_bayes[new_gap, new_level, _LANE], 0.0)
         chains.consider(chains.draws._replace(glitches=rest), before - after)
+
+
+def resize_glitch(chains: Chains) -> None:
+    """Take one glitch a level up or down. B would not lead there where the recoveries decide the level."""
+    levels, rng = chains.draws.glitches.copy(), chains.rng
+    gap = pick(np.where(levels > 0, 1.0, 1e-300), rng)
+    old = levels[gap, _LANE]
+    new = old + 2 * rng.integers(2, size=LANES) - 1
+    levels[gap, _LANE] = np.where((old > 0) & (new > 0) & (new < chains.model.glitches.sizes.size.size), new, old)
+    chains.consider(chains.draws._replace(glitches=levels), np.zeros(LANES))
+
+
+def redraw_small_glitches(chains: Chains) -> None:
+    """All the unlisted ones up to some level, from their prior. One by one, hidden ones would be slow to add up."""
+    glitches, old = chains.model.glitches, chains.draws.glitches
+    highest = 1 + int(chains.rng.random() ** 2 * (glitches.sizes.size.size - 1))  # mostly a low one
+    new, has_failed = glitches.redrawn(old, highest, chains.rng)
+    if ((new != old) & ~has_failed).any():
+        chains.consider(chains.draws._replace(glitches=np.where(has_failed, old, new)), np.zeros(LANES))

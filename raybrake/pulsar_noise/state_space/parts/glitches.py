@@ -197,14 +197,26 @@ class Glitches:
         of_gaps = np.log(np.where(levels > 0, self.exposure[:, None], 1.0)).sum(axis=0)
         return special.gammaln(_RATE_SHAPE + count) - count * math.log(self._prior_time + self.pulsar.span) + of_gaps
 
+    def redrawn(self, levels: Levels, highest: int, rng: np.random.Generator) -> tuple[Levels, Flags]:
+        """With the unlisted glitches up to the `highest` level drawn afresh from their prior, given the others.
+
+        It also flags the draws that failed, because two glitches fell into one gap.
+        """
+        is_unlisted = ~self.is_listed[:, None]
+        kept, time = levels * ~(is_unlisted & (levels <= highest)), highest * self.exposure[:, None] * is_unlisted
+        shape = _RATE_SHAPE + np.count_nonzero(kept * is_unlisted, axis=0)
+        counts = rng.poisson(time * rng.gamma(shape) / (self._prior_time + self.pulsar.span - time.sum()))
+        new = counts * rng.integers(1, highest + 1, counts.shape)
+        return (kept + new).astype(np.int8), (counts + (kept > 0) > 1).any(axis=0)
+
     def from_prior(self, rng: np.random.Generator) -> Levels:
         """One draw."""
-        levels, time = self.sizes.size.size - 1, self.exposure * ~self.is_listed
+        highest = self.sizes.size.size - 1
         while True:
-            rate = rng.gamma(_RATE_SHAPE) / (self._prior_time + self.pulsar.span - levels * time.sum())
-            counts = rng.poisson(rate * levels * time) + self.is_listed
-            if counts.max() <= 1:
-                return (counts * rng.integers(1, levels + 1, counts.size)).astype(np.int8)
+            listed = self.is_listed * rng.integers(1, highest + 1, self.is_listed.size, np.int8)
+            levels, has_failed = self.redrawn(listed[:, None], highest, rng)
+            if not has_failed.any():
+                return levels[:, 0]
 
     def curves(self, row: int, when: Epochs) -> Floats:
         """What each kind of kick in one gap adds, shaped (kind, epoch)."""

@@ -68,7 +68,9 @@ class Line:
         )
         facts = {"period_days": lambda ln_amplitude, ln_period, *_: np.exp(ln_period) / DAY}
         probability = priors.p_periodic * (most >= 2 * _FEWEST_CYCLES)
-        self.parts = [Part("periodic", parameters, probability, is_sharp=True, steer=self._to_peaks, facts=facts)]
+        self.parts = [
+            Part("periodic", parameters, probability, tries=4, is_sharp=True, steer=self._to_peaks, facts=facts)
+        ]
 
     def _to_peaks(self, tries: Floats, pulls: Floats) -> None:
         """Give most tries the period of a peak in the periodogram, or twice that, since a peak may be the harmonic."""

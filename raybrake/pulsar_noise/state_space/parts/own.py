@@ -94,7 +94,17 @@ class OwnPart:
         parameters = amplitude, *(Parameter(key, *ends) for key, ends in own.ranges.items())
         facts: dict[str, Any] = {f"{name}_amplitude": lambda *values: np.exp(values[0])}
         facts |= {f"{name}_{key}": lambda *values, k=k: values[k] for k, key in enumerate(own.ranges, 1)}
-        self.parts = [Part(name, parameters, own.probability, effort=3.0, is_sharp=bool(own.ranges), facts=facts)]
+        self.parts = [
+            Part(
+                name,
+                parameters,
+                own.probability,
+                effort=3.0,
+                tries=1 + 2 * len(own.ranges),
+                is_sharp=bool(own.ranges),
+                facts=facts,
+            )
+        ]
         self._variances(np.array([each.quantile(np.full(2, 0.5)) for each in parameters]))
 
     def curves(self, epochs: Epochs) -> Floats:

@@ -44,6 +44,7 @@ class Recovery:
                 (size, timescale),
                 priors.p_recovery * (longest > shortest),
                 effort=0.7,
+                tries=2,
                 is_sharp=True,
                 facts=facts,
             )

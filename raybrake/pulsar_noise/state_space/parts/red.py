@@ -62,7 +62,15 @@ def _bent(name: str, probability: float, pulsar: Observed) -> Part:
     """
     shortest, longest = 20 * DAY, 0.08 * pulsar.span
     memory = Parameter.log_uniform("memory", shortest, max(longest, 2 * shortest))
-    return Part(name, (Parameter.log_normal("ratio", 4.0, 2.5), memory), probability * (longest > 2 * shortest), 1.2)
+    return Part(
+        name, (Parameter.log_normal("ratio", 4.0, 2.5), memory), probability * (longest > 2 * shortest), 1.2, tries=2
+    )
+
+
+def ln_over_main(values: Floats, present: Flags) -> Floats:
+    """ln χ, less what it would be for the main law alone."""
+    others = slice(SHALLOW, DAMPED + 1)
+    return np.log1p((present[others] * np.exp(2 * values[::2][others])).sum(axis=0)) / 2
 
 
 @kernel
@@ -156,7 +164,7 @@ class RedNoise:
     def __init__(self, pulsar: Observed, priors: Priors, spin: Spin) -> None:
         self.pulsar, self.priors, self.rates = pulsar, priors, spin.rates
         self.corner = Parameter.log_uniform("corner", priors.corner_min, priors.corner_max)  # in cycles for each span
-        main = Part("main", main_parameters(priors), effort=2.5)
+        main = Part("main", main_parameters(priors), effort=2.5, tries=0)
         self.parts = [main, _shallow(pulsar, priors)]
         self.parts += [_bent("switching", priors.p_switching, pulsar), _bent("damped", priors.p_damped, pulsar)]
         kinds = [(order, j) for order in range(SMOOTH + 1) for j in range(order == SMOOTH, self.rates.size)]

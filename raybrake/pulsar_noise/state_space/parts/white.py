@@ -88,9 +88,9 @@ class WhiteNoise:
         self.parts = []
         for each in range(backends):
             self.parts += [
-                Part(f"white_{each}", (efac,), effort=effort),
+                Part(f"white_{each}", (efac,), effort=effort, tries=0),
                 Part(f"equad_{each}", (ratio,), 0.5 * (priors.ln_equad_sd > 0), effort),
-                Part(f"jitter_{each}", (ratio,), 0.5 * members[pulsar.backend == each].any(), effort, is_sharp=True),
+                Part(f"jitter_{each}", (ratio,), 0.5 * members[pulsar.backend == each].any(), effort),
             ]
         shares = priors.outlier_share * _OUTLIER_SHARES
         self.outlier_prior = np.append(1 - shares.sum(), shares)

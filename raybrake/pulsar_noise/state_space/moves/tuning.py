@@ -1,0 +1,112 @@
+"""What the move of the parameters knows: their priors, and some past draws.
+
+It works with the *level* in place of ln χ. That is the same power, but at the frequency that the data measure best.
+Unlike χ, it hardly changes with the spectrum's shape.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from raybrake.compiled import Floats, Ints, kernel
+from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.model import Model
+from raybrake.pulsar_noise.state_space.part import Draws, Flags
+from raybrake.pulsar_noise.state_space.parts.red import DAMPED, LN_CHI, part_power, spectra
+
+FINEST = 1e-5  # of a prior's width: the smallest scale on which a parameter is moved
+_MOST_PAST = 128
+
+
+class Tuning(NamedTuple):
+    """Part k has the parameters from `first[k]` on."""
+
+    low: Floats
+    high: Floats
+    mean: Floats
+    sd: Floats
+    log_mass: Floats  # of each parameter's Gaussian, or its uniform of unit height, within its bounds
+    first: Ints
+    probability: Floats  # that each part is there
+    rates: Floats
+    omega: float  # where the level is taken
+    past: Floats  # (draw, parameter), with levels
+    past_present: Flags  # (draw, part)
+    scatter: Floats  # of each parameter among them
+
+    @classmethod
+    def to(cls, model: Model, past: Draws, rng: np.random.Generator) -> "Tuning":
+        """Draws with an unusual set of parts are favoured, so that a rare explanation is still proposed."""
+        share = past.present.mean(axis=1, keepdims=True)
+        rarity = np.where(past.present, share, 1 - share).min(axis=0) ** -0.7
+        rows = np.argsort(rng.standard_exponential(rarity.size) / rarity)[:_MOST_PAST]
+        values, present = past.values.take(rows, axis=1), past.present.take(rows, axis=1)
+        omegas = 2 * math.pi / model.pulsar.span * np.geomspace(1, max(model.pulsar.visits / 2, 2), 12)
+        levels = values[LN_CHI] + np.log(spectra(values, present, model.spin.rates, omegas).sum(axis=0)) / 2
+        best = levels.var(axis=1).argmin()
+        values[LN_CHI] = levels[best]
+        low, high, mean, sd, log_mass = model.prior_table
+        is_there = present.repeat(np.diff(model.first), axis=0)
+        scatter = values.std(axis=1, where=is_there | (is_there.sum(axis=1, keepdims=True) < LANES))
+        return cls(
+            low=low,
+            high=high,
+            mean=mean,
+            sd=sd,
+            log_mass=log_mass,
+            first=model.first,
+            probability=np.array([part.probability for part in model.parts]),
+            rates=model.spin.rates,
+            omega=omegas[best],
+            past=values.T.copy(),
+            past_present=present.T.copy(),
+            scatter=scatter + FINEST * np.minimum(sd, high - low),
+        )
+
+    def ties(self) -> Floats:
+        """For each two parts, the largest squared correlation of their presence or their parameters."""
+        parts = np.arange(self.probability.size)
+        owner = parts.repeat(np.diff(self.first))
+        values = np.where(self.past_present[:, owner], self.past, self.past.mean(axis=0))
+        correlations = np.nan_to_num(np.corrcoef(self.past_present, values, rowvar=False))
+        found, owner = np.eye(parts.size), np.append(parts, owner)
+        np.maximum.at(found, (owner[:, None], owner), correlations**2)
+        return found
+
+
+@kernel
+def tilt(values: Floats, present: Flags, tuning: Tuning) -> float:
+    """The level, less ln χ."""
+    total = 0.0
+    for part in range(DAMPED + 1):
+        total += part_power(values, present, part, tuning.rates, tuning.omega)
+    return math.log(total) / 2
+
+
+@kernel
+def log_density(values: Floats, part: int, tuning: Tuning) -> float:
+    """The prior of one part's parameters."""
+    total = 0.0
+    for k in range(tuning.first[part], tuning.first[part + 1]):
+        is_inside = tuning.low[k] <= values[k] <= tuning.high[k]
+        total -= ((values[k] - tuning.mean[k]) / tuning.sd[k]) ** 2 / 2 + tuning.log_mass[k] if is_inside else math.inf
+    return total
+
+
+@kernel
+def log_prior(values: Floats, present: Flags, tuning: Tuning) -> float:
+    total = 0.0
+    for part, probability in enumerate(tuning.probability):
+        if present[part]:
+            total += math.log(probability) + log_density(values, part, tuning)
+        else:
+            total += math.log1p(-probability)
+    return total
+
+
+@kernel
+def wrapped(value: float, k: int, tuning: Tuning) -> float:
+    """A parameter that leaves its range comes back in at the other end."""
+    low, high = tuning.low[k], tuning.high[k]
+    return value if k == LN_CHI or low <= value <= high else low + (value - low) % (high - low)
