@@ -109,7 +109,7 @@ def sample_two_laws(row, residuals, priors, steps, rng):
     low = np.array([np.log(priors.chi_min), 3, np.log(priors.corner_min), np.log(priors.efac_min), -9, 1, 0])
     high = np.array([np.log(priors.chi_max), priors.slope_max, np.log(priors.corner_max), 3, 9, 3, 1])
 
-    usual_ratio = -2 * np.log(max(3 / pivot, 1))
+    usual_ratio = -2 * np.log(3 / pivot)
 
     def law(ln_chi, slope, corner):
         at_pivot = 2 * np.exp(2 * ln_chi) / nu**2 * (3 * YEAR / 2 / np.pi) ** 6

@@ -109,8 +109,11 @@ def test_cycles_traced_from_real_pulsars():
 
 @needs_data
 @pytest.mark.slow
-def test_the_crab_has_its_unlisted_glitch_and_no_anti_glitch():
-    found = raybrake.noise(DATA / "crab" / "Crab.gro", glitches=DATA / "crab" / "glitch.db", progress=False).glitches
+def test_the_crab_has_its_width_its_unlisted_glitch_and_no_anti_glitch():
+    fit = raybrake.noise(DATA / "crab" / "Crab.gro", glitches=DATA / "crab" / "glitch.db", progress=False)
+    low, _, high = interval(fit.columns, "n")
+    assert high - low == pytest.approx(0.4, abs=0.15)  # as in runs ten times as long. One explanation alone gives 0.06
+    found = fit.glitches
     unlisted = found["log_bayes"] > 5
     assert found["mjd"][unlisted] == pytest.approx([58687.6], abs=8)  # between two ephemerides
     assert found["total_dnu_over_nu"][unlisted] > 1e-8

@@ -165,6 +165,15 @@ def test_draws_of_the_posterior_have_the_filters_gaussian():
     assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.1)  # three standard errors of the second
 
 
+@pytest.mark.parametrize(("cycles", "seconds"), [(2.6, 0.05), (3.4, 30.0), (11.3, 1.0)])
+def test_a_trial_finds_a_line_that_would_pass_for_red_noise(cycles, seconds):
+    pulsar = made_up.pulsar(count=90)
+    turn = 2 * np.pi * cycles * pulsar.t / pulsar.span
+    fit = fit_noise(with_added(pulsar, seconds * (np.sin(turn) + 0.1 * np.cos(2 * turn))), PRIORS)
+    assert fit.facts["period_days"] * 86400 == pytest.approx(pulsar.span / cycles, rel=0.01)
+    assert fit.log_bayes["periodic"] > 5
+
+
 def test_a_seed_repeats_a_fit_exactly():
     priors = PRIORS.model_copy(update=ONE_POWER_LAW)
     first, again, other = (fit_noise(made_up.pulsar(), priors, seed).nodes.nuddot for seed in (1, 1, 2))

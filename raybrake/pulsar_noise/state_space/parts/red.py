@@ -43,12 +43,11 @@ def main_parameters(priors: Priors) -> tuple[Parameter, Parameter]:
 
 
 def _shallow(pulsar: Observed, priors: Priors) -> Part:
-    """The two laws, whose slopes differ by about four, are expected to cross at the pivot.
+    """The two laws, whose slopes differ by about four, are expected to cross at three cycles in the span.
 
-    In a short series a law that was equal there would be all that the data see, so they then cross at three cycles.
+    However long the series is, a steep law can hide in its few slowest modes, and those set the error on n.
     """
-    crossing = max(PIVOT, 3 / pulsar.span)
-    ratio = Parameter.log_normal("ratio", -2 * math.log(crossing / PIVOT), 1.2)
+    ratio = Parameter.log_normal("ratio", -2 * math.log(3 / pulsar.span / PIVOT), 1.2)
     return Part(
         "shallow", (ratio, Parameter("slope", 1.0, SHALLOW_SLOPE_MAX)), priors.p_shallow * pulsar.has_phase, effort=2.0
     )
