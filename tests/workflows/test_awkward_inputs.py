@@ -58,9 +58,12 @@ def test_neighbours_are_kept_apart(run):
 @pytest.mark.parametrize("name", ["typo-0.1Hz.csv", "typo-1Hz.csv"])
 def test_a_typo_is_an_outlier(name):
     """The tails turn on the point that is lost, so the next test compares them with a series that lacks it."""
-    found, clean = row(f"series-outlier/{name}"), row("series-outlier/clean.csv")
-    for point in ("n_q05", "n_q25", "n_median", "n_q75"):
-        assert found[point] == pytest.approx(clean[point], abs=0.1 * (clean["n_q95"] - clean["n_q05"]))
+    points = ["n_q05", "n_q25", "n_median", "n_q75", "n_q95"]
+    found, clean = (  # one seed in several moves a point by as much as is allowed here
+        pd.DataFrame([row(f"series-outlier/{each}", seed=seed) for seed in range(3)])[points].median().to_numpy()
+        for each in (name, "clean.csv")
+    )
+    assert found[:-1] == pytest.approx(clean[:-1], abs=0.1 * np.ptp(clean))
 
 
 @pytest.mark.parametrize(("place", "hertz"), [(0, 90), (30, 1e-3), (30, -9e-4), (59, 1e-4), (20, 1e-6), (7, 1e5)])

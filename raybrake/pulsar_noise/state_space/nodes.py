@@ -24,7 +24,6 @@ _LANE = np.arange(LANES)
 _NEGLIGIBLE = 20.0  # in ln L
 _SAME = 0.03  # in ln L and in ln variance: quieter red noise than this changes nothing
 _STEPS = (0.125, 0.25, 0.5, 1.0)  # in ln χ
-_STRIDE = 2  # steps between the points of one line. Other lines fall between them
 _SLOPE_BIN, _LN_VARIANCE_BIN, _MEAN_BIN = 0.75, 0.5, 0.7  # nodes this alike are merged. The last is in sigmas
 
 
@@ -44,12 +43,8 @@ class Lattice(NamedTuple):
         return cls(np.arange(low + step / 2, high, step), step, lowest_start)
 
     def points_through(self, ln_chi: Floats) -> Floats:
-        """Evenly spaced, with each draw's own χ among them, so that no spacing biases it. Shaped (point, lane)."""
-        low, stride = self.ln_chi[0] - self.step / 2, _STRIDE * self.step
-        return low + (ln_chi - low) % stride + stride * np.arange(self.ln_chi.size // _STRIDE + 1)[:, None]
-
-    def cell_of(self, ln_chi: Floats) -> Ints:
-        return np.rint((ln_chi - self.ln_chi[0]) / self.step).astype(int).clip(0, self.ln_chi.size - 1)
+        """One in each cell, with each draw's own χ among them, so that no step biases it. Shaped (cell, lane)."""
+        return self.ln_chi[:, None] + (ln_chi - self.ln_chi[0] + self.step / 2) % self.step - self.step / 2
 
 
 class Lines(NamedTuple):
@@ -68,34 +63,39 @@ class Lines(NamedTuple):
 
 
 @kernel
-def _record(found: Result, now: Result, start: Ints, place: Ints, direction: Ints) -> None:
-    """Each lane goes up until nothing is left, and then down from its start until nothing is left or changes."""
+def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints) -> None:
+    """Each lane goes up until nothing is left, and then down from its start until nothing is left or changes.
+
+    It takes every other cell, and other draws take those between. Where nothing changes, the cells share their weight.
+    """
     for lane in np.flatnonzero(direction):
-        here = place[lane]
+        here = cell[lane]
         log_likelihood, mean, variance = found.log_likelihood[:, lane], found.mean[:, lane], found.variance[:, lane]
         log_likelihood[here], mean[here], variance[here] = now.log_likelihood[lane], now.mean[lane], now.variance[lane]
         fall = log_likelihood.max() - log_likelihood[here]
-        if direction[lane] > 0 and (fall > _NEGLIGIBLE or here == log_likelihood.size - 1):
-            direction[lane], here = -1, start[lane]
+        if direction[lane] > 0 and (fall > _NEGLIGIBLE or here + 2 >= log_likelihood.size):
+            direction[lane], here = -2, start[lane]
         elif direction[lane] < 0 and fall > _NEGLIGIBLE / 2:  # no population asks for quieter noise than the data show
             direction[lane] = 0
-        elif direction[lane] < 0:
-            change = abs(log_likelihood[here] - log_likelihood[here + 1]) + abs(variance[here] / variance[here + 1] - 1)
+        elif direction[lane] < 0 and here > 0:
+            change = abs(log_likelihood[here] - log_likelihood[here + 2]) + abs(variance[here] / variance[here + 2] - 1)
             if change < _SAME:
-                log_likelihood[:here], mean[:here], variance[:here] = log_likelihood[here], mean[here], variance[here]
-                direction[lane] = 0
+                log_likelihood[:here] = log_likelihood[here] - math.log(2)
+                log_likelihood[here] -= math.log(4 / 3)  # it keeps its own cell, and half of that above
+                mean[:here], variance[:here], direction[lane] = mean[here], variance[here], 0
         direction[lane] *= here + direction[lane] >= 0
-        place[lane] = here + direction[lane]
+        cell[lane] = here + direction[lane]
 
 
 def _along_chi(model: Model, draws: Draws, points: Floats, lowest_start: float) -> Result:
     """The result is shaped like the `points`."""
     found = Result(np.full(points.shape, -np.inf), *np.ones((2, *points.shape)))
-    start = abs(points - np.maximum(draws.values[LN_CHI], lowest_start)).argmin(axis=0)
-    draws, place, direction = draws._replace(values=draws.values.copy()), start.copy(), np.ones(LANES, int)
+    own, lowest = (abs(points - each).argmin(axis=0) for each in (draws.values[LN_CHI], lowest_start))
+    start = own + np.maximum(lowest - own, 0) // 2 * 2
+    draws, cell, direction = draws._replace(values=draws.values.copy()), start.copy(), np.full(LANES, 2)
     while direction.any():
-        draws.values[LN_CHI] = points[place, _LANE]
-        _record(found, model.evaluate(draws), start, place, direction)
+        draws.values[LN_CHI] = points[cell, _LANE]
+        _record(found, model.evaluate(draws), start, cell, direction)
     return found
 
 
@@ -103,12 +103,10 @@ def lines_through(model: Model, draws: Draws, lattice: Lattice, first_draw: int)
     """For LANES draws, which are numbered from `first_draw`. Each point has a node for each corner frequency."""
     points = lattice.points_through(draws.values[LN_CHI])
     found = _along_chi(model, draws, points, lattice.lowest_start)
-    log_likelihood = np.where(points < model.parameters[LN_CHI].high + 1e-9, found.log_likelihood, -np.inf)
-    weight = special.softmax(log_likelihood + model.priors.log_chi_density(points), axis=0)
-    kept = _, lane = np.nonzero(log_likelihood > log_likelihood.max(axis=0) - _NEGLIGIBLE)
+    weight = special.softmax(found.log_likelihood + model.priors.log_chi_density(points), axis=0)
+    kept = cell, lane = np.nonzero(found.log_likelihood > found.log_likelihood.max(axis=0) - _NEGLIGIBLE)
     slow = model.red.slow_variance(draws)[:, lane] * np.exp(2 * (points - draws.values[LN_CHI])[kept])
-    cell, slope = lattice.cell_of(points[kept]), draws.values[SLOPE, lane]
-    each = [first_draw + lane, cell, slope, weight[kept] / len(slow), found.mean[kept]]
+    each = [first_draw + lane, cell, draws.values[SLOPE, lane], weight[kept] / len(slow), found.mean[kept]]
     return Lines._make([*(np.tile(own, len(slow)) for own in each), (found.variance[kept] + slow).ravel()])
 
 
