@@ -182,7 +182,8 @@ class _Writer:
         """The first file's glitches, its lines of red noise, and whether it needs the offsets too."""
         lines, outcome = self._red_noise_for_pint
         has_nudot_steps = any(np.isfinite(error.nudot_step) for _, error in glitches.pairs)
-        is_right = 1 / CLOSE < math.sqrt(outcome.chi_square) < CLOSE and not (lines and has_nudot_steps)
+        ratios = math.sqrt(outcome.chi_square), outcome.printed(True) / self.row["nuddot_err_hz_s2"] if lines else 1.0
+        is_right = all(1 / CLOSE < ratio < CLOSE for ratio in ratios) and not (lines and has_nudot_steps)
         if not for_tempo2 or (is_right and not glitches.dropped.any()):
             return glitches, lines, self.may_wrap
         glitches, chi_square_if_white = (
