@@ -88,7 +88,7 @@ class NoiseFit(NamedTuple):
 
     @property
     def unlisted(self) -> list[FoundGlitch]:
-        return [glitch for glitch in self.glitches if not math.isnan(glitch.log_bayes)]
+        return [glitch for glitch in self.glitches if not glitch.is_listed]
 
     @property
     def best_glitch(self) -> FoundGlitch | None:
@@ -108,7 +108,7 @@ def _miscount_epoch(pulsar: Observed, white: White, glitches: list[FoundGlitch])
     """Where a TOA lies far from the phase that the others predict, or an unlisted glitch adds turns within its gap."""
     if not pulsar.has_phase:
         return math.nan
-    unlisted, is_toa = [each for each in glitches if not math.isnan(each.log_bayes)], pulsar.epochs.order == 0
+    unlisted, is_toa = [each for each in glitches if not each.is_listed], pulsar.epochs.order == 0
     epochs = np.array([each.epoch for each in unlisted])
     slips = np.diff(pulsar.t)[np.searchsorted(pulsar.t, epochs) - 1] * [each.size for each in unlisted]
     turns = pulsar.nu * abs(np.append(white.miss[is_toa], slips))

@@ -45,6 +45,10 @@ class FoundGlitch(NamedTuple):
     whole_size: float = math.nan
     whole_size_error: float = math.nan
 
+    @property
+    def is_listed(self) -> bool:
+        return math.isnan(self.log_bayes)
+
 
 class Stretches(NamedTuple):
     """`edges` count from mid-span. `n`, shaped (stretch, quantile), is empty where the span is one stretch.
@@ -122,7 +126,7 @@ def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slo
 def is_recovery(glitch: FoundGlitch, others: list[FoundGlitch], transient: float) -> bool:
     """An unlisted step soon after a far larger glitch cannot be told from the shape of that one's recovery."""
     recent = [abs(each.whole_size) for each in others if 0 < glitch.epoch - each.epoch < transient]
-    return not math.isnan(glitch.log_bayes) and max(recent, default=0.0) > _FAR_LARGER * abs(glitch.whole_size)
+    return not glitch.is_listed and max(recent, default=0.0) > _FAR_LARGER * abs(glitch.whole_size)
 
 
 def is_measured(pulsar: Observed, edges: Floats) -> np.ndarray:

@@ -18,7 +18,7 @@ class Sweeps:
     """The moves in turn, tuned to some `past` draws."""
 
     def __init__(self, chains: Chains, past: Draws) -> None:
-        self.chains, self.past, self.move_parameters, self.done = chains, past, ParameterMove(chains, past), 0
+        self.chains, self.move_parameters, self.done = chains, ParameterMove(chains, past), 0
         model = chains.model
         glitches, outliers = (
             np.count_nonzero(each) / past.count_of_draws for each in (past.glitches, past.outliers > 1)

@@ -38,6 +38,8 @@ def _with_best_chi(model: Model, draws: Draws) -> Draws:
 def _at_measured_sizes(model: Model, draws: Draws) -> Draws:
     """Each listed glitch gets the level that is nearest to the posterior mean of its step in ν."""
     size, levels, rows = model.glitches.sizes.size, draws.glitches.copy(), list(model.glitches.listed)
+    if not rows:
+        return draws
     model.evaluate(draws)
     kicks = model.system.glitch_kicks[rows, NU]
     pulls = np.einsum("gs,gsl->gl", kicks, model.smooth().pull[rows, : kicks.shape[1]])

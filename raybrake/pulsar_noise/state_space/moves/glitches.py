@@ -6,11 +6,12 @@ times its prior odds. B leaves out the recoveries, which the rule of acceptance 
 
 import numpy as np
 
-from raybrake.compiled import Floats, bare_kernel
+from raybrake.compiled import Floats, Ints, bare_kernel
 from raybrake.probability.densities import pick
 from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, larger, spread, view
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
+from raybrake.pulsar_noise.state_space.part import Levels
 from raybrake.pulsar_noise.state_space.parts.glitches import Sizes
 from raybrake.pulsar_noise.state_space.smoother import Smoothed
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
@@ -74,10 +75,15 @@ def log_bayes_factors(model: Model) -> Floats:
     return np.fmax((squares - np.log(volumes)) / 2, -1e300)
 
 
+def _any_glitch(levels: Levels, rng: np.random.Generator) -> Ints:
+    """The gap of one of each chain's glitches, or any gap if it has none."""
+    return pick(np.where(levels > 0, 1.0, 1e-300), rng)
+
+
 def move_glitch(chains: Chains) -> None:
     model, rng, rest = chains.model, chains.rng, chains.draws.glitches.copy()
     glitches = model.glitches
-    old_gap = pick(np.where(rest > 0, 1.0, 1e-300), rng)
+    old_gap = _any_glitch(rest, rng)
     old_level = rest[old_gap, _LANE] * (rng.random(LANES) < 0.5)
     rest[old_gap, _LANE] -= old_level
     model.evaluate(chains.draws._replace(glitches=rest))
@@ -102,7 +108,7 @@ def move_glitch(chains: Chains) -> None:
 def resize_glitch(chains: Chains) -> None:
     """Take one glitch a level up or down. B would not lead there where the recoveries decide the level."""
     levels, rng = chains.draws.glitches.copy(), chains.rng
-    gap = pick(np.where(levels > 0, 1.0, 1e-300), rng)
+    gap = _any_glitch(levels, rng)
     old = levels[gap, _LANE]
     new = old + 2 * rng.integers(2, size=LANES) - 1
     levels[gap, _LANE] = np.where((old > 0) & (new > 0) & (new < chains.model.glitches.sizes.size.size), new, old)
