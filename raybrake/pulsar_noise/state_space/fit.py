@@ -29,6 +29,7 @@ from raybrake.pulsar_noise.state_space.glitch_steps import (
     is_recovery,
     jumps,
     measured_glitches,
+    slow_timescale,
     stretches,
 )
 from raybrake.pulsar_noise.state_space.model import Model
@@ -140,8 +141,9 @@ def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
 
     design = model.design
     phase = design.y + design.known(pulsar.epochs) + series.timing
-    cycle = None
+    cycle, facts = None, findings.part_facts(model, found.draws)
     if seen:
+        facts["slow_recovery_days"] = slow_timescale(paths, [each.row for each in seen]) / DAY
         step = np.sqrt(np.mean([jumps(paths, each.row).lasting[NUDOT] ** 2 for each in seen])) * pulsar.nu / abs(nudot)
         data = PhaseData(phase, white.variance, design.timing[design.is_flat_timing], nudot, step)
         cycle = fit_cycles(pulsar, data, epochs, np.array([each.size for each in glitches]), priors, rng)
@@ -152,7 +154,7 @@ def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
         to_index=pulsar.nu / nudot**2,
         log_bayes_red=evidence.red_log_bayes(model, found),
         log_bayes=log_bayes,
-        facts=findings.part_facts(model, found.draws),
+        facts=facts,
         spectrum=findings.red_spectrum(model, found.draws),
         efac=white.efac,
         equad=white.equad,

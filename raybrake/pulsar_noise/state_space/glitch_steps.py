@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
+from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Epochs, monomial, pseudo_inverse, whole_glitch
 from raybrake.physics.glitch import Glitch
 from raybrake.probability.densities import QUANTILES
@@ -19,7 +20,8 @@ from raybrake.pulsar_noise.state_space.parts.glitches import LASTING
 from raybrake.pulsar_noise.state_space.paths import Paths
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
 
-_MEASURED = 3.0  # sigmas, from which a recovery has a timescale
+_MEASURED = 2.0  # sigmas, from which a recovery has a timescale
+_EARLY_AND_LATE = np.array([0.3, 2.3]) * YEAR  # after a glitch, where its slow recovery's ν̈ is compared
 _MEASURED_NUDOT = 0.1  # the relative error up to which a local ν̇ serves better than the span's mean
 _UNMEASURED = 0.2  # of the prior's width: a listed glitch's Δν̇ with a larger error is not given
 _FAR_LARGER = 8.0
@@ -77,14 +79,30 @@ def jumps(paths: Paths, row: int) -> Jumps:
     listed = glitches.listed.get(row, Glitch(glitches.epochs[row]))
     at_once = Epochs(np.full(LASTING, listed.epoch), np.arange(LASTING))
     of_lasting = whole_glitch(at_once, without_quick_recoveries(listed), nu)[:, None]
-    is_slow = glitches.is_counted & (np.arange(len(glitches.kinds)) >= LASTING)
     return Jumps(
         lasting=of_lasting + paths.of_glitch(row, at_once, glitches.is_counted),
         quick=whole_glitch(at_once, listed, nu)[:, None]
         - of_lasting
         + paths.of_glitch(row, at_once, ~glitches.is_counted),
-        slow=paths.of_glitch(row, at_once, is_slow),
+        slow=paths.of_glitch(row, at_once, glitches.is_slow_recovery),
     )
+
+
+def slow_timescale(paths: Paths, rows: list[int]) -> float:
+    """That of an exponential whose ν̈ fades as that of these glitches' slow recoveries does, if it surely fades.
+
+    The steps in ν̇ would tell less, since a step that comes back very slowly cannot be told from one that lasts.
+    """
+    glitches = paths.model.glitches
+    each = [
+        paths.of_glitch(row, Epochs.of(glitches.epochs[row] + _EARLY_AND_LATE, SPIN), glitches.is_slow_recovery)
+        for row in rows
+    ]
+    early, late = np.sum(each, axis=0)
+    fall = early - late
+    if abs(fall.mean()) <= _MEASURED * fall.std() or early.mean() / late.mean() <= 1:
+        return math.nan
+    return float(np.ptp(_EARLY_AND_LATE) / np.log(early.mean() / late.mean()))
 
 
 def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slow_recovery: bool) -> list[FoundGlitch]:
@@ -101,8 +119,6 @@ def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slo
         nudot_size, slow_size = lasting[NUDOT] * pulsar.nu / nudot, slow[NUDOT] * pulsar.nu / nudot
         if glitches.is_listed[row] and lasting[NUDOT].var() > _UNMEASURED**2 * glitches.sizes.variance[row, -1, NUDOT]:
             nudot_size = nudot_size * math.nan
-        step, climb = slow[[NUDOT, SPIN]].mean(axis=1)
-        has_timescale = has_slow_recovery and abs(step) > _MEASURED * slow[NUDOT].std() and step * climb < 0
         slow_size = slow_size if has_slow_recovery else slow_size * math.nan
         found.append(
             FoundGlitch(
@@ -115,7 +131,7 @@ def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slo
                 nudot_size_error=nudot_size.std(),
                 slow_size=slow_size.mean(),
                 slow_size_error=slow_size.std(),
-                slow_timescale=-step / climb if has_timescale else math.nan,
+                slow_timescale=slow_timescale(paths, [row]) if has_slow_recovery else math.nan,
                 whole_size=(size + quick[NU]).mean(),
                 whole_size_error=(size + quick[NU]).std(),
             )

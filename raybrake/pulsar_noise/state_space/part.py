@@ -50,9 +50,10 @@ class Parameter(NamedTuple):
 class Part(NamedTuple):
     """One part of the noise, which a pulsar has with this prior `probability`.
 
-    Its first parameter is the log of an amplitude. `effort` is how often the sampler moves it. Its trial in the warm-up
-    starts from so many batches of `tries`, which `steer` may move, given the pull on each datum. One that `is_sharp`
-    fits only in a small corner of its prior. `facts` are functions of its parameters, to be reported.
+    Its first parameter is the log of an amplitude. `effort` is how often the sampler moves it. One `starts_loud` if
+    glitches or outliers would otherwise stand in for it. Its trial in the warm-up starts from so many batches of
+    `tries`, which `steer` may move, given the pull on each datum and any values that the chains have found. One that
+    `is_sharp` fits only in a small corner of its prior. `facts` are functions of its parameters, to be reported.
     """
 
     name: str
@@ -60,9 +61,10 @@ class Part(NamedTuple):
     probability: float = 1.0
     effort: float = 1.0
     needs_glitches: bool = False
+    starts_loud: bool = False
     tries: int = 1
     is_sharp: bool = False
-    steer: Callable[[Floats, Floats], None] | None = None
+    steer: Callable[[Floats, Floats, Floats | None], None] | None = None
     facts: Mapping[str, Callable[..., Floats]] = {}
 
 

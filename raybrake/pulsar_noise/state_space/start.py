@@ -72,8 +72,8 @@ def first_chains(model: Model, rng: np.random.Generator) -> Chains:
     draws.values[SLOPE] = model.parameters[SLOPE].quantile(rng.uniform(0.1, 0.7, LANES))
     for number in RED_PARTS:  # each has its turn at explaining the red noise
         draws.present[number, number :: len(RED_PARTS)] = model.parts[number].probability > 0
-    for number, part in enumerate(model.parts):  # loud recoveries, or else more glitches would stand in for them
-        if part.needs_glitches and part.probability:
+    for number, part in enumerate(model.parts):
+        if part.starts_loud and part.probability:
             draws.present[number] = True
             draws.values[model.first[number]] = part.parameters[0].quantile(rng.uniform(0.6, 0.95, LANES))
     chains = Chains(model, _with_best_chi(model, draws), rng)

@@ -114,7 +114,10 @@ def _trial_with(chains: Chains, part: int, past: Draws) -> Trial:
     quiet = Chains(model, with_quieter_red_noise(model, without, quieter), rng)
     tries = model.values_from_prior(rng, own.tries * LANES)[model.rows_of(part)]
     if own.steer:
-        own.steer(tries, model.smooth().own_pull[DATUM, :-1, chains.score.argmax()])
+        lane = chains.score.argmax()
+        is_found = part in _rivals(model, past) and chains.draws.present[part, lane]
+        found = chains.draws.values[model.rows_of(part), lane] if is_found else None
+        own.steer(tries, model.smooth().own_pull[DATUM, :-1, lane], found)
     raised, gains = zip(*(_raised(quiet, part, batch) for batch in np.hsplit(tries, own.tries)), strict=True)
     cost = np.full(LANES, _OCCAM * len(own.parameters))
     if own.is_sharp:

@@ -36,7 +36,9 @@ def test_slow_recoveries_are_fitted_and_leave_a_sharp_long_term_index():
     low, _, high = interval(found.columns, "n_long_term")
     assert np.sum((low < 3) & (high > 3)) >= 4
     assert np.median(high - low) < 10
-    assert 365 < np.nanmedian(found.glitches["slow_recovery_days"]) < 3 * 365  # as they are drawn
+    for days in (found.glitches["slow_recovery_days"], found.columns["slow_recovery_days"]):
+        assert np.isfinite(days).mean() > 0.4
+        assert 365 < np.nanmedian(days) < 3 * 365  # as they are drawn
 
 
 def test_with_no_glitch_in_view_the_long_term_index_is_the_one_measured():

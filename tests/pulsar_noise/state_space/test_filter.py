@@ -53,7 +53,7 @@ def side_noise(pulsar, parts, outliers):
         amplitude, period, coherence, harmonic = np.exp(parts["periodic"])
         for k, size in ((1, amplitude), (2, amplitude * harmonic)):
             total += exact((size * (2 * np.pi / period) ** 2) ** 2) * exact_process.line(
-                t, order, 2 * np.pi * k / period, coherence
+                t, order, 2 * np.pi * k / period, coherence * period
             )
     return np.pad(total, (0, 1), constant_values=Decimal(0))
 

@@ -6,6 +6,7 @@ from scipy import stats
 
 import raybrake
 from raybrake.probability.priors import PRESETS
+from raybrake.timing.model import TimingModel
 from tests import dense, independent, young
 from tests.single_pulsars import LOW_CORNER, noise, width, with_added
 
@@ -76,3 +77,25 @@ def test_what_the_simulator_injects_is_found(settings, column, least):
     plain = quiet | {key: value for key, value in settings.items() if key == "subbands" or "sigma2" in key}
     without, with_it = (raybrake.noise(raybrake.simulate(**each)).columns[column] for each in (plain, quiet | settings))
     assert without < least < with_it
+
+
+def test_a_slow_line_is_not_taken_for_its_harmonic():
+    made, periods = [], []
+    for seed in range(4):
+        plain = independent.pulsar(np.random.default_rng(seed), 4, toas=90, loudness=3)
+        period = np.ptp(plain[1].t) / 2.6
+        angle = 2 * np.pi * plain[1].t / period
+        made.append(with_added(plain, 4 * np.sin(angle) + 2 * np.sin(2 * angle + 1)))
+        periods.append(period / 86400)
+    np.testing.assert_allclose(noise(made, "real")["period_days"], periods, rtol=0.01)
+
+
+def test_a_band_that_dispersion_carries_far_off_is_not_set_aside_as_outliers():
+    rng, frequency = np.random.default_rng(3), np.resize([700.0, 1400.0], 90)
+    row, single, epoch = independent.pulsar(rng, 4, toas=90, loudness=3)
+    t = single.t[::2].repeat(2) - single.t[[0, -2]].mean()
+    two_bands = row, single._replace(t=t, residual=single.error * rng.standard_normal(90)), epoch
+    made = with_added(two_bands, (1400 / frequency) ** 2 * young.power_law(t, 4, 0.1, rng))
+    found = noise([made], "real", [TimingModel.bare(90)._replace(frequency=frequency)])
+    assert found["outliers"][0] < 5
+    assert found["log_bayes_dm"][0] > 5

@@ -57,16 +57,13 @@ def _parts(pulsar: Observed, priors: Priors) -> list[Part]:
     even = 0.5 * (priors.p_recovery > 0)
     quick = Parameter.log_uniform("share", 1e-4, 3.0), Parameter.log_uniform("timescale", 5 * DAY, 640 * DAY)
     slow = Parameter.log_uniform("share", 0.003, 10.0), Parameter.log_uniform("timescale", 0.7 * YEAR, 10 * YEAR)
-
-    def days(ln_size: Floats, ln_timescale: Floats) -> Floats:
-        return np.exp(ln_timescale) / DAY
-
     is_long = pulsar.span > 2 * YEAR
-    return [
-        Part("relaxation", quick, even, effort=2.0, needs_glitches=True),
-        Part("slow_recovery", slow, even * is_long, 2.0, needs_glitches=True, facts={"slow_recovery_days": days}),
-        Part("nuddot_steps", (Parameter.log_uniform("step", 0.1, 300.0),), even, effort=1.5, needs_glitches=True),
+    parts = [
+        Part("relaxation", quick, even, effort=2.0),
+        Part("slow_recovery", slow, even * is_long, effort=2.0),
+        Part("nuddot_steps", (Parameter.log_uniform("step", 0.1, 300.0),), even, effort=1.5),
     ]
+    return [part._replace(needs_glitches=True, starts_loud=True) for part in parts]
 
 
 @kernel
@@ -127,6 +124,7 @@ class Glitches:
         fading = range(1, self.rates.size)
         self.kinds = [*((order, 0) for order in range(LASTING)), *((order, j) for order in (NU, NUDOT) for j in fading)]
         self.is_counted = np.array([order != NU or j == 0 for order, j in self.kinds])
+        self.is_slow_recovery = np.array([order == NUDOT and j > 0 for order, j in self.kinds])
         for (order, j), is_counted in zip(self.kinds, self.is_counted, strict=True):
             spin.add_glitch_kick(order, j, self.epochs, is_counted)
 

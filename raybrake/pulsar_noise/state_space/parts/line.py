@@ -2,7 +2,7 @@
 
     y″(t) = Σ_h a_h(t) cos hωt + b_h(t) sin hωt
 
-Each a and b is a state, which holds from one datum to the next and forgets its past within the `coherence` time.
+Each a and b is a state, which holds from one datum to the next and forgets its past within `coherence` periods.
 One power law would take such a line for a very steep spectrum, and then expect far too much slow noise.
 """
 
@@ -21,16 +21,17 @@ from raybrake.pulsar_noise.state_space.part import Draws, Parameter, Part
 from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, NUDOT, PHASE, Variances
 
 _FEWEST_CYCLES, _MOST_CYCLES = 2.0, 80.0  # in the span. A slower line cannot be told from red noise
+_LEAST_COHERENCE = 2.0  # periods. With less it is no line, but red noise that χ would not count
 _BACKGROUND = 61  # points of the periodogram, against whose median a peak is judged
 
 
 @kernel
-def _set_steps(steps: Floats, t: Floats, order: Ints, omega: float, coherence: float) -> None:
+def _set_steps(steps: Floats, t: Floats, order: Ints, omega: float, memory: float) -> None:
     """For one lane. A unit amplitude of exp(iωt) is integrated once and twice over each gap."""
     before = cmath.exp(1j * omega * t[0])
     for row in range(t.size):
         gap, now = t[row] - t[max(row - 1, 0)], cmath.exp(1j * omega * t[row])
-        decay = math.exp(-gap / coherence) if row else 0.0
+        decay = math.exp(-gap / memory) if row else 0.0
         for harmonic in range(1, 3):
             start, end = (before, now) if harmonic == 1 else (before * before, now * now)
             over_rate = -1j / (harmonic * omega)
@@ -52,7 +53,8 @@ def _fill(own: Draws, t: Floats, order: Ints, placed: Floats, line: Floats, step
         line[1:3, lane], line[3:, lane] = variance, variance * math.exp(2 * ln_harmonic)
         if variance and (placed[0, lane] != ln_period or placed[1, lane] != ln_coherence):
             placed[0, lane], placed[1, lane] = ln_period, ln_coherence
-            _set_steps(steps[:, :, :, lane], t, order, 2 * math.pi / math.exp(ln_period), math.exp(ln_coherence))
+            period = math.exp(ln_period)
+            _set_steps(steps[:, :, :, lane], t, order, 2 * math.pi / period, period * math.exp(ln_coherence))
 
 
 class Line:
@@ -63,7 +65,7 @@ class Line:
         parameters = (
             Parameter.log_uniform("amplitude", faintest, 1e7 * faintest),  # in phase (s), up to the loudest known
             Parameter.log_uniform("period", span / max(most, 2 * _FEWEST_CYCLES), span / _FEWEST_CYCLES),
-            Parameter.log_uniform("coherence", span / 10, 1e5 * span),
+            Parameter.log_uniform("coherence", _LEAST_COHERENCE, 1e6),
             Parameter.log_uniform("harmonic", 0.03, 3.0),
         )
         facts = {"period_days": lambda ln_amplitude, ln_period, *_: np.exp(ln_period) / DAY}
@@ -72,9 +74,19 @@ class Line:
             Part("periodic", parameters, probability, tries=4, is_sharp=True, steer=self._to_peaks, facts=facts)
         ]
 
-    def _to_peaks(self, tries: Floats, pulls: Floats) -> None:
-        """Give most tries the period of a peak in the periodogram, or twice that, since a peak may be the harmonic."""
+    def _to_peaks(self, tries: Floats, pulls: Floats, found: Floats | None) -> None:
+        """Give most tries the period of a peak in the periodogram.
+
+        A line that the chains have `found` may be an octave off. So all tries then swap the roles of its louder wave.
+        """
         ln_period, span = self.parts[0].parameters[1], self.pulsar.span
+        if found is not None:
+            is_harmonic_louder = found[3] > 0
+            other_period = found[1] + (-1 if is_harmonic_louder else 1) * math.log(2)
+            if ln_period.low < other_period < ln_period.high:
+                tries[1], tries[2] = other_period, found[2]
+                tries[3] = tries[3].min() if is_harmonic_louder else tries[3].max()
+                return
         cycles = np.arange(_FEWEST_CYCLES, span * math.exp(-ln_period.low), 0.2)
         power = abs(np.exp(2j * math.pi / span * np.outer(cycles, self.pulsar.t)) @ pulls) ** 2
         power /= ndimage.median_filter(power, _BACKGROUND, mode="mirror") + 1e-300
