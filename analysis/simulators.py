@@ -19,12 +19,18 @@ PARTS_PRIORS = str(Path(__file__).with_name("sbc-parts-priors.toml"))
 POWER_LAWS = ("slope 2", "slope 4", "slope 6", "outliers", "an unlisted glitch")
 
 
+def _alone(table):
+    """Without the truth of a pulsar in its population, which would cost a second fit."""
+    del table.columns["n_pl_true"]
+    return table
+
+
 def power_law(rng, *, kind="slope 4"):
     """The last two kinds have slopes of 3 to 6, and 3% of the TOAs off by 30σ or a Δν/ν of up to 10⁻⁹."""
     slope = float(kind.split()[1]) if kind.startswith("slope") else rng.uniform(3, 6)
     size = 10 ** rng.uniform(-10.5, -9) * (kind == "an unlisted glitch")
     made = independent.pulsar(rng, slope, outliers=0.03 * (kind == "outliers"), glitch_size=size)
-    return independent.table([made]), {"n_between": INDEX, "m_between": SECOND_INDEX}
+    return _alone(independent.table([made])), {"n_between": INDEX, "m_between": SECOND_INDEX}
 
 
 @functools.cache
@@ -42,13 +48,11 @@ def from_the_prior(rng):
 
 
 def young_pulsar(rng, *, kind="nothing"):
-    return young.table([young.pulsar(rng, kind)]), {"n_between": INDEX}
+    return _alone(young.table([young.pulsar(rng, kind)])), {"n_between": INDEX}
 
 
 def long_series(rng, *, kind="loud"):
-    table = decades.table([decades.KINDS[kind](rng)])
-    del table.columns["n_pl_true"]  # there is no population to score it in
-    return table, {"n_long_term": INDEX}
+    return _alone(decades.table([decades.KINDS[kind](rng)])), {"n_long_term": INDEX}
 
 
 def glitching_pulsar(rng, *, kind="creep"):
@@ -58,8 +62,7 @@ def glitching_pulsar(rng, *, kind="creep"):
 
 def population(rng, *, kind="creep", pulsars=10):
     if kind == "noisy sawtooth":
-        table = decades.table(decades.population(rng, "rising", loud=True, count=pulsars, toas=80))
-        del table.columns["n_pl_true"]
+        table = _alone(decades.table(decades.population(rng, "rising", loud=True, count=pulsars, toas=80)))
         return table, {"mu_pl": 2.5, "sigma_pl": 0.5}
     _, mean, spread, _ = cycles.KINDS[kind]
     return cycles.sample(rng, kind, pulsars)[:2], {"mu_pl": mean, "sigma_pl": spread}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from raybrake.compiled import Floats
+from raybrake.compiled import Floats, vector_kernel
 
 _TAILS = 5  # degrees of freedom
 _MOST_PARTS, _STEPS = 12, 10  # a proposal need only be rough, as the weights correct it
@@ -15,8 +15,24 @@ _CONSTRAINED, _IN_THE_TAILS = 0.3, 0.2  # a variance in units of the prior's, an
 _MOST_POINTS = 4000  # more would not improve it
 
 
+@vector_kernel
+def _squared_distances(points: Floats, centres: Floats, inverse_roots: Floats) -> Floats:
+    """|L⁻¹ (z − centre)|² for lower triangular L. The `points` are shaped (dimension, point)."""
+    squares, whitened = np.zeros((len(centres), points.shape[1])), np.empty(points.shape[1])
+    for part in range(len(centres)):
+        for i in range(len(points)):
+            whitened[:] = 0.0
+            for j in range(i + 1):
+                scale, centre = inverse_roots[part, i, j], centres[part, j]
+                for point in range(whitened.size):
+                    whitened[point] += scale * (points[j, point] - centre)
+            for point in range(whitened.size):
+                squares[part, point] += whitened[point] ** 2
+    return squares
+
+
 class StudentMixture(NamedTuple):
-    """Part k is `roots[k]` times a Student's t, about `centres[k]`."""
+    """Part k is the lower triangular `roots[k]` times a Student's t, about `centres[k]`."""
 
     shares: Floats
     centres: Floats
@@ -47,8 +63,7 @@ class StudentMixture(NamedTuple):
 
     def _distances(self, z: Floats) -> Floats:
         """Squared, in each part's own units, shaped (part, point)."""
-        whitened = (z - self.centres[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
-        return np.einsum("kpd,kpd->kp", whitened, whitened)
+        return _squared_distances(z.T.copy(), self.centres, np.linalg.inv(self.roots).astype(float))
 
     def log_parts(self, z: Floats) -> Floats:
         size = z.shape[1]
