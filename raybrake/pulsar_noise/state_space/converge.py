@@ -40,6 +40,7 @@ def _errors(lines: Lines, nodes: NoiseNodes, model: Model) -> tuple[float, float
     mixture = weights, nodes.nuddot[:, BETWEEN] / model.pulsar.nu, np.sqrt(nodes.variance[:, BETWEEN]) / model.pulsar.nu
     levels, chain = np.array(QUANTILES), lines.draw % LANES
     points = mixture_quantiles(levels, *mixture)
+    # Each chain has its own estimate of the probability below each of those points.
     below = special.ndtr((points[:, None] - lines.mean) / np.sqrt(lines.variance)) * lines.weight
     of_chains = np.array([np.bincount(chain, each) for each in below]) / np.bincount(chain, lines.weight)
     errors: Floats = of_chains.std(axis=1, ddof=1) / np.sqrt(LANES)

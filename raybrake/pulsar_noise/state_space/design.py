@@ -46,6 +46,11 @@ def mean_between_glitches(pulsar: Observed, glitch: Glitch, derivative: int) -> 
     return float(np.diff(whole_glitch(Epochs.of(ends, derivative - 1), slow, pulsar.nu))[0]) / pulsar.span
 
 
+def _mean_over_span(pulsar: Observed, curve: Curve, derivative: int) -> float:
+    ends = Epochs.of(pulsar.t[[0, -1]], derivative - 1)
+    return float(np.diff(curve(ends))[0]) / pulsar.span
+
+
 def _robust_nuddot(pulsar: Observed) -> float:
     """That of the cubic with the least absolute residuals, which a typo cannot spoil."""
     errors = pulsar.residuals.error
@@ -68,7 +73,7 @@ def _higher_terms(pulsar: Observed, priors: Priors) -> list[Curve]:
     measured = _robust_nuddot(pulsar) * pulsar.nu / nudot**2
     for index in dict.fromkeys(np.clip(measured, -most, most) for most in (_STEEPEST_TORQUE, priors.steady_index_max)):
         share_of_life = (abs(index) + 1) * abs(nudot) * pulsar.span / pulsar.nu  # that law ends where this is one
-        curves.append(partial(beyond_cubic, nu=pulsar.nu, nudot=nudot, index=index * (share_of_life < 0.5)))
+        curves.append(partial(beyond_cubic, nu=pulsar.nu, nudot=nudot, index=index if share_of_life < 0.5 else 0.0))
     return list(curves)
 
 
@@ -98,39 +103,49 @@ class Design:
     NARROWED = 1e-3  # of a flat prior's width, for a draw from it: that is still huge, and costs fewer digits
 
     def __init__(self, pulsar: Observed, priors: Priors, layout: Layout, wanted: int) -> None:
-        self.pulsar, epochs, errors = pulsar, pulsar.epochs, pulsar.residuals.error
-        higher = _higher_terms(pulsar, priors)
+        self.pulsar, higher = pulsar, _higher_terms(pulsar, priors)
         self.taken_off = higher[0]
-        self.y = -pulsar.residuals.residual - self.taken_off(epochs)
+        self.y = -pulsar.residuals.residual - self.taken_off(pulsar.epochs)
+        of_the_spin = self._add_spin(layout, higher, wanted)
+        timing_sd = self._add_timing(layout)
+
+        # A flat prior is a Gaussian so wide that the data cannot tell.
+        errors = pulsar.residuals.error
+        sizes = np.linalg.norm(np.vstack([of_the_spin, self.timing]) / errors, axis=1)
+        widest = _AS_FLAT * (1 + np.linalg.norm(self.y / errors)) / np.where(sizes > 0, sizes, 1.0)
+        prior_sd = np.array([term.prior_sd for term in self.terms] + timing_sd)
+        self.flat_columns, self.is_flat_timing = np.flatnonzero(prior_sd == FLAT), np.array(timing_sd) == FLAT
+        self._precision = np.where(prior_sd == FLAT, widest, prior_sd)[:, None] ** -2.0
+
+    def _add_spin(self, layout: Layout, higher: list[Curve], wanted: int) -> Floats:
+        """It returns the columns: the polynomial from its highest degree down, and any higher terms that show."""
+        pulsar, epochs, errors = self.pulsar, self.pulsar.epochs, self.pulsar.residuals.error
         polynomial = [Term(partial(monomial, degree=degree)) for degree in range(wanted, epochs.order.min() - 1, -1)]
         doubtful = [Term(curve, 1.0) for curve in higher if np.linalg.norm(curve(epochs) / errors) > _NEGLIGIBLE]
         self.terms = polynomial + doubtful
-        # n is that of the cubic at mid-span, so the higher terms count only towards a higher derivative.
-        ends = Epochs.of(pulsar.t[[0, -1]], wanted - 1)
 
-        def counted(curve: Curve) -> float:
-            return float(np.diff(curve(ends))[0]) / pulsar.span * (wanted > SPIN)
-
-        effects = [1.0, *np.zeros(len(polynomial) - 1), *(counted(term.curve) for term in doubtful)]
-        self.offset = counted(self.taken_off) + (wanted == SPIN) * pulsar.nuddot / pulsar.nu
+        in_wanted = np.zeros(len(self.terms))
+        in_wanted[0] = 1.0
+        if wanted == SPIN:  # n is that of the cubic at mid-span, so the higher terms do not count
+            self.offset = pulsar.nuddot / pulsar.nu
+        else:
+            self.offset = _mean_over_span(pulsar, self.taken_off, wanted)
+            in_wanted[len(polynomial) :] = [_mean_over_span(pulsar, term.curve, wanted) for term in doubtful]
         self.offset += sum(mean_between_glitches(pulsar, each, wanted) for each in pulsar.model.glitches)
-        free, self._doubtful = _astrometry(pulsar)
-        timing = [*((own, FLAT) for own in (*pulsar.model.design, *free)), *((own, 1.0) for own in self._doubtful)]
+        columns = np.array([term.curve(epochs) for term in self.terms])
+        self.spin_columns = layout.add_columns(columns, in_wanted)
+        return columns
+
+    def _add_timing(self, layout: Layout) -> list[float]:
+        """The timing model, and the astrometry that it lacks. It returns the standard deviation of each θ."""
+        free, self._doubtful = _astrometry(self.pulsar)
+        free = [*self.pulsar.model.design, *free]
+        self.timing = np.reshape([*free, *self._doubtful], (-1, self.y.size))
+        self.timing_columns = layout.add_columns(self.timing)
         # A typical pulsar moves by 20 mas a year, but a par file may be wrong by arcseconds. So the scale is inferred.
         scale = Parameter.log_normal("scale", math.log(0.02 * _ARCSECOND), 2.0)
         self.parts = [Part("astrometry", (scale,), float(bool(self._doubtful)), effort=0.7)]
-        self.timing = np.reshape([column for column, _ in timing], (-1, errors.size))
-        of_the_spin = np.array([term.curve(epochs) for term in self.terms])
-        self.spin_columns, self.timing_columns = (
-            layout.add_columns(of_the_spin, np.array(effects)),
-            layout.add_columns(self.timing),
-        )
-
-        sizes = np.linalg.norm(np.vstack([of_the_spin, self.timing]) / errors, axis=1)
-        widest = _AS_FLAT * (1 + np.linalg.norm(self.y / errors)) / np.where(sizes > 0, sizes, 1.0)
-        prior_sd = np.array([term.prior_sd for term in self.terms] + [sd for _, sd in timing])
-        self.flat_columns, self.is_flat_timing = np.flatnonzero(prior_sd == FLAT), prior_sd[len(self.terms) :] == FLAT
-        self._precision = np.where(prior_sd == FLAT, widest, prior_sd)[:, None] ** -2.0
+        return [FLAT] * len(free) + [1.0] * len(self._doubtful)
 
     def known(self, when: Epochs) -> Floats:
         """The cubic fit, the listed glitches and the higher terms."""

@@ -15,11 +15,10 @@ from raybrake.physics.curves import Epochs, monomial, pseudo_inverse, ramp, whol
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.design import mean_between_glitches, without_quick_recoveries
-from raybrake.pulsar_noise.state_space.fit import PATH_DRAWS
 from raybrake.pulsar_noise.state_space.glitch_steps import jumps
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
-from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.paths import PATH_DRAWS, Paths
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, SPIN
 

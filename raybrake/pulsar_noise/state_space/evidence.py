@@ -49,9 +49,9 @@ def parts_log_bayes(model: Model, draws: Draws, names: set[str], has_glitches: b
         if part.name in names and part.probability and (has_glitches or not part.needs_glitches):
             has, gain = draws.present[number], np.zeros(1)
             if has.all():
-                gain = _gain(
-                    model, few, few._replace(present=few.present & (np.arange(len(model.parts)) != number)[:, None])
-                )
+                without = few._replace(present=few.present.copy())
+                without.present[number] = False
+                gain = _gain(model, few, without)
             prior = special.logit(part.probability)
             log_bayes = _log_odds(has, gain + prior) - prior if part.probability < 1 else np.median(gain)
             found[part.name] = min(float(log_bayes), CERTAIN)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from raybrake.compiled import Floats
+from raybrake.compiled import Floats, Ints
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
@@ -78,33 +78,55 @@ def _timing_part(paths: Paths) -> Floats:
     return np.asarray(part - np.linalg.lstsq((cubic * weights).T, part * weights)[0] @ cubic)
 
 
+class _EachDatum(NamedTuple):
+    """`unfitted` is the posterior mean of its white noise and jitter, and `usual` its variance were it no outlier."""
+
+    unfitted: Floats
+    usual: Floats
+    whitened: Floats
+    is_sound: Floats
+    precision: Floats
+    miss: Floats
+
+
+def _each_datum(model: Model, draws: Draws, starts: Ints) -> _EachDatum:
+    """For LANES draws. `starts` has the row at which each datum's observation starts."""
+    white, rows = model.white, np.arange(starts.size)
+    model.evaluate(draws)
+    pulls, variances = model.smooth().own_pull, model.variances
+    miss, variance = prediction(model, (DATUM, rows), draws)
+    observation_is_sound, shared = np.ones(miss.shape), np.flatnonzero(white.data.members)
+    observation_is_sound[shared] = probabilities(model, (OBSERVATION, shared), draws)[0]
+    return _EachDatum(
+        unfitted=(variances.white * pulls[DATUM])[rows] + (variances.jitter * pulls[OBSERVATION])[starts],
+        usual=white.usual[DATUM],
+        whitened=miss / np.sqrt(variance),
+        is_sound=observation_is_sound[starts] * probabilities(model, (DATUM, rows), draws)[0],
+        precision=1 / (variances.white[rows] + (variances.jitter[rows] * white.data.members[:, None])[starts]),
+        miss=miss,
+    )
+
+
 def residuals(paths: Paths, draws: Draws) -> tuple[Series, White]:
     """Averaged over the draws."""
     model, pulsar, white = paths.model, paths.pulsar, paths.model.white
-    rows, starts = np.arange(pulsar.t.size), np.unique(pulsar.observation, return_index=True)[1][pulsar.observation]
-    shared, sums = np.flatnonzero(white.data.members), np.zeros((6, pulsar.t.size))
-    for batch in batches(draws):
-        model.evaluate(batch)
-        pulls, variances = model.smooth().own_pull, model.variances
-        miss, variance = prediction(model, (DATUM, rows), batch)
-        is_sound = np.ones(miss.shape)
-        is_sound[shared] = probabilities(model, (OBSERVATION, shared), batch)[0]
-        is_sound = is_sound[starts] * probabilities(model, (DATUM, rows), batch)[0]
-        unfitted = (variances.white * pulls[DATUM])[rows] + (variances.jitter * pulls[OBSERVATION])[starts]
-        with_outliers = variances.white[rows] + (variances.jitter[rows] * white.data.members[:, None])[starts]
-        sums += np.sum(
-            [unfitted, white.usual[DATUM], miss / np.sqrt(variance), is_sound, 1 / with_outliers, miss], axis=2
-        )
-    unfitted, usual, whitened, is_sound, precision, miss = sums / draws.count_of_draws
-    levels = model.own_draws(white, draws)
-    levels = np.median(levels.present * np.exp(levels.values), axis=1).reshape(-1, 3)[pulsar.backend].T
+    starts = np.unique(pulsar.observation, return_index=True)[1][pulsar.observation]
+    sums = [np.sum(_each_datum(model, batch, starts), axis=2) for batch in batches(draws)]
+    mean = _EachDatum._make(np.sum(sums, axis=0) / draws.count_of_draws)
+
+    own = model.own_draws(white, draws)
+    levels = np.median(own.present * np.exp(own.values), axis=1).reshape(-1, 3)[pulsar.backend].T
     typical, is_toa = np.sqrt(white.data.typical[pulsar.backend]), pulsar.epochs.order == 0
     equad = float(np.median((levels[EFAC] * levels[EQUAD] * typical)[is_toa])) if is_toa.any() else math.nan
     jitter = (levels[JITTER] * typical) ** 2 * (white.data.members[starts] > 0)
-    return (
-        Series(pulsar.residuals.residual + unfitted, np.sqrt(usual), -whitened, 1 - is_sound, _timing_part(paths)),
-        White(float(np.median(levels[EFAC])), equad, jitter, 1 / precision, miss),
+    series = Series(
+        fitted=pulsar.residuals.residual + mean.unfitted,
+        white=np.sqrt(mean.usual),
+        whitened=-mean.whitened,
+        p_outlier=1 - mean.is_sound,
+        timing=_timing_part(paths),
     )
+    return series, White(float(np.median(levels[EFAC])), equad, jitter, 1 / mean.precision, mean.miss)
 
 
 def spin_curve(paths: Paths, glitch_epochs: Floats) -> tuple[SpinCurve, float]:
@@ -119,13 +141,13 @@ def spin_curve(paths: Paths, glitch_epochs: Floats) -> tuple[SpinCurve, float]:
 def red_spectrum(model: Model, draws: Draws) -> RedSpectrum:
     pulsar, values = model.pulsar, draws.values
     frequency = np.geomspace(_SLOWEST, max(pulsar.visits / 2, 1), _FREQUENCIES) / pulsar.span
-    omegas = np.append(2 * math.pi * np.append(frequency, _SLOPE_BAND / pulsar.span), red.OMEGA_PIVOT)
-    shares = red.spectra(values, draws.present, model.spin.rates, omegas)
-    slow, fast = shares[:, -3], shares[:, -2]
-    loudest, draw = slow.argmax(axis=0), np.arange(draws.count_of_draws)
-    slope = np.log(slow / fast)[loudest, draw] / math.log(_SLOPE_BAND[1] / _SLOPE_BAND[0])
-    ln_chi = values[red.LN_CHI] + np.log(slow[loudest, draw] * (omegas[-3] / omegas[-1]) ** slope) / 2
-    whole = power(1.0, np.exp(values[red.LN_CHI]), pulsar.nu, 0.0, 0.0) * shares[:, :-3].sum(axis=0)
+    omegas = 2 * math.pi * (_SLOPE_BAND / pulsar.span)
+    slow, fast = red.spectra(values, draws.present, model.spin.rates, omegas).transpose(1, 0, 2)
+    loudest = slow.argmax(axis=0), np.arange(draws.count_of_draws)
+    slope = np.log(slow / fast)[loudest] / math.log(_SLOPE_BAND[1] / _SLOPE_BAND[0])
+    ln_chi = values[red.LN_CHI] + np.log(slow[loudest] * (omegas[0] / red.OMEGA_PIVOT) ** slope) / 2
+    shape = red.spectra(values, draws.present, model.spin.rates, 2 * math.pi * frequency).sum(axis=0)
+    whole = power(1.0, np.exp(values[red.LN_CHI]), pulsar.nu, 0.0, 0.0) * shape
     return RedSpectrum(
         slope=np.quantile(slope, QUANTILES),
         log10_amplitude=np.quantile(log10_amplitude(ln_chi, pulsar.nu, slope), QUANTILES),

@@ -34,13 +34,12 @@ from raybrake.pulsar_noise.state_space.glitch_steps import (
 )
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
-from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.paths import PATH_DRAWS, Paths
 from raybrake.pulsar_noise.state_space.posterior import Cycle, NoisePosterior
 from raybrake.pulsar_noise.state_space.system import NUDOT
 from raybrake.registry import NOISE_PARTS
 
 _KEPT_DRAWS = 256
-PATH_DRAWS = 64  # each gives two paths, which place a mean far better than its error, and that error to a tenth
 _DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 

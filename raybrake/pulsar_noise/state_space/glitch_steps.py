@@ -105,37 +105,40 @@ def slow_timescale(paths: Paths, rows: list[int]) -> float:
     return float(np.ptp(_EARLY_AND_LATE) / np.log(early.mean() / late.mean()))
 
 
+def _measured(paths: Paths, glitch: Seen, nudot: float, has_slow_recovery: bool) -> FoundGlitch:
+    """An unlisted glitch's epoch is where the phases before and after it meet."""
+    pulsar, glitches, row = paths.pulsar, paths.model.glitches, glitch.row
+    lasting, quick, slow = jumps(paths, row)
+    epoch = middle = glitches.epochs[row]
+    if not glitches.is_listed[row]:
+        meeting = middle - lasting[PHASE].mean() / (lasting[NU] + quick[NU]).mean()
+        epoch = np.clip(meeting, pulsar.t[row - 1] + 1.0, pulsar.t[row])
+    size = lasting[NU] + lasting[NUDOT] * (epoch - middle)
+    found = FoundGlitch(
+        epoch=float(epoch),
+        log_bayes=glitch.log_bayes,
+        probability=glitch.probability,
+        size=size.mean(),
+        size_error=size.std(),
+        whole_size=(size + quick[NU]).mean(),
+        whole_size_error=(size + quick[NU]).std(),
+    )
+    is_as_its_prior = lasting[NUDOT].var() > _UNMEASURED**2 * glitches.sizes.variance[row, -1, NUDOT]
+    if not (glitches.is_listed[row] and is_as_its_prior):
+        share = lasting[NUDOT] * pulsar.nu / nudot
+        found = found._replace(nudot_size=share.mean(), nudot_size_error=share.std())
+    if has_slow_recovery:
+        share, timescale = slow[NUDOT] * pulsar.nu / nudot, slow_timescale(paths, [row])
+        found = found._replace(slow_size=share.mean(), slow_size_error=share.std(), slow_timescale=timescale)
+    return found
+
+
 def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slow_recovery: bool) -> list[FoundGlitch]:
-    """An unlisted glitch's epoch is where the phases before and after it meet. Δν̇ is a share of the ν̇ just before."""
-    pulsar, glitches, found = paths.pulsar, paths.model.glitches, []
-    for glitch, before in zip(seen, paths.nudot(glitches.epochs[[each.row for each in seen]] - 1.0), strict=True):
-        row, (lasting, quick, slow) = glitch.row, jumps(paths, glitch.row)
+    """Δν̇ is a share of the ν̇ just before the glitch, where that is measured."""
+    epochs, found = paths.model.glitches.epochs[[each.row for each in seen]], []
+    for glitch, before in zip(seen, paths.nudot(epochs - 1.0), strict=True):
         nudot = before.mean() if before.std() < _MEASURED_NUDOT * abs(before.mean()) else mean_nudot
-        epoch = middle = glitches.epochs[row]
-        if not glitches.is_listed[row]:
-            meeting = middle - lasting[PHASE].mean() / (lasting[NU] + quick[NU]).mean()
-            epoch = np.clip(meeting, pulsar.t[row - 1] + 1.0, pulsar.t[row])
-        size = lasting[NU] + lasting[NUDOT] * (epoch - middle)
-        nudot_size, slow_size = lasting[NUDOT] * pulsar.nu / nudot, slow[NUDOT] * pulsar.nu / nudot
-        if glitches.is_listed[row] and lasting[NUDOT].var() > _UNMEASURED**2 * glitches.sizes.variance[row, -1, NUDOT]:
-            nudot_size = nudot_size * math.nan
-        slow_size = slow_size if has_slow_recovery else slow_size * math.nan
-        found.append(
-            FoundGlitch(
-                epoch=float(epoch),
-                log_bayes=glitch.log_bayes,
-                probability=glitch.probability,
-                size=size.mean(),
-                size_error=size.std(),
-                nudot_size=nudot_size.mean(),
-                nudot_size_error=nudot_size.std(),
-                slow_size=slow_size.mean(),
-                slow_size_error=slow_size.std(),
-                slow_timescale=slow_timescale(paths, [row]) if has_slow_recovery else math.nan,
-                whole_size=(size + quick[NU]).mean(),
-                whole_size_error=(size + quick[NU]).std(),
-            )
-        )
+        found.append(_measured(paths, glitch, nudot, has_slow_recovery))
     return found
 
 

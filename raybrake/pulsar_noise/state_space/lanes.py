@@ -18,6 +18,7 @@ from numba.np.arrayobj import make_array, populate_array
 from raybrake.compiled import Floats, bare_kernel
 
 LANES = 8
+EACH_LANE = np.arange(LANES)
 _BYTES = 8 * LANES
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 Lanes = Any  # what `view` returns, and its elements

@@ -15,12 +15,11 @@ from raybrake.compiled import Floats, Ints, kernel
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.state_space.kalman import Result
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, SLOPE
 
-_LANE = np.arange(LANES)
 _NEGLIGIBLE = 20.0  # in ln L
 _SAME = 0.03  # in ln L and in ln variance: quieter red noise than this changes nothing
 _STEPS = (0.125, 0.25, 0.5, 1.0)  # in ln χ
@@ -66,7 +65,8 @@ class Lines(NamedTuple):
 def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints) -> None:
     """Each lane goes up until nothing is left, and then down from its start until nothing is left or changes.
 
-    It takes every other cell, and other draws take those between. Where nothing changes, the cells share their weight.
+    A `direction` is in cells, and is zero for a lane that is done. It takes every other cell, and other draws
+    take those between. Where nothing changes, the cells share their weight.
     """
     for lane in np.flatnonzero(direction):
         here = cell[lane]
@@ -83,7 +83,8 @@ def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints
                 log_likelihood[:here] = log_likelihood[here] - math.log(2)
                 log_likelihood[here] -= math.log(4 / 3)  # it keeps its own cell, and half of that above
                 mean[:here], variance[:here], direction[lane] = mean[here], variance[here], 0
-        direction[lane] *= here + direction[lane] >= 0
+        if here + direction[lane] < 0:
+            direction[lane] = 0
         cell[lane] = here + direction[lane]
 
 
@@ -94,7 +95,7 @@ def _along_chi(model: Model, draws: Draws, points: Floats, lowest_start: float) 
     start = own + np.maximum(lowest - own, 0) // 2 * 2
     draws, cell, direction = draws._replace(values=draws.values.copy()), start.copy(), np.full(LANES, 2)
     while direction.any():
-        draws.values[LN_CHI] = points[cell, _LANE]
+        draws.values[LN_CHI] = points[cell, EACH_LANE]
         _record(found, model.evaluate(draws), start, cell, direction)
     return found
 

@@ -10,11 +10,12 @@ from raybrake.compiled import Floats
 from raybrake.physics.curves import Epochs, whole_glitch
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.design import without_quick_recoveries
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model, batches
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.system import NUDOT, PHASE, RECOVERY_STATE
 
+PATH_DRAWS = 64  # each gives two paths, which place a mean far better than its error, and that error to a tenth
 _MOST_KNOTS = 200
 
 
@@ -27,6 +28,12 @@ def _knots(model: Model) -> np.ndarray:
         if time > times[-1] + 0.75 * spacing:
             times.append(time)
     return np.searchsorted(pulsar.t, [*times, visits[-1]])
+
+
+def _second_derivative(t: Floats, phase: Floats) -> tuple[Floats, Floats]:
+    """Of the parabola through each three points in a row, and the mean time of those."""
+    slopes = np.diff(phase, axis=0) / np.diff(t)[:, None]
+    return (t[:-2] + t[1:-1] + t[2:]) / 3, 2 * np.diff(slopes, axis=0) / (t[2:] - t[:-2])[:, None]
 
 
 class Paths:
@@ -44,7 +51,7 @@ class Paths:
             model.fill(batch)
             has_recovery = model.own_draws(model.recovery, batch).present[0]
             slow = model.red.slow_variance(batch)
-            unseen = rng.normal(0, np.sqrt(slow[rng.integers(len(slow), size=LANES), np.arange(LANES)]))
+            unseen = rng.normal(0, np.sqrt(slow[rng.integers(len(slow), size=LANES), EACH_LANE]))
             for sign, hidden in zip((1, -1), simulate.from_posterior(model, model.data[:, 0], rng), strict=True):
                 path, _ = simulate.follow(model, hidden.kicks)
                 phases.append(path[knots, PHASE])
@@ -59,11 +66,7 @@ class Paths:
             model.recovery, Draws.join([each for batch in batches(draws) for each in (batch, batch)])
         )
         self.amplitudes = dict(zip(rows, np.concatenate(amplitudes, axis=-1), strict=True))
-        t = self.pulsar.t[knots]
-        self._noise_epochs = (t[:-2] + t[1:-1] + t[2:]) / 3
-        self._noise = (
-            2 * np.diff(np.diff(np.hstack(phases), axis=0) / np.diff(t)[:, None], axis=0) / (t[2:] - t[:-2])[:, None]
-        )
+        self._noise_epochs, self._noise = _second_derivative(self.pulsar.t[knots], np.hstack(phases))
 
     def of_glitch(self, row: int, when: Epochs, kinds: Any = slice(None)) -> Floats:
         """What the fitted kicks in one gap add, beyond any that are listed."""

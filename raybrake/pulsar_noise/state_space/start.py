@@ -7,7 +7,7 @@ So the chains try each, and the warm-up then finds out which the data prefer.
 import numpy as np
 from scipy import ndimage
 
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.glitches import move_glitch
@@ -21,7 +21,8 @@ _LN_CHI_STEP = 2.0  # of the first scan
 _QUIETER = np.array([0, 0, 0, 0, 1, 2, 3.5, 5])  # in ln χ, for each chain: what red noise cannot explain, glitches must
 _OUTLIER_MOVES = 6
 _GLITCH_MOVES = 6  # in a round. Another follows while they keep finding more
-_IGNORED, _NEAR = 4, 5  # a level of outlier, and a number of gaps
+_IGNORED = 4  # the level of outlier at which a datum has almost no weight
+_NEAR = 5  # gaps, within which a glitch counts as found again
 
 
 def _with_best_chi(model: Model, draws: Draws) -> Draws:
@@ -55,8 +56,9 @@ def with_quieter_red_noise(model: Model, draws: Draws, by: np.ndarray | float) -
 
 
 def _find_outliers(chains: Chains) -> None:
-    for _ in range(_OUTLIER_MOVES * chains.model.white.may_be_outlier.any()):
-        move_outliers(chains)
+    if chains.model.white.may_be_outlier.any():
+        for _ in range(_OUTLIER_MOVES):
+            move_outliers(chains)
 
 
 def _find_glitches(chains: Chains) -> None:
@@ -100,4 +102,5 @@ def try_outliers_for_glitches(chains: Chains) -> None:
         chains.put(without(is_unlisted & ~is_near_one))
         for _ in range(2):
             _find_outliers(chains)
-        chains.put(Draws.join([before, chains.draws]).take(np.arange(LANES) + LANES * (chains.score > score)))
+        both = Draws.join([before, chains.draws])
+        chains.put(both.take(np.where(chains.score > score, LANES + EACH_LANE, EACH_LANE)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
 from raybrake.pulsar_noise.state_space.sampler import Sweeps
@@ -44,7 +44,7 @@ class WarmUp:
             if not (has_climbed or is_behind.any()):
                 return
             if (is_lost := is_behind & was_behind).any():
-                source = np.where(is_lost, self.chains.rng.choice(np.flatnonzero(~is_behind), LANES), np.arange(LANES))
+                source = np.where(is_lost, self.chains.rng.choice(np.flatnonzero(~is_behind), LANES), EACH_LANE)
                 self.history = [draws.take(source) for draws in self.history]
                 self.chains.put(self.history[-1])
                 self.past = Draws.join(self.history[len(self.history) // 2 :])

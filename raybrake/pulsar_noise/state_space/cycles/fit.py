@@ -161,11 +161,9 @@ def _typical_step(binned: Binned, epochs: Floats, is_large: np.ndarray, doubt: f
     slopes = np.delete(changes / gaps, crossing)
     jumps = changes - gaps * np.median(slopes if slopes.size else changes / gaps)
     errors = binned.covariance.diagonal()[1:] + binned.covariance.diagonal()[:-1]
-    return float(
-        np.sqrt(
-            np.mean(jumps[crossing[is_large]] ** 2) + np.min(errors[crossing[is_large]]) + (not slopes.size) * doubt**2
-        )
-    )
+    at_large = crossing[is_large]
+    mean_square = np.mean(jumps[at_large] ** 2) + np.min(errors[at_large])
+    return math.sqrt(mean_square if slopes.size else mean_square + doubt**2)
 
 
 def _merged(epochs: Floats, sizes: Floats, doubt: float, binned: Binned, priors: Priors) -> Glitches:

@@ -8,7 +8,7 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints, bare_kernel
 from raybrake.probability.densities import pick
-from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, larger, spread, view
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES, Lanes, larger, spread, view
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.part import Levels
@@ -16,7 +16,6 @@ from raybrake.pulsar_noise.state_space.parts.glitches import Sizes
 from raybrake.pulsar_noise.state_space.smoother import Smoothed
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
 
-_LANE = np.arange(LANES)
 _TRUSTED = 1e-9  # of the information on a step: a remainder below this is rounding
 
 
@@ -84,8 +83,8 @@ def move_glitch(chains: Chains) -> None:
     model, rng, rest = chains.model, chains.rng, chains.draws.glitches.copy()
     glitches = model.glitches
     old_gap = _any_glitch(rest, rng)
-    old_level = rest[old_gap, _LANE] * (rng.random(LANES) < 0.5)
-    rest[old_gap, _LANE] -= old_level
+    old_level = rest[old_gap, EACH_LANE] * (rng.random(LANES) < 0.5)
+    rest[old_gap, EACH_LANE] -= old_level
     model.evaluate(chains.draws._replace(glitches=rest))
     log_bayes = log_bayes_factors(model)
 
@@ -98,10 +97,10 @@ def move_glitch(chains: Chains) -> None:
     choice = pick(np.exp(log_weights - log_weights.max(axis=0)), rng)
     is_born = choice < len(log_weights) - 1
     new_gap, new_level = np.divmod(choice * is_born, log_bayes.shape[1])
-    rest[new_gap, _LANE] += is_born * (new_level + 1)
+    rest[new_gap, EACH_LANE] += is_born * (new_level + 1)
     if (rest != chains.draws.glitches).any():
-        before = np.where(old_level > 0, log_bayes[old_gap, old_level - 1, _LANE], 0.0)
-        after = np.where(is_born, log_bayes[new_gap, new_level, _LANE], 0.0)
+        before = np.where(old_level > 0, log_bayes[old_gap, old_level - 1, EACH_LANE], 0.0)
+        after = np.where(is_born, log_bayes[new_gap, new_level, EACH_LANE], 0.0)
         chains.consider(chains.draws._replace(glitches=rest), before - after)
 
 
@@ -109,9 +108,9 @@ def resize_glitch(chains: Chains) -> None:
     """Take one glitch a level up or down. B would not lead there where the recoveries decide the level."""
     levels, rng = chains.draws.glitches.copy(), chains.rng
     gap = _any_glitch(levels, rng)
-    old = levels[gap, _LANE]
+    old = levels[gap, EACH_LANE]
     new = old + 2 * rng.integers(2, size=LANES) - 1
-    levels[gap, _LANE] = np.where((old > 0) & (new > 0) & (new < chains.model.glitches.sizes.size.size), new, old)
+    levels[gap, EACH_LANE] = np.where((old > 0) & (new > 0) & (new < chains.model.glitches.sizes.size.size), new, old)
     chains.consider(chains.draws._replace(glitches=levels), np.zeros(LANES))
 
 

@@ -30,14 +30,18 @@ class Kin(NamedTuple):
 def _kin(present: Flags, parts: Ints, tuning: Tuning) -> Kin:
     rows, size = np.empty(tuning.low.size, np.int64), 0
     for part in parts:
-        for k in range(tuning.first[part], tuning.first[part + 1] * present[part]):
-            rows[size], size = k, size + 1
+        if present[part]:
+            for k in range(tuning.first[part], tuning.first[part + 1]):
+                rows[size] = k
+                size += 1
     draws, count = np.empty(len(tuning.past), np.int64), 0
     for draw in range(len(tuning.past)):
         is_kin = True
         for part in parts:
             is_kin &= tuning.past_present[draw, part] == present[part]
-        draws[count], count = draw, count + is_kin
+        if is_kin:
+            draws[count] = draw
+            count += 1
     centres, widths = np.empty((size, count)), np.ones(size)
     bandwidth = (count + 1.0) ** (-1 / (size + 4))
     for j in range(size if count else 0):
@@ -81,7 +85,8 @@ def leap(values: Floats, present: Flags, parts: Ints, from_prior: float, tuning:
     for part in parts:
         may_be_born = tuning.probability[part] == 1 or choice[part] < 0.5
         is_there = may_be_born if is_from_prior else tuning.past_present[draw, part]
-        has_changed, present[part] = has_changed or is_there != present[part], is_there
+        has_changed |= is_there != present[part]
+        present[part] = is_there
     if has_changed:
         kin = _kin(present, parts, tuning)
     for j, k in enumerate(kin.rows):

@@ -37,7 +37,9 @@ def _step(values: Floats, present: Flags, is_held: Flags, parts: Ints, tuning: T
     length = 1.3 * choice[2]
     for part in parts:
         first, stop = tuning.first[part], tuning.first[part + 1]
-        for k in range(first + is_held[part], stop * present[part]):
+        if not present[part]:
+            continue
+        for k in range(first + 1 if is_held[part] else first, stop):  # the first is its amplitude
             if uniform[k] < _EACH_PARAMETER or uniform[k] == uniform[first:stop].min():
                 share = FINEST * (_COARSEST / FINEST) ** scale[k]
                 jitter = share * min(tuning.high[k] - tuning.low[k], tuning.sd[k]) * normal[k]

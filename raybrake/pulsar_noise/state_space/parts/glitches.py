@@ -85,7 +85,9 @@ def _fill(
         has[t] = t == 0
         for lane in range(LANES):
             has[t] |= own.glitches[t, lane] > 0
-        for lane in range(LANES if has[t] else 0):
+        if not has[t]:
+            continue
+        for lane in range(LANES):
             level = own.glitches[t, lane]
             largest[lane] = max(largest[lane], level)
             mean[t, lane] = sizes.mean[t, level]
