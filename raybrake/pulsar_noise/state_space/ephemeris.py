@@ -47,11 +47,8 @@ def _glitch(paths: Paths, row: int, epoch: float, timescale: float) -> tuple[Gli
     glitches, nu = paths.model.glitches, paths.pulsar.nu
     listed, (lasting, quickly, _) = glitches.listed.get(row, Glitch(glitches.epochs[row])), jumps(paths, row)
     slow = without_quick_recoveries(listed).recoveries
-    steps = nu * lasting[:SPIN].mean(axis=1) + (
-        0.0,
-        -sum(size for size, _ in slow),
-        sum(size / time for size, time in slow),
-    )
+    of_slow = np.array([0.0, sum(size for size, _ in slow), -sum(size / time for size, time in slow)])
+    steps = nu * lasting[:SPIN].mean(axis=1) - of_slow
     size, error = nu * quickly[NU].mean(), nu * quickly[NU].std()
     quick = [each for each in listed.recoveries if each not in slow]
     if not quick and abs(size) > _SIGNIFICANT * error > 0:
@@ -84,22 +81,16 @@ def ephemeris(
     """
     model, nu, epochs = Model(pulsar, priors), pulsar.nu, pulsar.epochs
     draws, design = posterior.draws(model).evenly(PATH_DRAWS), model.design
-    paths, rows = (
-        Paths(model, draws, np.random.default_rng(0)),
-        np.searchsorted(pulsar.t, [each.epoch for each in posterior.glitches]),
-    )
-    timescale = (
-        np.exp(np.nanmedian(posterior.parts["relaxation"][1])) if "relaxation" in posterior.parts else _USUAL_RECOVERY
-    )
+    paths = Paths(model, draws, np.random.default_rng(0))
+    rows = np.searchsorted(pulsar.t, [each.epoch for each in posterior.glitches])
+    timescale = _USUAL_RECOVERY
+    if "relaxation" in posterior.parts:
+        timescale = np.exp(np.nanmedian(posterior.parts["relaxation"][1]))
     fitted = [_glitch(paths, row, each.epoch, timescale) for row, each in zip(rows, posterior.glitches, strict=True)]
     glitches = [*others, *(glitch for glitch, _ in fitted)]
     cubic = nuddot[0] / nu - sum(mean_between_glitches(pulsar, each, SPIN) for each in glitches)
-    left = (
-        design.y
-        + design.known(epochs)
-        - cubic * monomial(epochs, SPIN)
-        - sum(whole_glitch(epochs, each, nu) for each in glitches)
-    )
+    of_glitches = sum(whole_glitch(epochs, each, nu) for each in glitches)
+    left = design.y + design.known(epochs) - cubic * monomial(epochs, SPIN) - of_glitches
 
     # The quadratic about the reference epoch, and how it would change with the steps and ν̈ of each path.
     theta = paths.theta[design.timing_columns]
