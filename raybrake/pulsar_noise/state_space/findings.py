@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from raybrake.compiled import Floats, Ints
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
+from raybrake.probability.importance import flattened
 from raybrake.pulsar_noise.state_space.glitch_steps import is_measured
 from raybrake.pulsar_noise.state_space.kalman import Result
 from raybrake.pulsar_noise.state_space.model import Model, batches
@@ -168,13 +168,12 @@ def part_facts(model: Model, draws: Draws) -> dict[str, float]:
 def with_fourth_derivative_free(model: Model, draws: Draws) -> tuple[Floats, Result]:
     """Each draw's weight in the model that has a free ν⃛, and its Gaussian in the mean ν⃛/ν between glitches.
 
-    The draws' noise has had to explain any quartic, and so is too loud. The weights mend that. They are capped so that
-    no draw decides (Ionides 2008, J. Comput. Graph. Stat. 17, 295), which errs on the wide side.
+    The draws' noise has had to explain any quartic, and so is too loud. The weights mend that. They are flattened so
+    that no few draws decide, which errs on the wide side.
     """
     free = Model(model.pulsar, model.priors, wanted=SPIN + 1).evaluate_all(draws)
-    weights = special.softmax(free.log_likelihood - model.evaluate_all(draws).log_likelihood)
-    weights = np.minimum(weights, weights.size**-0.5)
-    return weights / weights.sum(), free
+    log_weights = free.log_likelihood - model.evaluate_all(draws).log_likelihood
+    return np.exp(flattened(log_weights, math.sqrt(draws.count_of_draws))), free
 
 
 def second_index(model: Model, draws: Draws, nudot: float) -> Floats:

@@ -20,7 +20,7 @@ from scipy import special
 from raybrake.compiled import Floats, Ints
 from raybrake.physics.glitch import Glitch
 from raybrake.probability.densities import TINY
-from raybrake.probability.importance import evenly_among
+from raybrake.probability.importance import evenly_among, flattened
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.kalman import Filtered, Result, run_filter
@@ -33,7 +33,6 @@ from raybrake.pulsar_noise.state_space.twin import Campaign, LearnedPrior, Twin
 _DRAWS = 4 * LANES
 _FUTURES = 3  # sets of new glitches, among which the trials are shared
 _FEWEST_EFFECTIVE = 8  # draws. With fewer, the truth's own would stand out as it never does among all real noises
-_TEMPERINGS = 0.7 ** np.arange(50)  # the powers of the weights that are tried, down to a flat one
 _UNKNOWN_INDEX = 1e6  # the error of a pulsar that has not been timed
 _FEWEST_PLAUSIBLE, _IMPLAUSIBLE_SIGMAS = 3, 4.0  # beyond these the population is no guide to a pulsar
 _LEAST_CLIMB = 2.0  # in n: a pulsar with no glitch so far gets none unless it climbs by this much
@@ -114,7 +113,7 @@ class _Timed:
             model.variances.white[self.new] = UNSEEN
             each.append(found._replace(log_likelihood=found.log_likelihood - model.filter(model.data).log_likelihood))
         found = Result._make(np.concatenate(field, axis=-1) for field in zip(*each, strict=True))
-        return self.node_sets(found, _tempered(found.log_likelihood.T).T)
+        return self.node_sets(found, flattened(found.log_likelihood, _FEWEST_EFFECTIVE))
 
 
 def _with_long_term(own: NodeSet, mean: float, variance: float) -> NodeSet:
@@ -152,14 +151,6 @@ def _long_term_later(
     left = min(left / before, 1.0)
     moved = left * mean + (1 - left) * truth + rng.normal(0, (left * (1 - left) * before) ** 0.5)
     return _with_long_term(later, moved, left * before)
-
-
-def _tempered(levels: Floats) -> Floats:
-    """Log weights for each trial, flattened until enough draws count."""
-    log_weights = special.log_softmax(_TEMPERINGS[:, None, None] * levels, axis=1)
-    is_enough = np.exp(2 * log_weights).sum(axis=1) < 1 / _FEWEST_EFFECTIVE
-    is_enough[-1] = True
-    return log_weights[is_enough.argmax(axis=0), :, np.arange(levels.shape[1])].T
 
 
 def _representatives(slopes: Floats, log_ratio: Floats) -> Representatives:

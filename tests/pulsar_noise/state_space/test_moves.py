@@ -9,6 +9,7 @@ from scipy import special, stats
 
 from raybrake.probability.priors import ONE_POWER_LAW
 from raybrake.pulsar_noise.state_space import simulate
+from raybrake.pulsar_noise.state_space.converge import sample
 from raybrake.pulsar_noise.state_space.fit import fit_noise
 from raybrake.pulsar_noise.state_space.model import Model, batches
 from raybrake.pulsar_noise.state_space.moves import parameters
@@ -131,13 +132,17 @@ def test_the_move_of_the_outliers():
     )
 
 
+CUT_SHORT = {"log_chi_sd": 3, "chi_min": 1e-21, "chi_max": 1e-20, "slope_min": 5.5, "efac_min": 1}
+
+
+@pytest.mark.parametrize("bounds", [{}, CUT_SHORT], ids=["wide bounds", "bounds that cut the priors"])
 @pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.BIRTH])
-def test_the_move_of_the_parameters(monkeypatch, kind):
+def test_the_move_of_the_parameters(monkeypatch, kind, bounds):
     """Many draws of the prior, weighted by their likelihood, stand for the whole posterior."""
     monkeypatch.setattr(parameters, "_TURNS", (kind,))
     pulsar, rng = made_up.pulsar(count=14), np.random.default_rng(1)
     priors = PRIORS.model_copy(update={"log_chi_mean": -20.5, "log_chi_sd": 0.7, "p_switching": 0.4, "p_recovery": 0.4})
-    model = Model(with_added(pulsar, 4e-4 * np.sin(9 * pulsar.t / pulsar.span)), priors)
+    model = Model(with_added(pulsar, 4e-4 * np.sin(9 * pulsar.t / pulsar.span)), priors.model_copy(update=bounds))
     states = model.plain_draws(40_000)._replace(values=model.values_from_prior(rng, 40_000))
     states.present[:] = rng.random(states.present.shape) < [[part.probability] for part in model.parts]
     past, is_possible = states.take(np.arange(100)), [part.probability > 0 for part in model.parts]
@@ -149,6 +154,15 @@ def test_the_move_of_the_parameters(monkeypatch, kind):
         return np.vstack([draws.present[is_possible], is_high]) * 1.0
 
     assert_stays(model, states, 0.0, lambda chains: parameters.ParameterMove(chains, past)(12), features, moves=1)
+
+
+def test_no_chain_falls_far_below_the_others_where_chi_has_narrow_bounds():
+    pulsar = made_up.pulsar(count=60)
+    priors = PRIORS.model_copy(update={"log_chi_sd": 5, "chi_min": 3e-23, "chi_max": 1e-17})
+    model = Model(with_added(pulsar, 1e-3 * np.random.default_rng(0).normal(size=60).cumsum().cumsum()), priors)
+    for seed in range(4):
+        log_likelihood = model.evaluate_all(sample(model, np.random.default_rng(seed)).draws).log_likelihood
+        assert log_likelihood.min() > np.median(log_likelihood) - 50
 
 
 def test_draws_of_the_posterior_have_the_filters_gaussian():

@@ -10,7 +10,7 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints, kernel
 from raybrake.pulsar_noise.state_space.lanes import LANES
-from raybrake.pulsar_noise.state_space.moves.tuning import Tuning, log_density, wrapped
+from raybrake.pulsar_noise.state_space.moves.tuning import Tuning, period, wrapped
 from raybrake.pulsar_noise.state_space.part import Flags
 
 
@@ -57,21 +57,36 @@ def _kin(present: Flags, parts: Ints, tuning: Tuning) -> Kin:
 
 
 @kernel
+def _from_prior(k: int, normal: float, uniform: float, tuning: Tuning) -> float:
+    """A Gaussian is not cut to its bounds here, since the level that stands for ln χ has none."""
+    if tuning.sd[k] == math.inf:
+        return tuning.low[k] + uniform * (tuning.high[k] - tuning.low[k])
+    return tuning.mean[k] + tuning.sd[k] * normal
+
+
+@kernel
+def _density_from_prior(value: float, k: int, tuning: Tuning) -> float:
+    if tuning.sd[k] == math.inf:
+        return 1 / (tuning.high[k] - tuning.low[k])
+    return math.exp(-(((value - tuning.mean[k]) / tuning.sd[k]) ** 2) / 2) / (tuning.sd[k] * math.sqrt(2 * math.pi))
+
+
+@kernel
 def _density(values: Floats, present: Flags, parts: Ints, kin: Kin, from_prior: float, tuning: Tuning) -> float:
     """Of the proposal. In its share of the prior, a part that may be absent has even odds."""
-    distances, volume = np.zeros(kin.centres.shape[1]), float(len(tuning.past))
+    distances, volume, anywhere = np.zeros(kin.centres.shape[1]), float(len(tuning.past)), 1.0
+    for part in parts:
+        anywhere *= 1.0 if tuning.probability[part] == 1 else 0.5
     for j, k in enumerate(kin.rows):
-        value, extent, scale = values[k], tuning.high[k] - tuning.low[k], 1 / kin.widths[j]
+        value, whole_turn, scale = values[k], period(k, tuning), 1 / kin.widths[j]
+        anywhere *= _density_from_prior(value, k, tuning)
         volume *= kin.widths[j] * math.sqrt(2 * math.pi)
         for draw in range(distances.size):
             apart = abs(value - kin.centres[j, draw])
-            distances[draw] += (min(apart, extent - apart) * scale) ** 2
-    near, anywhere = 0.0, 1.0
+            distances[draw] += (min(apart, whole_turn - apart) * scale) ** 2
+    near = 0.0
     for distance in distances:
         near += math.exp(-distance / 2) if distance else 1.0
-    for part in parts:
-        anywhere *= 1.0 if tuning.probability[part] == 1 else 0.5
-        anywhere *= math.exp(log_density(values, part, tuning)) if present[part] else 1.0
     return (1 - from_prior) * near / volume + from_prior * anywhere
 
 
@@ -90,12 +105,10 @@ def leap(values: Floats, present: Flags, parts: Ints, from_prior: float, tuning:
     if has_changed:
         kin = _kin(present, parts, tuning)
     for j, k in enumerate(kin.rows):
-        extent, shift = tuning.high[k] - tuning.low[k], kin.widths[j] * normal[k]
-        if is_from_prior and tuning.sd[k] == math.inf:
-            values[k] = tuning.low[k] + uniform[k] * extent
-        elif is_from_prior:
-            values[k] = tuning.mean[k] + tuning.sd[k] * normal[k]
+        if is_from_prior:
+            values[k] = _from_prior(k, normal[k], uniform[k], tuning)
         else:
             centre = kin.centres[j, int(uniform[kin.rows[0]] * kin.centres.shape[1])]
-            values[k] = wrapped(centre + shift, k, tuning) if abs(shift) < extent / 2 else math.nan
+            shift = kin.widths[j] * normal[k]
+            values[k] = wrapped(centre + shift, k, tuning) if abs(shift) < period(k, tuning) / 2 else math.nan
     return math.log(backwards / _density(values, present, parts, kin, from_prior, tuning))

@@ -85,7 +85,7 @@ def tilt(values: Floats, present: Flags, tuning: Tuning) -> float:
 
 
 @kernel
-def log_density(values: Floats, part: int, tuning: Tuning) -> float:
+def _log_density(values: Floats, part: int, tuning: Tuning) -> float:
     """The prior of one part's parameters."""
     total = 0.0
     for k in range(tuning.first[part], tuning.first[part + 1]):
@@ -99,14 +99,19 @@ def log_prior(values: Floats, present: Flags, tuning: Tuning) -> float:
     total = 0.0
     for part, probability in enumerate(tuning.probability):
         if present[part]:
-            total += math.log(probability) + log_density(values, part, tuning)
+            total += math.log(probability) + _log_density(values, part, tuning)
         else:
             total += math.log1p(-probability)
     return total
 
 
 @kernel
+def period(k: int, tuning: Tuning) -> float:
+    """A parameter that leaves its range comes back in at the other end. The level has no range."""
+    return math.inf if k == LN_CHI else tuning.high[k] - tuning.low[k]
+
+
+@kernel
 def wrapped(value: float, k: int, tuning: Tuning) -> float:
-    """A parameter that leaves its range comes back in at the other end."""
     low, high = tuning.low[k], tuning.high[k]
     return value if k == LN_CHI or low <= value <= high else low + (value - low) % (high - low)
