@@ -49,17 +49,30 @@ def _errors(lines: Lines, nodes: NoiseNodes, model: Model) -> tuple[float, float
 
 
 def sample(model: Model, rng: np.random.Generator) -> Sample:
-    """It runs in stretches, and tunes the moves to all the draws before each."""
     warm_up = WarmUp(model, rng)
-    warm_up.run()
-    if not np.isfinite(warm_up.chains.log_likelihood).all():
-        raise InputError("no noise that the priors allow explains its residuals")
+    while True:
+        warm_up.run()
+        if not np.isfinite(warm_up.chains.log_likelihood).all():
+            raise InputError("no noise that the priors allow explains its residuals")
+        if found := _until_steady(model, warm_up):
+            return found
+
+
+def _until_steady(model: Model, warm_up: WarmUp) -> Sample | None:
+    """It runs in stretches, and tunes the moves to all the draws before each.
+
+    If the chains climb again, it returns nothing, and its draws count as more of the warm-up.
+    """
     fewest = max(FEWEST_SWEEPS, len(warm_up.history) * 2 // 3)  # chains that were slow to climb are slow to mix
     history, lines, lattice = list[Draws](), list[Lines](), None
     while True:
         sweeps = Sweeps(warm_up.chains, Draws.join([warm_up.past, *history]))
         more = len(history) // 3 if len(history) >= fewest else math.ceil(fewest / 4)
-        history += [sweeps() for _ in range(min(more, MOST_SWEEPS - len(history)))]
+        stretch = sweeps.run(min(more, MOST_SWEEPS - len(history)))
+        history += stretch.draws
+        if warm_up.ended_too_soon(stretch):
+            warm_up.add(history)
+            return None
         if len(history) < min(fewest, MOST_SWEEPS):
             continue
         lattice = lattice or Lattice.suited_to(Draws.join(history), model.priors)

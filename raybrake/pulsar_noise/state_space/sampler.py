@@ -1,9 +1,11 @@
 """One sampler over the noise, the white noise, the glitches and the outliers: LANES chains, and their moves."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from raybrake.compiled import Floats
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.glitches import move_glitch, redraw_small_glitches, resize_glitch
@@ -26,6 +28,14 @@ def _moves_in_a_sweep(model: Model, glitches: float, outliers: float) -> dict[Mo
     return moves
 
 
+class Stretch(NamedTuple):
+    """Some sweeps in a row. `score` is each chain's mean, and `scatter` the typical scatter about it."""
+
+    draws: list[Draws]
+    score: Floats
+    scatter: float
+
+
 class Sweeps:
     """The moves in turn, tuned to some `past` draws."""
 
@@ -36,11 +46,18 @@ class Sweeps:
         self.steps = round(6 + 0.4 * glitches)
         self.moves = _moves_in_a_sweep(chains.model, glitches, outliers)
 
-    def __call__(self) -> Draws:
-        """One sweep. A move whose rate is a half is made in every other one."""
+    def _sweep(self) -> None:
+        """A move whose rate is a half is made in every other one."""
         self.move_parameters(self.steps)
         for move, in_a_sweep in self.moves.items():
             for _ in range(int(self.done * in_a_sweep), int((self.done + 1) * in_a_sweep)):
                 move(self.chains)
         self.done += 1
-        return self.chains.draws
+
+    def run(self, count: int) -> Stretch:
+        draws, scores = [], []
+        for _ in range(count):
+            self._sweep()
+            draws.append(self.chains.draws)
+            scores.append(self.chains.score)
+        return Stretch(draws, np.mean(scores, axis=0), float(np.median(np.std(scores, axis=0))))

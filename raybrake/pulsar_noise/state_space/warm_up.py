@@ -5,7 +5,7 @@ import numpy as np
 from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
-from raybrake.pulsar_noise.state_space.sampler import Sweeps
+from raybrake.pulsar_noise.state_space.sampler import Stretch, Sweeps
 from raybrake.pulsar_noise.state_space.start import first_chains, try_outliers_for_glitches
 from raybrake.pulsar_noise.state_space.trials import try_each_part
 
@@ -24,17 +24,22 @@ class WarmUp:
         self.past = Draws.join([self.chains.draws, from_prior])
         self.middle = self.highest = -np.inf
 
+    def add(self, draws: list[Draws]) -> None:
+        self.history += draws
+        self.past = Draws.join(self.history[len(self.history) // 2 :])
+
+    def ended_too_soon(self, later: Stretch) -> bool:
+        """Whether a chain has since found a far better explanation, and there is work left to follow it."""
+        return len(self.history) < _MOST_SWEEPS and later.score.max() > self.highest + _FAR + later.scatter
+
     def _round(self) -> tuple[bool, Flags]:
         """It returns whether the chains have climbed, and which are far behind the best."""
-        sweeps, scores = Sweeps(self.chains, Draws.join([self.past, self.chains.draws])), []
-        for _ in range(max(_SHORTEST_ROUND, len(self.history) // 4)):  # so that a slow climb still shows
-            self.history.append(sweeps())
-            scores.append(self.chains.score)
-        self.past = Draws.join(self.history[len(self.history) // 2 :])
-        score, scatter = np.mean(scores, axis=0), np.median(np.std(scores, axis=0))
+        sweeps = Sweeps(self.chains, Draws.join([self.past, self.chains.draws]))
+        draws, score, scatter = sweeps.run(max(_SHORTEST_ROUND, len(self.history) // 4))  # so that a slow climb shows
+        self.add(draws)
         has_climbed = np.median(score) > self.middle + 0.7 * scatter or score.max() > self.highest + 2 * scatter
         self.middle, self.highest = max(self.middle, np.median(score)), max(self.highest, score.max())
-        return has_climbed, score < score.max() - _FAR - 3 * scatter
+        return bool(has_climbed), score < score.max() - _FAR - 3 * scatter
 
     def _settle(self) -> None:
         """Until the chains stop climbing. One that stays far behind becomes a copy of one that is not."""

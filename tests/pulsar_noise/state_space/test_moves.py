@@ -23,6 +23,8 @@ from raybrake.pulsar_noise.state_space.moves.glitches import (
 from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts import red, white
+from raybrake.pulsar_noise.state_space.start import with_quieter_red_noise
+from raybrake.pulsar_noise.state_space.warm_up import WarmUp
 from tests import made_up
 from tests.made_up import PRIORS
 
@@ -163,6 +165,21 @@ def test_no_chain_falls_far_below_the_others_where_chi_has_narrow_bounds():
     for seed in range(4):
         log_likelihood = model.evaluate_all(sample(model, np.random.default_rng(seed)).draws).log_likelihood
         assert log_likelihood.min() > np.median(log_likelihood) - 50
+
+
+def test_a_climb_after_the_warm_up_is_not_kept(monkeypatch):
+    whole_run = WarmUp.run
+
+    def cut_short(warm_up):
+        monkeypatch.setattr(WarmUp, "run", whole_run)
+        warm_up.chains.put(with_quieter_red_noise(model, warm_up.chains.draws, 8.0))
+        warm_up.highest = warm_up.chains.score.max()
+
+    monkeypatch.setattr(WarmUp, "run", cut_short)
+    rng = np.random.default_rng(0)
+    model = Model(with_added(made_up.pulsar(count=60), 1e-3 * rng.normal(size=60).cumsum().cumsum()), PRIORS)
+    log_likelihood = model.evaluate_all(sample(model, rng).draws).log_likelihood
+    assert log_likelihood.min() > np.median(log_likelihood) - 50
 
 
 def test_draws_of_the_posterior_have_the_filters_gaussian():
