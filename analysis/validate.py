@@ -23,7 +23,7 @@ _QUICK = {"realizations": 1, "pulsars": 2}
 
 
 def _case(cell):
-    return ", ".join(map(str, cell.swept.values())) or "all"
+    return ", ".join(map(str, cell.swept.values())) or cell.settings.get("kind", "")
 
 
 def _share(cell, name):
@@ -109,7 +109,8 @@ VALIDATIONS = {
     "sbc": _from_the_prior("sbc", 200),
     "sbc-learned": _from_the_prior("sbc-learned", 100),
     "power-laws": _alone("power-laws", simulators.power_law, simulators.POWER_LAWS, 60),
-    "young": _alone("young", simulators.young_pulsar, young.KINDS, 40),
+    "young": _alone("young", simulators.young_pulsar, [kind for kind in young.KINDS if kind != "two slopes"], 40),
+    "two-slopes": _alone("young", simulators.young_pulsar, ["two slopes"], 400),
     "decades": _alone("decades", simulators.long_series, decades.KINDS, 20),
 }
 
