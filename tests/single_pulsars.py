@@ -14,9 +14,9 @@ GAUSSIAN = PRESETS["real"].model_copy(update=PLAIN_WHITE | ONE_POWER_LAW)
 LOW_CORNER = GAUSSIAN.model_copy(update={"corner_min": 0.015, "corner_max": 0.02})
 
 
-def noise(pulsars, priors="real", models=None):
+def noise(pulsars, priors="real", models=None, seed=0):
     table = dataclasses.replace(independent.table(pulsars), models=models)
-    return raybrake.noise(table, priors=priors, workers=1, progress=False).columns
+    return raybrake.noise(table, priors=priors, seed=seed, workers=1, progress=False).columns
 
 
 def width(columns):

@@ -13,7 +13,8 @@ from tests.single_pulsars import GAUSSIAN, LOW_CORNER, noise, width, with_added
 @pytest.mark.slow
 def test_matches_the_dense_twin(slope, loudness):
     pulsar = independent.pulsar(np.random.default_rng(1), slope, toas=50, loudness=loudness, nudot=-1e-14)
-    found = {key: values[0] for key, values in noise([pulsar], LOW_CORNER).items()}
+    fits = [noise([pulsar], LOW_CORNER, seed=seed) for seed in range(3)]
+    found = {key: np.mean([fit[key] for fit in fits]) for key in fits[0].keys() - {"name"}}
     per_chi = (
         np.log10(12 * np.pi**2 * 2 / pulsar[0]["nu_hz"] ** 2 * (3 * dense.YEAR / 2 / np.pi) ** 6 / dense.YEAR**3) / 2
     )
