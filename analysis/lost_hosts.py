@@ -13,7 +13,7 @@ import time
 
 import xarray as xr
 
-from tests.runtime.hosts import HEAD, Hosts
+from analysis.hosts import HEAD, Hosts
 
 STUDY = ("study", "--pulsars=4,5,6,7,8,9,10,11", "--realizations=2", "--address", HEAD)
 WORKERS = ("w1", "w2")

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import raybrake
+from raybrake.results.reproduction.paper import compare_study
+from raybrake.results.study.realizations import select_cell
+from raybrake.results.study.tally import tally_study
 from raybrake.studies.scoring import is_covered, noise_scatter
-from raybrake.summary.paper import compare_study
-from raybrake.summary.pulsars import select_cell
-from raybrake.summary.study import summarise_study
 
 UNSTATED = ("nudot_min", "toa_err_us", "epochs")
 
@@ -31,7 +31,7 @@ def categories(cell):
     }
 
 
-summary, store = summarise_study(sys.argv[1], "threads"), raybrake.open_store(sys.argv[1]).to_dataset().load()
+summary, store = tally_study(sys.argv[1], "threads"), raybrake.open_store(sys.argv[1]).to_dataset().load()
 rows = defaultdict(lambda: {"inside": 0, "of": 0})
 for cell in summary.cells:
     row, compared = rows[tuple(cell.settings[key] for key in UNSTATED)], list(compare_study([cell], store))

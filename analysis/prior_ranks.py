@@ -13,8 +13,9 @@ import multiprocessing
 import numpy as np
 from scipy import special
 
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 from raybrake.probability.priors import PRESETS
+from raybrake.probability.uniformity import uniformity_p
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.converge import sample
 from raybrake.pulsar_noise.state_space.findings import with_fourth_derivative_free
@@ -23,7 +24,6 @@ from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI
 from raybrake.pulsar_noise.state_space.system import NU, SPIN
-from raybrake.summary.uniformity import uniformity_p
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 

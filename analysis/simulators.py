@@ -1,4 +1,4 @@
-"""The tests' generators, which share no code with raybrake, in the form of a user's simulators.
+"""The generators that share no code with raybrake, in the form of a user's simulators.
 
 `from_the_prior` alone uses raybrake's own simulator.
 """
@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from analysis.generators import cycles, decades, independent, young
 from raybrake.probability.priors import load_priors
 from raybrake.studies.presets import STUDIES
 from raybrake.studies.study import StudyPlan
-from tests import cycles, decades, independent, young
 
 INDEX = 3.0
 SECOND_INDEX = INDEX * (2 * INDEX - 1)

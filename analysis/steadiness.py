@@ -10,8 +10,8 @@ import argparse
 import numpy as np
 
 import raybrake
-from raybrake.timing.restating import restated
-from raybrake.workflows.noise import fitted_in
+from raybrake.commands.noise import fitted_in
+from raybrake.timing.editing import restated
 
 QUIET = {"workers": 1, "progress": False}
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import raybrake
 from analysis import simulators
-from raybrake.summary.study import summarise_study
-from raybrake.summary.uniformity import uniformity_p
-from tests import decades, young
+from analysis.generators import decades, young
+from raybrake.probability.uniformity import uniformity_p
+from raybrake.results.study.tally import tally_study
 
 MANUAL = Path(__file__).parents[1] / "docs" / "validation.md"
 _REAL = {"likelihood": "spectral", "priors": "real", "engine": "quadrature"}
@@ -144,7 +144,7 @@ def validate(out, names, *, quick=False, address=None):
             table, rows_of, settings = VALIDATIONS[name]
             store = f"{out}/{name}.zarr"
             raybrake.study(out=store, address=address, **(_smaller(settings) if quick else settings))
-            rows.setdefault(table, []).extend(own := list(rows_of(summarise_study(store, scheduler))))
+            rows.setdefault(table, []).extend(own := list(rows_of(tally_study(store, scheduler))))
             print(f"{name}\n{markdown(own)}", flush=True)
     return {table: markdown(own) for table, own in rows.items()}
 

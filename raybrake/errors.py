@@ -24,6 +24,11 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f" Did you mean '{spelt[close[0]]}'?" if close else ""
 
 
+def some_names(names: Iterable[str], shown: int = 8) -> str:
+    listed = list(names)
+    return ", ".join(listed[:shown]) + (f" and {len(listed) - shown} more" if len(listed) > shown else "")
+
+
 def missing_extra(extra: str, purpose: str) -> InputError:
     return InputError(f"{purpose} needs raybrake's '{extra}' extra. In a clone, run: pip install '.[{extra}]'")
 

@@ -11,7 +11,8 @@ def _names(*folders: str) -> tuple[str, ...]:
 
 
 LIKELIHOODS = _names("pulsar_noise", "likelihoods")
-MODELS = _names("population", "models")
+DISTRIBUTIONS = _names("population", "models")
+MODELS = (*DISTRIBUTIONS, "torque")  # that is a Gaussian or a law, with the recoveries from glitches added
 LAWS = _names("population", "laws")
 
 
@@ -40,7 +41,7 @@ def load_likelihood(name: str) -> Any:
     return importlib.import_module(f"raybrake.pulsar_noise.likelihoods.{name}").LIKELIHOOD
 
 
-def load_model(name: str) -> Any:
+def load_distribution(name: str) -> Any:
     return importlib.import_module(f"raybrake.population.models.{name}").MODEL
 
 

@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.name in ("test_driver.py", "test_hosts.py"):  # their own Rays would make that queue the longer
             item.add_marker(pytest.mark.xdist_group("drivers"))
-        elif "ray" in item.fixturenames or item.path.parent.name == "runtime":
+        elif "ray" in item.fixturenames or item.path.parent.name == "cluster":
             item.add_marker(pytest.mark.xdist_group("ray"))
 
 

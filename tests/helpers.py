@@ -2,8 +2,6 @@
 
 import socket
 import subprocess
-import sys
-import time
 from pathlib import Path
 
 import mpmath
@@ -11,19 +9,24 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from raybrake.population.infer import infer, tabulate
-from raybrake.population.method import Method, Model
+from analysis.hosts import RAYBRAKE
+from raybrake.population.fit_model import Model
+from raybrake.population.infer import infer
+from raybrake.population.settings import Method
 from raybrake.probability.priors import PRESETS
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 WRONG = DATA / "wrong-by-default"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the reference data are not beside this clone")
-RAYBRAKE = (sys.executable, "-m", "raybrake")
 
 
 def command(*words, **options):
     return subprocess.run([*RAYBRAKE, *map(str, words)], capture_output=True, text=True, timeout=400, **options)
+
+
+def tabulate(table, model):
+    return model.likelihood.tabulate(table, model.choices)
 
 
 def posterior(table, priors="standard", keep_draws=False, **method):
@@ -33,13 +36,6 @@ def posterior(table, priors="standard", keep_draws=False, **method):
 
 def assert_same_numbers(first, second):
     xr.testing.assert_equal(xr.open_zarr(first, chunks=None), xr.open_zarr(second, chunks=None))
-
-
-def wait_until(condition, seconds=600):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "waited too long"
-        time.sleep(0.05)
 
 
 def free_port():

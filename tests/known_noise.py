@@ -6,12 +6,12 @@ span, to within one step.
 
 import numpy as np
 
+from analysis.generators import decades
 from raybrake.physics.curves import beyond_cubic, monomial, ramp
 from raybrake.pulsar_noise.indices import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.state_space.design import mean_between_glitches
 from raybrake.pulsar_noise.state_space.observed import observed
-from tests import decades
 
 
 def _fit(pulsar, red):

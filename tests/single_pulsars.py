@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 import raybrake
-from raybrake.probability.priors import ONE_POWER_LAW, PRESETS
-from tests import independent
+from analysis.generators import ONE_POWER_LAW, independent
+from raybrake.probability.priors import PRESETS
 
 PLAIN_WHITE = {"outlier_share": 0, "ln_equad_sd": 0, "glitch_rate": 0}
 GAUSSIAN = PRESETS["real"].model_copy(update=PLAIN_WHITE | ONE_POWER_LAW)

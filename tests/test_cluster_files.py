@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 import raybrake
-from raybrake.runtime.cluster import KEEPALIVE
+from raybrake.cluster.session import KEEPALIVE
 from tests.helpers import ROOT
 
 

@@ -37,7 +37,8 @@ def test_numbers_do_not_depend_on_which_kernel_was_compiled_first(tmp_path):
     code = """
 import numpy as np
 from raybrake.timing.fit import rms_with_error
-from tests import independent, single_pulsars
+from analysis.generators import independent
+from tests import single_pulsars
 
 {first}
 rng = np.random.default_rng(0)

@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import raybrake
-from raybrake.files.own_code import load_code
+from analysis.generators import independent
 from raybrake.physics.curves import Epochs, waves
-from raybrake.pulsar_noise.state_space.parts.own import _with_derivatives
-from tests import independent
+from raybrake.pulsar_noise.state_space.parts.user_part import _with_derivatives
+from raybrake.user_code.loading import load_code
 from tests.helpers import ROOT, assert_probabilities
 from tests.single_pulsars import with_added
 

@@ -16,11 +16,11 @@ from scale import tenfold
 
 import raybrake
 from raybrake.registry import LAWS
+from raybrake.results.calibration.tally import read_constants
 from raybrake.studies.study import StudyPlan
-from raybrake.summary.calibration import read_constants
 
 sys.path.append(str(ROOT))
-from tests import decades, independent
+from analysis.generators import decades, independent
 
 TIMER = """
 import json, sys, time, raybrake

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 import raybrake
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 from raybrake.probability.densities import mixture_quantiles
 from raybrake.pulsar_noise.state_space.observed import Observed
 

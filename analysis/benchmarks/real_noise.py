@@ -12,10 +12,11 @@ from scipy import special
 from speed import realizer
 
 import raybrake
-from raybrake.probability.priors import ONE_POWER_LAW, PRESETS
+from analysis.generators import ONE_POWER_LAW
+from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.state_space.fit import fit_noise
 from raybrake.pulsar_noise.state_space.observed import Observed, observed
-from raybrake.summary.noise import noise_row
+from raybrake.results.noise.columns import noise_row
 
 REAL = PRESETS["real"]
 PLAIN = ONE_POWER_LAW | {"glitch_rate": 0, "outlier_share": 0, "ln_equad_sd": 0, "corner_min": 0.07, "corner_max": 0.07}

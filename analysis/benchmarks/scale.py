@@ -18,9 +18,9 @@ import psutil
 from measuring import duration, megabytes, once, row
 
 import raybrake
+from raybrake.commands import study as sweeps
+from raybrake.pipeline.batches import Batch, FitBatch, Task
 from raybrake.store.layout import Rows
-from raybrake.workflows import sweeps
-from raybrake.workflows.batches import Batch, FitBatch, Task
 
 
 def _alone(work: Callable[..., Any], *arguments: Any) -> Any:

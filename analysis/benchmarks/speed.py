@@ -18,10 +18,10 @@ import raybrake
 from raybrake.inputs.measurement_file import read_measurements
 from raybrake.inputs.measurements import Measurements
 from raybrake.pulsar_noise.likelihoods import toa
+from raybrake.results.calibration.tally import read_constants
 from raybrake.studies.calibration import CalibrationCell, Calibrator
 from raybrake.studies.realization import Realizer
 from raybrake.studies.study import StudyPlan
-from raybrake.summary.calibration import read_constants
 
 DATA_SETS = 10
 

@@ -15,7 +15,7 @@ import raybrake
 from raybrake.cli import options
 from raybrake.cli.output import Summary, emit
 from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk
-from raybrake.files.code_names import RUNS_CODE
+from raybrake.user_code.names import RUNS_CODE
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _EXAMPLES = {

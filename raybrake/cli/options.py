@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from raybrake.errors import InputError, suggestion
-from raybrake.files.code_names import names_code
 from raybrake.registry import LAWS, LIKELIHOODS, MODELS
+from raybrake.user_code.names import names_code
 
 _OWN = "FILE.py:NAME"
 Decorator = Callable[[Any], Any]

@@ -1,1 +1,1 @@
-"""Text, tables and settings, as people really save them."""
+"""Reading text, numbers and settings, and replacing files safely."""

@@ -1,10 +1,11 @@
 """Bytes to text, in the one place that every reader shares."""
 
-import codecs
-import logging
+import json
 import os
 import re
 from pathlib import Path
+
+from bs4 import UnicodeDammit
 
 from raybrake.errors import InputError
 
@@ -13,18 +14,9 @@ MAX_FILE_BYTES = 256 * 2**20
 MAX_LINE_LENGTH = 100_000
 _HEAD_BYTES = 20_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_ARCHIVES = {b"\x1f\x8b": "gzip", b"BZh9": "bzip2", b"\xfd7zXZ": "xz", b"PK\3\4": "zip"}
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
 )
-log = logging.getLogger(__name__)
 
 
 def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -40,21 +32,11 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
     raise InputError(f"{path}: larger than the limit of {limit // 2**20} MiB. Is it the right file?")
 
 
-def decode(data: bytes, path: PathLike, *, warn: bool = True) -> str:
-    if archive := next((name for mark, name in _ARCHIVES.items() if data.startswith(mark)), None):
-        raise InputError(f"{path}: a {archive} archive, not text. Unpack it first.")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:  # a file's head may end in the middle of a letter
-        text = codecs.getincrementaldecoder(encoding)().decode(data, final=warn)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        if warn and "\0" not in text:
-            log.warning("%s is not UTF-8, so it was read as Windows-1252. Check any accented names.", path)
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file. Save it as plain text in UTF-8.")
+def decode(data: bytes, path: PathLike) -> str:
+    likeliest = json.detect_encoding(data)  # it knows UTF-16 without a byte-order mark
+    text = UnicodeDammit(data, user_encodings=[likeliest, "windows-1252"]).unicode_markup
+    if text is None or "\0" in text:
+        raise InputError(f"{path}: not a text file. Unpack it if it is an archive, or save it as plain text in UTF-8.")
     return re.sub(r"\r+\n|\r", "\n", text).translate(_PLAIN)
 
 
@@ -66,7 +48,7 @@ def read_head(path: PathLike) -> str:
     """The start of a file as text, to tell its kind by. It is empty if the file is not text, or cannot be read."""
     try:
         with Path(path).open("rb") as stream:
-            return decode(stream.read(_HEAD_BYTES), path, warn=False)
+            return decode(stream.read(_HEAD_BYTES), path)
     except (OSError, InputError):
         return ""
 

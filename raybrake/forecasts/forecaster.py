@@ -8,26 +8,26 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, model_validator
 
+from raybrake.cluster.worker import Failure
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR
 from raybrake.files.settings import Settings
-from raybrake.files.table import Columns
 from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.population import Prospects, plausible_indices
 from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead, width, within_reach
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import SUMMARIES
+from raybrake.physics.units import DAY, YEAR
+from raybrake.population.population import SUMMARIES
 from raybrake.probability.densities import QUANTILES
+from raybrake.pulsar_noise.best_likelihood import tabulate_mixed
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, TARGETS
-from raybrake.pulsar_noise.mixed import tabulate_mixed
 from raybrake.pulsar_noise.state_space.observed import Observed, observed
 from raybrake.pulsar_noise.state_space.outlook import Outlook
 from raybrake.pulsar_noise.state_space.twin import MOST_YEARS, SHORTEST_CADENCE, Campaign, LearnedPrior
-from raybrake.runtime.worker import Failure
 from raybrake.store.format import decode
-from raybrake.studies.stored import Origin, learned_priors
+from raybrake.studies.stored_fit import Origin, learned_priors
+from raybrake.tables.table import Columns
 
 # The campaigns of every pulsar: the one asked for, the same with fewer visits, two shorter ones, and with a budget
 # the one in which all pulsars share it alike.

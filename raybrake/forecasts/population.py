@@ -7,17 +7,16 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import SUMMARIES, Population
-from raybrake.population.engines.components import Components, compress
+from raybrake.population.engines.components import Components, compress, thinned
 from raybrake.population.engines.integrals import each_log_likelihood
 from raybrake.population.engines.solution import posterior_of
-from raybrake.population.engines.thinning import thinned
-from raybrake.population.method import Model
+from raybrake.population.fit_model import Model
 from raybrake.population.model import Hyper
+from raybrake.population.population import SUMMARIES, Population
 from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import QUANTILES
 from raybrake.probability.nodes import Nodes
-from raybrake.probability.tempering import effective_count
+from raybrake.probability.weights import effective_count
 from raybrake.pulsar_noise.likelihoods.spectral import nodes_of
 from raybrake.pulsar_noise.state_space.outlook import Outlook
 

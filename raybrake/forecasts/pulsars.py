@@ -18,7 +18,7 @@ from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.outlook import Outlook, outlook
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
 from raybrake.pulsar_noise.state_space.twin import Campaign, LearnedPrior, Twin
-from raybrake.studies.stored import Origin, learned_priors
+from raybrake.studies.stored_fit import Origin, learned_priors
 from raybrake.timing.sky import SKY_COLUMNS
 
 MOST_CANDIDATES = 30  # each costs as much as a timed pulsar, and few of them gain anything

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, RaybrakeError, missing_extra
-from raybrake.files.columns import Column
 from raybrake.files.numbers import parse_number
-from raybrake.files.table import read_table
 from raybrake.files.text import PathLike, read_bytes, split_lines
 from raybrake.inputs.spin import SPIN_COLUMNS, resolve_spin
+from raybrake.tables.columns import Column
+from raybrake.tables.in_memory import table_named
+from raybrake.tables.table import read_table
 
 STAND_IN = "stand-in"
 # A Gaussian mixture in (log₁₀ ν, log₁₀|ν̇|), fitted to the 1,434 pulsars of the ATNF catalogue v1.64
@@ -83,6 +84,8 @@ def load_catalogue(source: PathLike = STAND_IN) -> Catalogue:
         return _stand_in()
     if is_live(str(source)):
         return _live(str(source).partition(":")[2])
+    if table_named(source) is not None:
+        return _from_table(source)
     data = read_bytes(source)
     if not data.startswith((b"PK", b"SIMPLE")) and re.search(rb"[\r\n]\0*\s*@\0*-", data):
         return _from_records(str(source), _psrcat_records(split_lines(data, source, _MAX_LINES), source))

@@ -13,7 +13,6 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR
 from raybrake.files.numbers import read_decimal
 from raybrake.files.text import PathLike, read_head, read_lines
 from raybrake.inputs.names import plain_name
@@ -25,6 +24,7 @@ from raybrake.inputs.series import (
     SpinValues,
     ephemeris_errors,
 )
+from raybrake.physics.units import DAY, YEAR
 
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _LINE = re.compile(r"\s*(\S+)\s+((?:[+-]?\s?\d\d?\s+\d\d?\s+[\d.]+\s+){2})(\d{5}\s.*)")

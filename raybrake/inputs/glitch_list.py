@@ -11,17 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, NAME, YEAR, spelt_out
 from raybrake.files.numbers import decimal_marks, parse_number
-from raybrake.files.table import Table, read_table
 from raybrake.files.text import PathLike, read_head, read_lines
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import EPOCH, FIRST_MJD, LAST_MJD
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY, YEAR
+from raybrake.tables.columns import NAME, spelt_out
+from raybrake.tables.table import Table, read_table
+from raybrake.timing.editing import better_date, restated
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
-from raybrake.timing.restating import better_date, restated
 from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
 RIVAL_DATES = "rival_glitch_dates"  # a column: "chosen/other" MJDs, for each glitch that two sources date differently
@@ -89,7 +90,7 @@ def _numbers(table: Table, heading: str) -> np.ndarray:
 
 def _nudot_steps(table: Table) -> np.ndarray:
     """Δν̇/ν̇. With no power of ten in its heading it is in the catalogues' 10⁻³, unless Δν/ν is a plain ratio."""
-    plain = {heading: re.sub(r"[^a-z0-9+-]", "", spelt_out(heading)) for heading in table.others}
+    plain = {heading: re.sub(r"[^a-z0-9+-]", "", spelt_out(heading).lower()) for heading in table.others}
     steps = [(heading, found) for heading, word in plain.items() if (found := _NUDOT_STEP.fullmatch(word))]
     if not steps:
         return np.full(len(table.rows), np.nan)

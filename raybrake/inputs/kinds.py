@@ -4,14 +4,15 @@ from pathlib import Path
 from typing import Literal
 
 from raybrake.errors import InputError
-from raybrake.files.beside import residuals_path
-from raybrake.files.cells import read_cells
-from raybrake.files.columns import identify
-from raybrake.files.table import MAX_ROWS, header_score
+from raybrake.files.companions import residuals_path
 from raybrake.inputs import series
 from raybrake.inputs.cgro import is_cgro
 from raybrake.inputs.measurement_columns import COLUMNS
 from raybrake.inputs.monthly import is_monthly
+from raybrake.tables.cells import read_cells
+from raybrake.tables.columns import identify
+from raybrake.tables.in_memory import table_named
+from raybrake.tables.table import MAX_ROWS, header_score
 from raybrake.timing.layout import is_timing_input
 
 InputKind = Literal["timing", "cgro", "monthly", "series", "quoted", "measured"]
@@ -20,12 +21,12 @@ _OF_THE_SPIN = {"nu_hz", "nudot_hz_s", "period_s", "period_dot"}
 
 
 def _kind_of_table(path: Path) -> InputKind:
-    header, rows = read_cells(path, header_score((*_EVERY_COLUMN, *series.columns_for(()))), MAX_ROWS)
+    header, cells, _ = read_cells(path, header_score((*_EVERY_COLUMN, *series.columns_for(()))), MAX_ROWS)
     meanings = (identify(heading, (*_EVERY_COLUMN, *series.columns_for(header))) for heading in header)
     position = {meaning.column.name: column for column, meaning in enumerate(meanings) if meaning}
     if "s_meas_s" in position and "t_obs_days" in position and "mjd" not in position:
         return "measured"
-    names = [cells[position["name"]] for _, cells in rows if position.get("name", len(cells)) < len(cells)]
+    names = cells[position["name"]].tolist() if "name" in position else []
     has_one_row_each = bool(names) and len(set(names)) == len(names)
     has_an_index = "n_meas" in position or "nuddot_hz_s2" in position
     if "mjd" in position and position.keys() & _OF_THE_SPIN and not (has_an_index and has_one_row_each):
@@ -35,6 +36,8 @@ def _kind_of_table(path: Path) -> InputKind:
 
 def kind_of(path: Path) -> InputKind:
     """The kind. A par file or a folder of them is `timing`, and a table of no other kind is `measured`."""
+    if table_named(path) is not None:
+        return _kind_of_table(path)
     if path.suffix.lower() == ".tim" and path.is_file():
         raise InputError(f"{path}: give the par file, and name this one with --tim if it is called otherwise.")
     if not path.exists():

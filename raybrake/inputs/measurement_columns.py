@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from raybrake.errors import InputError
-from raybrake.files.columns import DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS, Column, error_aliases
-from raybrake.files.table import Table, broken_rules
 from raybrake.inputs.spin import INDEX_COLUMNS, SPIN_COLUMNS
+from raybrake.tables.columns import Column, error_aliases
+from raybrake.tables.table import Table, broken_rules
+from raybrake.tables.units import DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS
 from raybrake.timing.fit import Measurement
 from raybrake.timing.sky import SKY_COLUMNS
 from raybrake.timing.toas import MIN_TOAS

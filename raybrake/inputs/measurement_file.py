@@ -1,20 +1,15 @@
 """Read a table of pulsars. Each row is a measurement, with its span and rms residual, or else a quoted index."""
 
 import logging
-import tempfile
 from dataclasses import replace
-from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.errors import InputError, suggestion
-from raybrake.files.beside import is_ours, models_path, residuals_path
-from raybrake.files.in_memory import takes_objects
-from raybrake.files.table import Columns, Table, read_table
-from raybrake.files.text import PathLike, read_bytes
-from raybrake.files.writing import write_bytes
+from raybrake.files.companions import is_ours, models_path, residuals_path
+from raybrake.files.text import PathLike
 from raybrake.inputs.measurement_columns import (
     COLUMNS,
     INCLUDES_NOISE,
@@ -27,9 +22,11 @@ from raybrake.inputs.measurement_columns import (
 from raybrake.inputs.measurements import NO_RESIDUALS, Measurements
 from raybrake.inputs.model_file import read_models
 from raybrake.inputs.names import group_by_pulsar
+from raybrake.inputs.objects import takes_objects
 from raybrake.inputs.quoted import kinds_of_index, quoted_columns, with_second_indices
 from raybrake.inputs.residuals_file import read_residuals
 from raybrake.inputs.spin import resolve_spin
+from raybrake.tables.table import Columns, Table, read_table
 from raybrake.timing.model import TimingModel
 
 log = logging.getLogger(__name__)
@@ -97,9 +94,9 @@ def read_rows(path: PathLike, *, as_quoted: bool = False) -> CheckedRows:
         table.known["flags"][[flag.lower() in ("-", "--", "none", "nan") for flag in table.known["flags"]]] = ""
     table.known |= kinds_of_index(table)
     is_quoted, parts, order = _is_quoted(table, path) | as_quoted, [], []
-    for is_own, columns_of in ((~is_quoted, _measured_columns), (is_quoted, quoted_columns)):
-        if rows := np.flatnonzero(is_own).tolist():
-            own = table.take(is_own)
+    for is_this_kind, columns_of in ((~is_quoted, _measured_columns), (is_quoted, quoted_columns)):
+        if rows := np.flatnonzero(is_this_kind).tolist():
+            own = table.take(is_this_kind)
             parts.append(Measurements(columns_of(own)))
             table.faults |= {rows[index]: fault for index, fault in own.faults.items()}
             order += rows
@@ -111,8 +108,13 @@ def has_residuals(table: Measurements, path: PathLike) -> bool:
     return table.needs("residuals") or (residuals_path(path).exists() and bool(table.has_summary.any()))
 
 
-def _all_with_residuals(measurements: Measurements, path: PathLike, models: bool) -> Measurements:
-    recorded = read_residuals(path, measurements["name"], measurements["s_meas_s"])
+def _all_with_residuals(
+    measurements: Measurements, path: PathLike, file: PathLike | None, models: bool
+) -> Measurements:
+    beside = residuals_path(path)
+    if file is None and not beside.exists():
+        raise InputError(f"{beside}: not found. 'simulate' and 'measure' write these residuals beside a table.")
+    recorded = read_residuals(file or beside, path, measurements["name"], measurements["s_meas_s"])
     found = Measurements(measurements.columns, [own.residuals for own in recorded])
     if not models:
         return found
@@ -132,14 +134,16 @@ def _all_with_residuals(measurements: Measurements, path: PathLike, models: bool
     return replace(found, models=[model._replace(frequency=own.frequency, backend=own.backend) for model, own in pairs])
 
 
-def with_residuals(measurements: Measurements, path: PathLike, *, models: bool = True) -> Measurements:
-    """Add the residuals, and any timing models, that lie beside the table at `path`, to the rows that have them."""
+def with_residuals(
+    measurements: Measurements, path: PathLike, *, file: PathLike | None = None, models: bool = True
+) -> Measurements:
+    """Add the residuals in `file`, or else those beside the table at `path`, and any timing models that lie there."""
     is_timed = measurements.has_summary
     if NEEDS in measurements.columns:
         is_timed &= measurements[NEEDS] != ""
     if not is_timed.any():
         return Measurements(measurements.columns, [NO_RESIDUALS] * len(measurements))
-    timed = _all_with_residuals(measurements.take(is_timed), path, models)
+    timed = _all_with_residuals(measurements.take(is_timed), path, file, models)
     if is_timed.all():
         return timed
     order = np.argsort(np.argsort(~is_timed, kind="stable"))
@@ -147,18 +151,11 @@ def with_residuals(measurements: Measurements, path: PathLike, *, models: bool =
 
 
 @takes_objects
-def read_measurements(path: PathLike, *, residuals: bool | Literal["if usable"] | PathLike = False) -> Measurements:
+def read_measurements(path: PathLike, *, residuals: bool | PathLike = False) -> Measurements:
     """Read and check a measurement table, with the `residuals` that lie beside it, or with a table of them."""
     measurements, faults = read_rows(path)
     if faults:
         raise InputError(faults[min(faults)])
-    if not isinstance(residuals, bool) and residuals != "if usable":
-        with tempfile.TemporaryDirectory(prefix="raybrake-") as folder:
-            write_bytes(residuals_path(table := Path(folder, Path(path).name)), read_bytes(residuals))
-            return with_residuals(measurements, table)
-    try:
-        return with_residuals(measurements, path) if residuals else measurements
-    except InputError:
-        if residuals == "if usable":
-            return measurements
-        raise
+    if not isinstance(residuals, bool):
+        return with_residuals(measurements, path, file=residuals)
+    return with_residuals(measurements, path) if residuals else measurements

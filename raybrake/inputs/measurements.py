@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.beside import ours_or, table_files
-from raybrake.files.columns import DAY, DAYS, Column
-from raybrake.files.table import Columns, blank_where_unknown, read_table, write_csv
+from raybrake.files.companions import ours_or, table_files
 from raybrake.files.text import PathLike
 from raybrake.files.writing import replacing_together
 from raybrake.inputs.measurement_columns import (
@@ -22,6 +20,10 @@ from raybrake.inputs.measurement_columns import (
 from raybrake.inputs.model_file import write_models
 from raybrake.inputs.residuals_file import TOA_ERROR, write_residuals
 from raybrake.physics.spindown import characteristic_age
+from raybrake.physics.units import DAY
+from raybrake.tables.columns import Column
+from raybrake.tables.table import Columns, blank_where_unknown, read_table, write_csv
+from raybrake.tables.units import Unit
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
@@ -226,7 +228,7 @@ def flag_words(text: str) -> set[str]:
 
 def read_epochs(path: PathLike) -> tuple[Floats, Floats | None]:
     """Read a column of MJDs, and TOA errors if there are any. Both come back in seconds, in time order."""
-    table = read_table(path, (Column("mjd", "epoch", {"": 1.0, **DAYS}), TOA_ERROR), max_rows=MAX_TOAS)
+    table = read_table(path, (Column("mjd", "epoch", Unit("d")), TOA_ERROR), max_rows=MAX_TOAS)
     table.require("mjd")
     table.refuse_faults()
     mjd, errors = table.known["mjd"], table.known.get("toa_err_s")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.beside import models_path
+from raybrake.files.companions import models_path
 from raybrake.files.text import PathLike, read_bytes
 from raybrake.files.writing import write_bytes
 from raybrake.physics.glitch import Glitch, Recovery

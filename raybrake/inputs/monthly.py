@@ -11,8 +11,7 @@ import numpy as np
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike, read_head, read_lines
-from raybrake.inputs.cgro import ENOUGH_FOR_NU
-from raybrake.inputs.series import SeriesFile, SpinValues
+from raybrake.inputs.series import ENOUGH_FOR_NU, SeriesFile, SpinValues
 
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _DATED = re.compile(r"^[ \t]*\d\d?[ \t]+[A-Za-z]{3,9}[ \t]+\d{2,4}[ \t]+(\d{5}(?:\.\d*)?)\s", re.MULTILINE)

@@ -11,7 +11,6 @@ import numpy as np
 from pydantic import Field, StrictBool, field_validator, model_validator
 
 from raybrake.errors import InputError, suggestion
-from raybrake.files.columns import DAY
 from raybrake.files.settings import MAX_SPEC_BYTES, Settings, parse_toml, plain_key
 from raybrake.files.text import PathLike, read_text
 from raybrake.inputs.glitch_list import CATALOGUED, with_catalogue_counted
@@ -20,9 +19,10 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.names import group_by_pulsar
 from raybrake.inputs.series import FIRST_MJD, LAST_MJD
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY
 from raybrake.registry import NOISE_PARTS
+from raybrake.timing.editing import restated
 from raybrake.timing.measured import Measured
-from raybrake.timing.restating import restated
 from raybrake.timing.same_glitch import is_among
 from raybrake.timing.toas import MIN_TOAS
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from raybrake.files.table import Columns, Table
 from raybrake.inputs.measurement_columns import ALSO_LONG_TERM, INCLUDES_NOISE
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.spin import resolve_spin
+from raybrake.tables.table import Columns, Table
 
 _KINDS = {"": "", "between": "between(glitch(es)?)?|interglitch|ig|shortterm", "long_term": "long(term)?|lt"}
 _YES_OR_NO = {"1(.0)?|y(es)?|t(rue)?": 1.0, "(0(.0)?|no?|f(alse)?|-+|nan)?": 0.0}

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.beside import residuals_path
-from raybrake.files.columns import NAME, SECONDS, Column
-from raybrake.files.table import Table, read_table, write_csv
+from raybrake.files.companions import residuals_path
 from raybrake.files.text import PathLike
+from raybrake.tables.columns import NAME, Column
+from raybrake.tables.table import Table, read_table, write_csv
+from raybrake.tables.units import SECONDS, Unit
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
@@ -24,7 +25,7 @@ _COLUMNS = (
     Column("t_s", "t", SECONDS),
     Column("residual_s", "residual", SECONDS),
     TOA_ERROR,
-    Column("freq_mhz", "freq frequency radiofrequency", {"mhz": 1.0, "ghz": 1e3}, at_least=0),
+    Column("freq_mhz", "freq frequency radiofrequency", Unit("MHz", is_implied=False), at_least=0),
     Column("backend", "system"),
 )
 _ROUNDING = 0.01  # of S, which allows for a table that a spreadsheet has rounded to three digits
@@ -62,11 +63,8 @@ def _once(rows: list[int], read: Table, name: str) -> list[int]:
     return [rows[each] for each in distinct]
 
 
-def read_residuals(table: PathLike, names: NDArray[Any], rms: Floats) -> list[Recorded]:
-    """The rows of each of these pulsars, in time order. `rms` is what the table says of each."""
-    file = residuals_path(table)
-    if not file.exists():
-        raise InputError(f"{file}: not found. 'simulate' and 'measure' write these residuals beside a table.")
+def read_residuals(file: PathLike, table: PathLike, names: NDArray[Any], rms: Floats) -> list[Recorded]:
+    """The rows of each of these pulsars, in time order. `rms` is what `table` says of each."""
     read = read_table(file, _COLUMNS, max_rows=MAX_RESIDUAL_ROWS)
     wanted = set(names)
     read.require("name", "t_s", "residual_s", "toa_err_s")

@@ -10,36 +10,27 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.cells import read_cells
-from raybrake.files.columns import (
-    DAY,
-    DAYS,
-    DIMENSIONLESS,
-    HERTZ,
-    HERTZ_PER_S,
-    HERTZ_PER_S2,
-    SECONDS,
-    Column,
-    error_aliases,
-    identify,
-)
-from raybrake.files.table import MAX_ROWS, Table, header_score, read_table
 from raybrake.files.text import PathLike
 from raybrake.inputs.spin import SPIN_COLUMNS
+from raybrake.physics.units import DAY
+from raybrake.tables.cells import read_cells
+from raybrake.tables.columns import Column, error_aliases, identify
+from raybrake.tables.table import MAX_ROWS, Table, header_score, read_table
+from raybrake.tables.units import DIMENSIONLESS, HERTZ, HERTZ_PER_S, HERTZ_PER_S2, Unit
 from raybrake.timing.time_scales import TCB_ORIGIN, TCB_RATE
 
 FIRST_MJD, LAST_MJD = 30_000, 100_000
 EPOCH = Column(
     "mjd", "epoch pepoch epochmjd mjdepoch t0 time date epochint mjdint mjdi mjdref mjdrefi tref tref0 t0geo "
     "refepoch",
-    {"": 1.0, "mjd": 1.0, "mjdtdb": 1.0, "tdb": 1.0, "mjdtcb": 1.0, "tcb": 1.0, "d": DAYS["d"]},
+    Unit("", labels="mjd mjdtdb tdb mjdtcb tcb d day days"),
     at_least=FIRST_MJD, at_most=LAST_MJD,
 )  # fmt: skip
 _ERRORS = (
-    ("nu_err_hz", "nu_hz", ("nu", "f0"), HERTZ | {"uhz": 1e-6, "nhz": 1e-9}),
+    ("nu_err_hz", "nu_hz", ("nu", "f0"), HERTZ),
     ("nudot_err_hz_s", "nudot_hz_s", ("nudot", "f1", "fdot"), HERTZ_PER_S),
     ("nuddot_err_hz_s2", "nuddot_hz_s2", ("nuddot", "f2", "fddot"), HERTZ_PER_S2),
-    ("period_err_s", "period_s", ("p", "p0", "period"), {"": 1.0, **SECONDS}),
+    ("period_err_s", "period_s", ("p", "p0", "period"), Unit("s")),
     ("period_dot_err", "period_dot", ("p1", "pdot"), DIMENSIONLESS),
 )
 COLUMNS = (
@@ -53,15 +44,15 @@ COLUMNS = (
         Column(
             name,
             f"{error_aliases(*aliases)} {value.replace('_', '')}err",
-            units,
+            unit,
             above=0,
             error_of=value,
             is_optional=True,
         )
-        for name, value, aliases, units in _ERRORS
+        for name, value, aliases, unit in _ERRORS
     ),
 )
-_FRACTION = Column("epoch_fraction", "epochfrac mjdfrac mjdf mjdreff", EPOCH.units, at_least=-1, at_most=1)
+_FRACTION = Column("epoch_fraction", "epochfrac mjdfrac mjdf mjdreff", EPOCH.unit, at_least=-1, at_most=1)
 _VALIDITY = tuple(
     replace(EPOCH, name=name, aliases=aliases, is_optional=True)
     for name, aliases in (
@@ -69,7 +60,7 @@ _VALIDITY = tuple(
         ("valid_until", "validto mjdstop mjdend endmjd mjdmax finish stop tstop"),
     )
 )
-_RMS = Column("rms_milliperiods", "rms", {"": 1.0, "mp": 1.0, "milliperiods": 1.0}, at_least=0, is_optional=True)
+_RMS = Column("rms_milliperiods", "rms", Unit("", labels="mp milliperiods"), at_least=0, is_optional=True)
 _LEAST_RMS = 0.1  # milliperiods, the last digit that archives give
 _NU_ERROR, _NUDOT_ERROR = math.sqrt(12), math.sqrt(720)  # times the rms over T and T², as if one TOA were independent
 ENOUGH_FOR_NU = 30  # from so many ephemerides on, their ν say all that their ν̇ do, and without the glitches' transients
@@ -149,7 +140,7 @@ def _is_detected(table: Table) -> np.ndarray:
 
 def read_series(path: PathLike) -> SeriesFile:
     """A table without names holds one pulsar, which is called after the file."""
-    header = read_cells(path, header_score(columns_for(())), MAX_ROWS)[0]
+    header = read_cells(path, header_score(columns_for(())), MAX_ROWS).header
     # A mission's table of ephemerides has no errors, but the dates that each covers and its rms.
     meanings = [identify(heading, (*_VALIDITY, _RMS)) for heading in header]
     is_ephemerides = len({each.column.name for each in meanings if each and each.scale}) == len(_VALIDITY) + 1

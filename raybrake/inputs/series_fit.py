@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.inputs.series import SpinValues
 from raybrake.physics.curves import Epochs
+from raybrake.physics.units import DAY
 from raybrake.timing.measured import Measured, fit_spin
 from raybrake.timing.model import TimingModel
 from raybrake.timing.toas import MIN_TOAS

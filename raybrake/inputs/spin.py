@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from raybrake.files.columns import DIMENSIONLESS, HERTZ, HERTZ_PER_S, NAME, SECONDS, Column, error_aliases
-from raybrake.files.table import Table
+from raybrake.tables.columns import NAME, Column, error_aliases
+from raybrake.tables.table import Table
+from raybrake.tables.units import DIMENSIONLESS, HERTZ, HERTZ_PER_S, Unit
 
 _ROUNDING = 0.5  # a value that is printed with one digit can be off by this share
 
@@ -18,7 +19,7 @@ SPIN_COLUMNS = (
     NAME,
     Column("nu_hz", "nu f0 spinfrequency", HERTZ, at_least=1e-6, at_most=1e4),
     Column("nudot_hz_s", "nudot f1 fdot fdot0", HERTZ_PER_S, at_least=-1e-6, at_most=1e-6),
-    Column("period_s", "p p0 period", {"": 1.0, **SECONDS}, at_least=1e-4, at_most=1e6),
+    Column("period_s", "p p0 period", Unit("s"), at_least=1e-4, at_most=1e6),
     Column("period_dot", "p1 pdot", DIMENSIONLESS, at_least=-1e-4, at_most=1e-4),
 )
 INDEX_COLUMNS = (

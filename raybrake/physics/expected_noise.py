@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 
 CUBIC_PER_RMS = 120 * math.sqrt(7)  # ν̈ T³/(ν σ), for many even epochs
 USUAL_SPAN = 10 * YEAR  # where a table gives none. Most published indices rest on more, and so get too much noise

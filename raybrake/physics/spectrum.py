@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 
 PIVOT = 1 / (3 * YEAR)  # Hz; campaigns of 3 to 20 years all measure the power near it
 _FFT_SPANS, _FFT_FROM = 4, 2.0  # an FFT this many spans long makes the noise above this many cycles in a span

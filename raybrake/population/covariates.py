@@ -8,11 +8,11 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.behaviour import spread
-from raybrake.files.columns import YEAR
 from raybrake.files.numbers import decimal_marks, parse_number
 from raybrake.inputs.measurement_columns import RECOVERING
 from raybrake.physics.spindown import characteristic_age, dipole_field
+from raybrake.physics.units import YEAR
+from raybrake.user_code.trials import spread
 
 AGE = "age"
 REFERENCE_AGE_YEARS = 1e5

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import Population
+from raybrake.population.bayes_factors import one_gaussian, without_trend
 from raybrake.population.engines.conditional import summarise_draws
 from raybrake.population.engines.grid.grid import Grid
 from raybrake.population.engines.learned.engine import LearnedSolution, solve_learned
 from raybrake.population.engines.solution import Solution, solve, summarise
 from raybrake.population.engines.stan.engine import sample_posterior
-from raybrake.population.method import Model
+from raybrake.population.fit_model import Model
+from raybrake.population.models.gaussian import OneGaussian
+from raybrake.population.population import Population
 from raybrake.population.posterior import Diagnostics, Posterior
-from raybrake.population.rivals import one_gaussian, without_trend
-from raybrake.population.shape import Shape
 from raybrake.probability.nodes import Nodes
 
 _SOME_DRAWS = 1000  # an old pulsar is informative only in the rare draws of a steep trend
@@ -31,10 +31,6 @@ class Inference(NamedTuple):
     posterior: Posterior
     solution: Solution
     rival: Solution | LearnedSolution | None = None
-
-
-def tabulate(measurements: Measurements, model: Model) -> Nodes:
-    return model.likelihood.tabulate(measurements, model.choices)
 
 
 def _solved(
@@ -79,7 +75,7 @@ def infer(
     if (flat := without_trend(population)) is not None:
         rival = _solved(measurements, nodes, model, flat, rng)
         found["log_bayes_trend"], found["log_bayes_trend_error"] = _against(found, rival.diagnostics)
-    elif type(population.model) is not Shape and "log_bayes_factor" not in found:
+    elif not isinstance(population.model, OneGaussian) and "log_bayes_factor" not in found:
         rival = _solved(measurements, nodes, model, one_gaussian(population), rng)
         found["log_bayes_factor"], found["log_bayes_factor_error"] = _against(found, rival.diagnostics)
     if uses_stan:

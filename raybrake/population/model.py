@@ -5,12 +5,15 @@
 A pulsar's likelihood is a sum of Gaussians too, so n integrates out in closed form, whatever the model.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from raybrake.compiled import Floats
+from raybrake.probability.priors import Priors
 
 Hyper = dict[str, Floats]  # each parameter's values, all of one shape
 
@@ -35,6 +38,7 @@ class PopulationModel:
     """Subclass this, with `priors` and `gaussians`. `priors` maps each parameter to a frozen distribution of SciPy."""
 
     priors: Mapping[str, Any]
+    groups: tuple[str, ...] = ()  # those that its Gaussians name
 
     def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
         """Each of `theta` is a column of draws, and each of `pulsars` a row, so that they broadcast."""
@@ -57,3 +61,40 @@ class PopulationModel:
     def second_index(self, n: Floats) -> Floats | None:
         """For a law: the second braking index m = ν² ν⃛/ν̇³ that goes with the index n, if it predicts one."""
         return None
+
+
+class Distribution(PopulationModel):
+    """A built-in model that is the same for every pulsar, with its priors from the settings.
+
+    σ_pl is log-normal. Each of its `centres` is uniform, or normal if it is that of the torque's index.
+    """
+
+    centres: tuple[str, ...] = ("mu_pl",)
+    width_factors, shares = np.ones(1), np.ones(1)  # of its Gaussians about each centre, for Stan
+
+    def __init__(self, settings: Priors, *, of_the_torque: bool = False) -> None:
+        self.settings = settings
+        if of_the_torque:
+            centre = stats.norm(settings.torque_mean, settings.torque_sd)
+        else:
+            centre = stats.uniform(settings.mu_min, settings.mu_max - settings.mu_min)
+        self.priors = {"sigma_pl": sigma_prior(settings)} | dict.fromkeys(self.centres, centre)
+
+
+class Wrapper(PopulationModel):
+    """A model that adds some parameters to an `inner` one. No range cuts its indices."""
+
+    def __init__(self, inner: PopulationModel, added: Mapping[str, Any]) -> None:
+        self.inner, self.added = inner, added
+        self.priors, self.groups = {**inner.priors, **added}, inner.groups
+
+    def derived(self, theta: Mapping[str, Floats]) -> Hyper:
+        return self.inner.derived(theta)
+
+
+def innermost(model: PopulationModel) -> PopulationModel:
+    return innermost(model.inner) if isinstance(model, Wrapper) else model
+
+
+def sigma_prior(settings: Priors) -> Any:
+    return stats.lognorm(settings.ln_sigma_sd, scale=math.exp(settings.ln_sigma_mean))

@@ -1,7 +1,7 @@
 """What is added to the torque's own index. With x = age / 100 kyr,
 
     n between glitches = torque + secular + recovery,        n long-term = torque + secular,
-    secular  ~ heavy-tailed, with the scale s x^b,
+    secular  ~ heavy-tailed, with the mean m x^b and the scale s x^b,
     recovery = 0, or with probability f:  ln recovery ~ N(level(x), scatter²).
 
 The level is free at four ages, and straight between them in ln x. A known glitch raises the odds f/(1 − f). The
@@ -16,10 +16,11 @@ import numpy as np
 from scipy import special, stats
 
 from raybrake.compiled import Floats
+from raybrake.errors import InputError
 from raybrake.inputs.measurement_columns import RECOVERING
 from raybrake.physics.glitch import CATALOGUED_SCATTER, STEP_RANGE
 from raybrake.population.covariates import REFERENCE_AGE_YEARS
-from raybrake.population.model import Gaussian
+from raybrake.population.model import Gaussian, PopulationModel, Wrapper
 from raybrake.probability.priors import Priors
 
 LEVEL_AGES = {"recovery_1kyr": 1e3, "recovery_10kyr": 1e4, "recovery_100kyr": 1e5, "recovery_1myr": 1e6}
@@ -31,7 +32,8 @@ _LATTICE_SHARES = special.softmax(-(_LATTICE**2) / 2)
 _DECLARED = 1e100  # odds that no data overturn
 _OVERLAP, _WIDEST = 0.6, 0.5  # a Gaussian's width: in steps, and at most of its centre, so that it stays positive
 RECOVERY = ("recovering_share", "glitch_log_odds", *LEVEL_AGES, "recovery_scatter")
-SECULAR = ("secular_scale", "secular_exponent", "secular_mean")
+SECULAR_SCATTER = ("secular_scale", "secular_exponent")
+SECULAR = (*SECULAR_SCATTER, "secular_mean")
 
 
 class Normal(NamedTuple):
@@ -106,41 +108,64 @@ def _recoveries(theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> l
     return found
 
 
-def with_recoveries(
-    torques: list[Gaussian], theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]
-) -> list[Gaussian]:
-    """Each Gaussian of the torque, with each recovery and, if `theta` has its parameters, each secular anomaly."""
-    relative_width = _WIDEST * np.tanh(_OVERLAP * _LATTICE_STEP * theta["recovery_scatter"] / _WIDEST)
-    recoveries = _recoveries(theta, pulsars)
-    none = 1 / (1 + sum(odds for odds, _ in recoveries))
-    kinds: list[tuple[Any, ...]] = [(none, 0.0, 0.0, "")]
-    kinds += [(odds * none, size, relative_width * size, "recovering") for odds, size in recoveries]
-    if "secular_scale" in theta:
-        ln_x = np.log(pulsars["age_years"] / REFERENCE_AGE_YEARS)
-        secular = theta["secular_scale"] * np.exp(theta["secular_exponent"] * ln_x)
-        anomalies = [(share, width * secular) for share, width in zip(SECULAR_SHARES, SECULAR_WIDTHS, strict=True)]
-        scattered = [
-            [
-                each._replace(share=each.share * share, anomaly=_in_quadrature(each.anomaly, own))
-                for share, own in anomalies
-            ]
-            for each in torques
-        ]
-    else:
-        scattered = [[each] for each in torques]
+def _with_secular_scatter(torque: Gaussian, theta: Mapping[str, Floats], age_years: Floats) -> list[Gaussian]:
+    if "secular_scale" not in theta:
+        return [torque]
+    scale = theta["secular_scale"] * np.exp(theta["secular_exponent"] * np.log(age_years / REFERENCE_AGE_YEARS))
     return [
-        Gaussian(share * each.share, each.centre, each.width, each.anomaly, *recovery)
-        for of_one_torque in scattered
-        for share, *recovery in kinds
-        for each in of_one_torque
+        torque._replace(share=torque.share * share, anomaly=_in_quadrature(torque.anomaly, width * scale))
+        for share, width in zip(SECULAR_SHARES, SECULAR_WIDTHS, strict=True)
     ]
+
+
+class WithRecoveries(Wrapper):
+    """The `inner` model gives the torque's index. `secular` are those parameters of the anomaly that are free."""
+
+    def __init__(self, inner: PopulationModel, settings: Priors, secular: tuple[str, ...]) -> None:
+        if taken := sorted(inner.priors.keys() & {*RECOVERY, *SECULAR}):
+            raise InputError(f"law: the torque's model has a parameter {taken[0]} already. Rename that of the law.")
+        self.settings, self.secular = settings, secular
+        self.normals = {name: prior for name, prior in normals(settings).items() if name in (*RECOVERY, *secular)}
+        super().__init__(inner, {name: prior.frozen() for name, prior in self.normals.items()})
+        self.groups = ("recovering",)
+
+    def mean_anomaly(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> Floats:
+        if "secular_mean" not in theta:
+            return np.zeros((1, 1))
+        return theta["secular_mean"] * (pulsars["age_years"] / REFERENCE_AGE_YEARS) ** theta["secular_exponent"]
+
+    def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
+        """Each Gaussian of the torque, with each recovery and each secular anomaly."""
+        torques = self.inner.gaussians(theta, pulsars)
+        if any(np.any(each.recovery) or np.any(each.recovery_width) for each in torques):
+            raise InputError("law: its Gaussians must have no recovery, since the torque's model adds that.")
+        if "secular_mean" in theta:
+            mean = self.mean_anomaly(theta, pulsars)
+            torques = [each._replace(centre=each.centre + mean) for each in torques]
+        recoveries = _recoveries(theta, pulsars)
+        steady = 1 / (1 + sum(odds for odds, _ in recoveries))
+        relative_width = _WIDEST * np.tanh(_OVERLAP * _LATTICE_STEP * theta["recovery_scatter"] / _WIDEST)
+        kinds: list[tuple[Any, ...]] = [(steady, 0.0, 0.0, "")]
+        kinds += [(odds * steady, size, relative_width * size, "recovering") for odds, size in recoveries]
+        found = []
+        for torque in torques:
+            scattered = _with_secular_scatter(torque, theta, pulsars["age_years"])
+            for share, *recovery in kinds:
+                found += [
+                    Gaussian(share * each.share, each.centre, each.width, each.anomaly, *recovery) for each in scattered
+                ]
+        return found
+
+
+def without_recoveries(model: PopulationModel) -> PopulationModel:
+    return model.inner if isinstance(model, WithRecoveries) else model
 
 
 def _in_quadrature(own: Any, secular: Floats) -> Floats:
     return np.hypot(own, secular) if np.any(own) else secular
 
 
-def stan_data(pulsars: Mapping[str, Floats]) -> dict[str, Any]:
+def recovery_data(pulsars: Mapping[str, Floats]) -> dict[str, Any]:
     """For stan/include/recovery_data.stan, and the secular anomaly."""
     catalogued = pulsars["catalogued_recovery"]
     return {

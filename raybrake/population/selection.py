@@ -19,11 +19,11 @@ from scipy import special
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
-from raybrake.files.behaviour import fingerprint, spread
-from raybrake.files.code_names import names_code
-from raybrake.files.own_code import OwnCode, blaming, load_code, once_per_command
 from raybrake.population.covariates import TRIAL_PULSARS, MadeUpPulsars
 from raybrake.population.model import Gaussian
+from raybrake.user_code.loading import UserCode, blaming, load_code, once_per_command
+from raybrake.user_code.names import names_code
+from raybrake.user_code.trials import fingerprint, spread
 
 NO_SELECTION = "none"
 _SIGNIFICANT = re.compile(r"significant\s*:\s*(\d+\.?\d*|\.\d+)", re.IGNORECASE)
@@ -75,7 +75,7 @@ class Rule:
     """`significant:K`, or the user's `code`: a function of (n, error, pulsars) that gives the chance of each."""
 
     name: str
-    code: OwnCode | None = None
+    code: UserCode | None = None
 
     @property
     def sigmas(self) -> float:

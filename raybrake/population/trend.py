@@ -6,16 +6,15 @@
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from raybrake.compiled import Floats
 from raybrake.population.covariates import covariate
-from raybrake.population.model import Gaussian
+from raybrake.population.model import Gaussian, PopulationModel, Wrapper
 from raybrake.population.posterior import DIPOLE_INDEX
-from raybrake.population.shape import Extension, Shape
 from raybrake.probability.priors import Priors
 
 NO_TREND = "none"
@@ -26,19 +25,10 @@ def centre_at(theta: Mapping[str, Any], ln_x: Floats) -> Floats:
     return DIPOLE_INDEX + (theta["mu_pl"] - DIPOLE_INDEX) * np.exp(theta["centre_exponent"] * ln_x)
 
 
-class Trended(Extension):
-    labels: ClassVar = {"centre_exponent": "exponent of the centre", "spread_exponent": "exponent of the spread"}
-    sections: ClassVar = {"trend": EXPONENTS}
-
-    def __init__(self, settings: Priors, base: Shape, column: str) -> None:
-        super().__init__(settings, base)
-        self.column, self.description, self.groups = column, base.description, base.groups
-
-    def own_priors(self) -> dict[str, Any]:
-        return dict.fromkeys(EXPONENTS, stats.norm(0, self.settings.trend_sd))
-
-    def with_settings(self, settings: Priors) -> "Trended":
-        return Trended(settings, self.base, self.column)
+class WithTrend(Wrapper):
+    def __init__(self, inner: PopulationModel, settings: Priors, column: str) -> None:
+        super().__init__(inner, dict.fromkeys(EXPONENTS, stats.norm(0, settings.trend_sd)))
+        self.column = column
 
     def gaussians(self, theta: Mapping[str, Floats], pulsars: Mapping[str, Floats]) -> list[Gaussian]:
         ln_x = covariate(pulsars, self.column).ln_x
@@ -48,8 +38,5 @@ class Trended(Extension):
                 centre=centre if each.centre is theta["mu_pl"] else centre + stretch * (each.centre - theta["mu_pl"]),
                 width=stretch * each.width,
             )
-            for each in self.base.gaussians(theta, pulsars)
+            for each in self.inner.gaussians(theta, pulsars)
         ]
-
-    def stan_data(self, pulsars: Mapping[str, Floats]) -> dict[str, Any]:
-        return {"ln_x": covariate(pulsars, self.column).ln_x, "trend_sd": self.settings.trend_sd}

@@ -24,10 +24,10 @@ import numpy as np
 from pydantic import Field
 
 from raybrake.compiled import Floats, Ints, kernel
-from raybrake.files.own_code import OwnCode
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.priors import Priors
+from raybrake.user_code.loading import UserCode
 
 LN_CHI_STEP = 0.125  # a quarter of the narrowest posterior that summary data allow
 _LN_VARIANCE_BIN = 0.4
@@ -129,26 +129,22 @@ class Choices(NamedTuple):
     """All that a likelihood is told of a fit. `which_index` is "between" or "long_term".
 
     If the model `takes_both`, each pulsar gives all that it knows of the two. `quoted_noise` names the law by which
-    timing noise is added to quoted errors. `own_likelihood` and `own_part` are a user's code.
+    timing noise is added to quoted errors. `user_likelihood` and `user_part` are a user's code.
     """
 
     priors: Priors
     constants: Constants = Constants()
     which_index: str = "between"
     takes_both: bool = False
-    own_likelihood: OwnCode | None = None
-    own_part: OwnCode | None = None
+    user_likelihood: UserCode | None = None
+    user_part: UserCode | None = None
     quoted_noise: str = "none"
 
 
 class Likelihood(NamedTuple):
-    """`description` completes "the likelihood of ..." in a paper's methods.
-
-    With `own_chi_prior` it keeps a prior on χ of its own, without bounds, and none can be learned.
-    """
+    """With `own_chi_prior` it keeps a prior on χ of its own, without bounds, and none can be learned."""
 
     tabulate: Callable[[Measurements, Choices], Nodes]
-    description: str
     needs_residuals: bool = False
     has_slope: bool = False
     own_chi_prior: bool = False

@@ -145,18 +145,6 @@ PRESETS = {
 }
 
 
-AS_RELEASED = PRESETS | {"real": PRESETS["real-0.2"]}  # what the names meant up to release 0.2
-# The nearest that today's noise model comes to that of release 0.2.
-ONE_POWER_LAW = {"fit_jitter": False} | dict.fromkeys(
-    ("anti_glitch_share", "p_shallow", "p_dm", "p_periodic", "p_switching", "p_damped", "p_recovery"), 0.0
-)
-
-
-def stored_priors(values: Mapping[str, Any]) -> Priors:
-    """Those of a store. Before format 5, the secular anomaly had no mean."""
-    return Priors(**{"secular_mean_scale": 0.0, **values})
-
-
 def _completed(values: Mapping[str, Any], default: Priors, source: PathLike) -> Priors:
     """The priors on μ_pl and σ_pl go together, so settings that change one of them start from `standard`."""
     base = PRESETS["standard"] if values.keys() & _OF_THE_INDICES else default

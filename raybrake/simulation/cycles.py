@@ -3,9 +3,9 @@
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Epochs
 from raybrake.physics.glitch import Glitch, glitch_after
+from raybrake.physics.units import YEAR
 from raybrake.simulation.interior import USUAL_WAIT, WITH_GLITCHES, draw_interior
 from raybrake.simulation.recipe import Recipe
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.glitch import Glitch, Recovery, typical_nudot_step
 from raybrake.physics.spectrum import draw_red_noise
+from raybrake.physics.units import DAY, YEAR
 from raybrake.simulation.receivers import Reception, receive
 from raybrake.simulation.recipe import Recipe
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
-from raybrake.files.columns import YEAR
 from raybrake.inputs.catalogue import Catalogue, load_catalogue
 from raybrake.inputs.measurements import Measurements, read_epochs
+from raybrake.physics.units import YEAR
 from raybrake.simulation.cycles import draw_cycles
 from raybrake.simulation.disturbances import Disturbance, NoiseShape, disturb
 from raybrake.simulation.recipe import Recipe

@@ -16,9 +16,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Epochs, decay, monomial, ramp
 from raybrake.physics.glitch import Glitch, glitch_after
+from raybrake.physics.units import YEAR
 
 Physics = Literal["default", "creep", "two-fluid", "giant", "permanent", "field-growth", "steep-torque"]
 OF_THE_PHYSICS: dict[str, dict[str, float]] = {

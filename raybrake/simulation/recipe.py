@@ -4,13 +4,13 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from raybrake.files.code_names import names_code
 from raybrake.files.settings import Settings
-from raybrake.files.table import MAX_ROWS
 from raybrake.inputs.catalogue import STAND_IN
 from raybrake.registry import LAWS, MODELS
 from raybrake.simulation.interior import Physics
+from raybrake.tables.table import MAX_ROWS
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
+from raybrake.user_code.names import names_code
 
 OF_THE_CYCLES = (
     "recovering_share", "recovery_1kyr", "recovery_10kyr", "recovery_100kyr", "recovery_1myr", "recovery_scatter",

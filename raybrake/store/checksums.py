@@ -8,8 +8,9 @@ import zlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from raybrake.store.migrations import CHECKSUMS_SINCE
+
 Metadata = dict[str, Any]
-_FIRST_FORMAT = 5
 _HEADER, _LAYOUT = "header_checksum", "layout_checksum"
 
 
@@ -45,7 +46,7 @@ def _layout_crc(root: Metadata, names: list[str]) -> int:
 
 
 def layout_checksum(root: Metadata) -> dict[str, str]:
-    if root["attributes"]["raybrake_format"] < _FIRST_FORMAT:
+    if root["attributes"]["raybrake_format"] < CHECKSUMS_SINCE:
         return {}
     names = sorted(nodes_of(root))
     return {_LAYOUT: json.dumps([_layout_crc(root, names), names])}
@@ -53,7 +54,7 @@ def layout_checksum(root: Metadata) -> dict[str, str]:
 
 def header_checksum(attributes: Mapping[str, Any], changed: Iterable[str]) -> dict[str, str]:
     """Of the attributes that it covered already, and those that raybrake has just `changed`."""
-    if attributes["raybrake_format"] < _FIRST_FORMAT:
+    if attributes["raybrake_format"] < CHECKSUMS_SINCE:
         return {}
     covered = json.loads(attributes[_HEADER])[1] if _HEADER in attributes else []
     names = sorted({*covered, *changed} - {_HEADER})
@@ -64,7 +65,7 @@ def is_intact(root: Metadata) -> bool:
     """True too for a store that has no checksums: one of an earlier format, or one that is still being laid out."""
     attributes = root["attributes"]
     try:
-        if not attributes["ready"] or (attributes["raybrake_format"] < _FIRST_FORMAT and _HEADER not in attributes):
+        if not attributes["ready"] or (attributes["raybrake_format"] < CHECKSUMS_SINCE and _HEADER not in attributes):
             return True
         crc, names = json.loads(attributes[_LAYOUT])
         return bool(header_checksum(attributes, ())[_HEADER] == attributes[_HEADER] and _layout_crc(root, names) == crc)

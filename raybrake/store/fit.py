@@ -8,7 +8,6 @@ import xarray as xr
 import zarr
 
 from raybrake.compiled import Ints
-from raybrake.files.table import Columns
 from raybrake.inputs.measurements import Measurements
 from raybrake.population.posterior import Posterior
 from raybrake.probability.densities import QUANTILES
@@ -17,6 +16,7 @@ from raybrake.store.format import CHECKED_ZSTD, mark_ready
 from raybrake.store.posteriors import POSTERIORS, posteriors_group
 from raybrake.store.sample import MODELS, OF_EACH_TOA, models_group
 from raybrake.store.storage import patiently
+from raybrake.tables.table import Columns
 from raybrake.timing.model import TimingModel, series_scale
 
 UNITS = {

@@ -8,14 +8,13 @@ import contextlib
 import itertools
 import json
 import logging
-import re
 import shutil
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from raybrake.errors import InputError
-from raybrake.files.beside import is_fitted_file
+from raybrake.files.companions import is_fitted_file
 from raybrake.files.writing import write_text
 from raybrake.store.claim import Claim
 from raybrake.store.record import digest
@@ -23,10 +22,6 @@ from raybrake.store.storage import storage_errors
 
 MANIFEST, CLAIM = ".raybrake.json", ".raybrake.claim"
 _DRAFT = ".raybrake-draft"
-# What releases up to 0.2 wrote, with no manifest.
-_RELEASED_PAGE = "The method is that of Vargas, Carlin"
-_RELEASED_FILES = ("index.html", "noise.csv", "pulsars/*.html", "figures/*.p[nd][gf]", "tables/*.csv", "tables/*.tex")
-_RELEASED_TABLE = ("pulsars.csv", "pulsars.residuals.csv", "pulsars.model.npz")
 log = logging.getLogger(__name__)
 
 
@@ -57,28 +52,17 @@ class ResultFolder:
 
     def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
         self.path, self.inputs = path, {each.resolve() for each in inputs}
-        self.key, self.is_whole, self.files = "", False, dict[str, str]()
+        self.key, self.files = "", dict[str, str]()
         self.is_damaged = False
         try:
             stored = json.loads((path / self.manifest).read_text(encoding="utf-8"))
-            self.key, self.is_whole = stored["record"], stored["whole"]
+            self.key = stored["record"]
             self.files = {name: content for name, content in stored["files"].items() if _stays_inside(name)}
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            self.files = self._of_a_release()
             self.is_damaged = (path / self.manifest).exists() or (path / "fit.zarr").exists()
 
-    def _of_a_release(self) -> dict[str, str]:
-        """The files that an older release wrote. With no digests, they are set aside rather than replaced."""
-        page, work = self.path / "index.html", self.path / "work"
-        patterns: list[str] = []
-        if page.is_file() and _RELEASED_PAGE in page.read_text(encoding="utf-8", errors="replace"):
-            patterns += _RELEASED_FILES
-        if any(re.fullmatch("[0-9a-f]{32}", entry.name) for entry in work.glob("measure/*")):
-            patterns += _RELEASED_TABLE
-        return {path.relative_to(self.path).as_posix(): "" for each in patterns for path in self.path.glob(each)}
-
     def _save(self) -> None:
-        manifest = {"record": self.key, "whole": self.is_whole, "files": self.files}
+        manifest = {"record": self.key, "files": self.files}
         write_text(self.path / self.manifest, json.dumps(manifest, indent=0, sort_keys=True))
 
     def _is_intact(self, name: str) -> bool:
@@ -97,18 +81,18 @@ class ResultFolder:
 
     def refuse_taken(self, names: Iterable[str]) -> None:
         for name in filter(self.is_taken, names):
-            whose = f"may be yours, as {MANIFEST} beside it is damaged or missing," if self.is_damaged else "is yours,"
-            raise InputError(f"{self.path / name}: {whose} and would be overwritten. Move it, or choose another --out.")
+            whose = (
+                f"may be yours, as {MANIFEST} beside it is damaged or missing,"
+                if self.is_damaged
+                else "was not written by raybrake,"
+            )
+            raise InputError(f"{self.path / name}: {whose} and would be overwritten. Move it, or write elsewhere.")
 
     @property
     def holds_a_fit(self) -> bool:
         """Whether the files are those of an analysis, or the report of the fit that lies beside them."""
         is_analysis = any(name.startswith("summary") for name in self.files)
         return is_analysis or (bool(self.files) and (self.path / "fit.zarr").is_dir())
-
-    def holds(self, key: str) -> bool:
-        """Whether this run's files are all there, as they were written."""
-        return self.key == key and self.is_whole and all(map(self._is_intact, self.files))
 
     def _remove(self, names: Collection[str]) -> None:
         aside = unused_name(self.path / self.aside)
@@ -135,10 +119,7 @@ class ResultFolder:
         if key == self.key:
             return
         self._remove(self.files.keys())
-        for pickle in self.path.glob("work/*/*"):  # older releases cached their work so, and nothing reads it now
-            if re.fullmatch("[0-9a-f]{32}", pickle.name):
-                pickle.unlink()
-        self.key, self.is_whole = key, False
+        self.key = key
         self._save()
 
     def publish(self, draft: Path, key: str, names: Collection[str] | None = None) -> None:
@@ -149,13 +130,11 @@ class ResultFolder:
             shutil.copymode(self.path / name, draft / name)
         self.begin(key)
         self._remove(self.files.keys() & new.keys())
-        self.files, self.is_whole = self.files | new, False
+        self.files |= new
         self._save()  # first, so that a crash leaves no file of ours that passes for the user's
         for name in new:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             (draft / name).replace(self.path / name)
-        self.is_whole = True
-        self._save()
 
 
 class ParFolder(ResultFolder):
@@ -165,10 +144,7 @@ class ParFolder(ResultFolder):
 
     def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
         super().__init__(path, inputs)
-        self.files = self._of_a_release() | self.files
-
-    def _of_a_release(self) -> dict[str, str]:
-        return {file.name: "" for file in self.path.glob("*") if is_fitted_file(file)}
+        self.files = {file.name: "" for file in path.glob("*") if is_fitted_file(file)} | self.files
 
     def add(self, draft: Path, outdated: Iterable[str]) -> None:
         """Move the draft's files in. Any of ours that are `outdated`, and have no new version, are set aside."""

@@ -4,6 +4,7 @@ import functools
 import json
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import fsspec
@@ -17,11 +18,11 @@ from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.store.checksums import header_checksum, is_intact, layout_checksum
 from raybrake.store.damage import EVERY_CHUNK, Damaged, Inspection
+from raybrake.store.migrations import upgraded_fit, upgraded_header
 from raybrake.store.record import Record
 from raybrake.store.storage import locate, patiently, storage_errors
 
 FORMAT_VERSION = 6
-NOISE_MODEL_SINCE = 6  # the first format whose fit of one pulsar's noise is today's
 CHECKED_ZSTD = ZstdCodec(checksum=True)
 _JSON_ATTRIBUTES = ("spec", "inputs", "versions", "resumed_by", "summary")  # as text, so that netCDF can hold them too
 _answered: set[str] = set()
@@ -42,8 +43,13 @@ def header(record: Record, stan: str) -> dict[str, Any]:
     }
 
 
-def decode(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+def as_stored(attributes: Mapping[Any, Any]) -> dict[str, Any]:
     return {key: json.loads(value) if key in _JSON_ATTRIBUTES else value for key, value in attributes.items()}
+
+
+def decode(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """A store's header, as today's format has it."""
+    return upgraded_header(as_stored(attributes))
 
 
 def _root_metadata(url: str) -> bytes | None:
@@ -99,6 +105,18 @@ def open_store(store: PathLike) -> xr.DataTree:
     """Open any store lazily, after checking its format version and its files. A sweep's arrays are Dask's."""
     is_fit = read_header(store)["kind"] == "fit"  # ArviZ cannot summarise chunked draws
     return xr.open_datatree(locate(store), engine="zarr", chunks=None if is_fit else {})
+
+
+def open_fit(source: PathLike | xr.DataTree) -> xr.DataTree:
+    """A fit of pulsars, as today's format has it. `source` is its store, the folder of its analysis, or its tree."""
+    if not isinstance(tree := source, xr.DataTree):
+        store = Path(tree, "fit.zarr") if Path(tree, "fit.zarr").is_dir() else tree
+        read_header(store, "fit")
+        tree = xr.open_datatree(locate(store), engine="zarr")
+    if "pulsars" not in tree.children:
+        name = "The fit" if source is tree else source
+        raise InputError(f"{name}: holds only the draws of a Stan program, and no pulsars. Open it with ArviZ.")
+    return upgraded_fit(tree)
 
 
 def mark_ready(group: zarr.Group) -> None:

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
-from raybrake.store.cache import arranged, rebuilt
-from raybrake.store.format import NOISE_MODEL_SINCE
+from raybrake.store.packing import arranged, rebuilt
 
 POSTERIORS = "noise_posterior"
 
@@ -28,8 +27,8 @@ def posteriors_group(names: np.ndarray, posteriors: Sequence[NoisePosterior]) ->
 
 
 def read_posteriors(tree: xr.DataTree) -> dict[str, NoisePosterior]:
-    """By name. There are none unless the likelihood was `spectral`, with today's model of the noise."""
-    if POSTERIORS not in tree.children or tree.attrs["raybrake_format"] < NOISE_MODEL_SINCE:
+    """By name. There are none unless the likelihood was `spectral`."""
+    if POSTERIORS not in tree.children:
         return {}
     group, found = tree[POSTERIORS].to_dataset(), {}
     numbers = group["numbers"].values

@@ -17,9 +17,9 @@ import numpy as np
 
 from raybrake._version import __version__
 from raybrake.errors import InputError
-from raybrake.files.behaviour import is_same_code
-from raybrake.files.own_code import OwnCode
 from raybrake.files.text import PathLike
+from raybrake.user_code.loading import UserCode
+from raybrake.user_code.trials import is_same_code
 
 _PACKAGE = Path(__file__).parents[1]
 _PACKAGES = ("numpy", "scipy", "numba", "ray", "stanli", "cmdstanpy", "xarray", "zarr")
@@ -34,7 +34,7 @@ def _feed(content: Any, value: Any) -> None:
         content.update(b"bytes%d" % len(value) + value)
     elif isinstance(value, Mapping):
         _feed(content, sorted(value.items(), key=lambda pair: pair[0]))
-    elif isinstance(value, OwnCode):
+    elif isinstance(value, UserCode):
         _feed(content, value.record)
     elif dataclasses.is_dataclass(value):
         _feed(content, [getattr(value, field.name) for field in dataclasses.fields(value)])
@@ -68,7 +68,7 @@ def versions() -> dict[str, str]:
     stan = _PACKAGE / "_stan" if (_PACKAGE / "_stan").is_dir() else _PACKAGE.parent / "stan"
     sources = {
         path.relative_to(folder).as_posix(): path.read_bytes()
-        for folder, patterns in ((_PACKAGE, ("*.py", "*.html", "*.js")), (stan, ("*.stan",)))
+        for folder, patterns in ((_PACKAGE, ("*.py", "*.html", "*.js", "*.j2")), (stan, ("*.stan",)))
         for pattern in patterns
         for path in folder.rglob(pattern)
     }

@@ -22,6 +22,7 @@ from raybrake.store.claim import Claim
 from raybrake.store.damage import Inspection
 from raybrake.store.format import decode, existing_header, mark_ready
 from raybrake.store.layout import PENDING, Cell, Layout
+from raybrake.store.migrations import WIDENING_SINCE
 from raybrake.store.record import Record, holds_the_same
 from raybrake.store.storage import patiently, storage_errors
 from raybrake.store.sweep import SweepWriter
@@ -30,7 +31,6 @@ _DRAFT = ".wider-by-raybrake"
 _DRAFTS, _WHOLE = (_DRAFT, ".wider"), "-is-whole"  # the second is format 4's, and is ours only if it has its marker
 _TORN = re.compile(r"\.[0-9a-f]{32}\.partial$")  # as Zarr and we name a file that is being written
 _OF_AN_ARRAY = re.compile(r"zarr\.json|c(/\d+)*")
-_FIRST_FORMAT = 3  # earlier stores keep priors of their own, which a new header would lose
 Places = dict[str, dict[int, int]]  # for each setting, where each value that the store has stands: new place, old place
 
 log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def _widen(claim: Claim, layout: Layout, attributes: dict[str, Any], defaults: d
     url, wanted = claim.url, Record.in_header(decode(attributes))
     _take_its_place(url)
     stored = existing_header(url)
-    if not stored or not stored["ready"] or stored["kind"] != wanted.kind or stored["raybrake_format"] < _FIRST_FORMAT:
+    if not stored or not stored["ready"] or stored["kind"] != wanted.kind or stored["raybrake_format"] < WIDENING_SINCE:
         return
     earlier = Record.in_header(stored)
     if not wanted.differences(earlier, defaults) or (places := _places(wanted, earlier, defaults)) is None:

@@ -16,12 +16,12 @@ from pydantic import Field, model_validator
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError, suggestion
-from raybrake.files.columns import DAY
 from raybrake.files.settings import Settings
 from raybrake.inputs.measurement_file import read_measurements
 from raybrake.inputs.measurements import Measurements, read_epochs
 from raybrake.physics.brownian import residual_power
 from raybrake.physics.spindown import two_epoch_index
+from raybrake.physics.units import DAY
 from raybrake.store.layout import Layout, Variable
 from raybrake.studies.sweep import Sweep, random_stream
 from raybrake.timing.fit import least_squares, powers

@@ -8,7 +8,7 @@ from scipy import special
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.method import Model
+from raybrake.population.fit_model import Model
 from raybrake.probability.densities import QUANTILES, mixture_cdf
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
 from raybrake.pulsar_noise.state_space.fit import fit_noise

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from raybrake.files.columns import DAY
+from raybrake.physics.units import DAY
 
 PULSAR_COUNTS = {
     "n_pl_covered": "pulsars whose n_pl is inside its 90% interval",

@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import Field
 
 from raybrake.errors import InputError, suggestion
-from raybrake.files.own_code import name_of
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
 from raybrake.population.model import PopulationModel
-from raybrake.pulsar_noise.state_space.parts.own import NoisePart
+from raybrake.pulsar_noise.state_space.parts.user_part import NoisePart
+from raybrake.user_code.loading import name_of
 
 if TYPE_CHECKING:  # simulate needs no Zarr
     from raybrake.store.layout import Cell

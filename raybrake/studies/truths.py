@@ -7,18 +7,17 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.population.applied import Population, choose, with_derived
 from raybrake.population.covariates import AGE, Pulsars
-from raybrake.population.law import NO_LAW, UnderALaw, named_law, trend_as_law
-from raybrake.population.model import Hyper, PopulationModel
-from raybrake.population.models.torque import Torque
+from raybrake.population.fit_model import named_model, population_model
+from raybrake.population.law import NO_LAW, named_law
+from raybrake.population.model import Hyper, PopulationModel, Wrapper
 from raybrake.population.noise_law import NoiseLaw
-from raybrake.population.own_model import OwnModel
-from raybrake.population.shape import Shape
-from raybrake.population.trend import NO_TREND, Trended
+from raybrake.population.population import Population, choose, with_derived
+from raybrake.population.recoveries import SECULAR, WithRecoveries
+from raybrake.population.trend import NO_TREND, WithTrend
 from raybrake.probability.densities import draw_truncated, truncated_quantile
 from raybrake.probability.priors import PRESETS, Priors
-from raybrake.registry import load_model
+from raybrake.registry import load_distribution
 from raybrake.simulation.disturbances import NoiseShape
 from raybrake.simulation.inject import Injected, InjectedNoise, Truths
 from raybrake.simulation.interior import OF_THE_PHYSICS
@@ -63,21 +62,22 @@ def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts
 
 
 def injected_model(
-    recipe: Recipe, priors: Priors, trend: str, own: OwnModel | None, keeps_secular: bool = False
+    recipe: Recipe, priors: Priors, trend: str = NO_TREND, keeps_secular: bool = False
 ) -> PopulationModel:
-    """The population that the recipe injects. `own` is the user's model, if it names one."""
-    if (law := named_law(recipe.true_law)) is not None:
-        return UnderALaw(law, priors.uncut, keeps_secular)
-    if own is not None:
-        return own
-    if recipe.injected_shape == "torque" and trend != NO_TREND:
-        return UnderALaw(trend_as_law(priors, trend), priors.uncut, keeps_secular)
-    shape = load_model(recipe.injected_shape)(priors)
-    if recipe.has_cycles and not isinstance(shape, Torque):
-        shape = Torque(priors, shape)
-    if trend != NO_TREND or recipe.centre_exponent or recipe.spread_exponent:
-        shape = Trended(priors, shape, AGE if trend == NO_TREND else trend)
-    return shape
+    """The population that the recipe injects. This runs any file of the user's that it names."""
+    name, law = recipe.injected_shape, named_law(recipe.true_law)
+    if law is None and (user_model := named_model(name)):
+        return user_model
+    if law is not None or (name == "torque" and trend != NO_TREND):
+        return population_model("torque", priors, trend, law, keeps_secular)
+    has_trend = trend != NO_TREND or recipe.centre_exponent or recipe.spread_exponent
+    if recipe.has_cycles and name != "torque":
+        model: PopulationModel = WithRecoveries(
+            load_distribution(name)(priors.uncut, of_the_torque=True), priors, SECULAR
+        )
+    else:
+        model = population_model(name, priors.uncut if has_trend else priors)
+    return WithTrend(model, priors, AGE if trend == NO_TREND else trend) if has_trend else model
 
 
 def _indices(
@@ -96,7 +96,7 @@ def _indices(
             n_pl=index(own.centre[:, 0], own.width[:, 0]) - mean[:, 0],
             anomaly=anomaly[:, 0],
             recovery=recovery[:, 0],
-            component=1 + number[:, 0] if getattr(model, "groups", ()) else None,
+            component=1 + number[:, 0] if model.groups else None,
         )
 
     return at_spins
@@ -155,8 +155,9 @@ def truths_from_prior(
     rng: np.random.Generator,
     known: Mapping[str, float] | None = None,
 ) -> Truths:
-    """Unless they are `known`. A shape's further parameters are drawn last, so that they change no other number."""
-    count, last = recipe.pulsars, model.own_parameters if isinstance(model, Shape) else ()
+    """Unless they are `known`. A wrapper's parameters are drawn last, so that they change no other number."""
+    has_law = isinstance(model, WithRecoveries) and model.secular != SECULAR
+    count, last = recipe.pulsars, model.added if isinstance(model, Wrapper) and not has_law else {}
     theta = {name: prior.rvs(size=1, random_state=rng) for name, prior in model.priors.items() if name not in last}
     levels, within = rng.random(count), rng.random(count)
     mean, sd = priors.ln_chi_normal()

@@ -74,7 +74,7 @@ def _link(path: Path) -> Link | None:
     """From the header or, without one, from a name such as pks2gps.clk."""
     try:
         with path.open("rb") as stream:
-            first_line = decode(stream.read(_HEADER_BYTES), path, warn=False).lstrip().partition("\n")[0]
+            first_line = decode(stream.read(_HEADER_BYTES), path).lstrip().partition("\n")[0]
     except (OSError, InputError):
         first_line = ""
     if header := re.match(r"#\s*((?:UTC|T[AT])\S*)\s+((?:UTC|T[AT])\S*)\s*(\d+\.?\d*)?", first_line.upper()):

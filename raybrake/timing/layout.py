@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from raybrake.errors import InputError
-from raybrake.files.beside import is_fitted_file
+from raybrake.files.companions import is_fitted_file
 from raybrake.files.text import PathLike, read_head
 
 _PULSAR_NAME = re.compile(r"[JB]?\d{4}[+-]\d{2,4}[A-Za-z]{0,2}(?![A-Za-z0-9])")

@@ -7,8 +7,8 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, monomial
+from raybrake.physics.units import DAY
 from raybrake.timing.fit import Measurement, Residuals, fit_cubic, least_squares, rms_with_error
 from raybrake.timing.model import TimingModel, series_scale
 from raybrake.timing.par_source import ParSource

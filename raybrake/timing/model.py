@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from raybrake.compiled import Floats, Ints
-from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY
 
 POSITION = ("RAJ", "DECJ", "ELONG", "ELAT")
 PROPER_MOTION = ("PMRA", "PMDEC", "PMELONG", "PMELAT")

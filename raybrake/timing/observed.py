@@ -9,9 +9,9 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
 from raybrake.physics.spindown import is_recycled
+from raybrake.physics.units import DAY
 from raybrake.timing import phase_terms
 from raybrake.timing.arrival import TIM_JUMP
 from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, latitude, site_name

@@ -6,7 +6,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from raybrake.errors import InputError
-from raybrake.files.beside import FOR_PINT, FOR_TEMPO2
+from raybrake.files.companions import FOR_PINT, FOR_TEMPO2
 from raybrake.files.numbers import read_decimal
 from raybrake.timing import par_keys
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import optimize
 
 from raybrake.compiled import Floats, Ints
-from raybrake.files.beside import FITTED_PAR
-from raybrake.files.columns import DAY
+from raybrake.files.companions import FITTED_PAR
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY
 from raybrake.timing import par_keys
 from raybrake.timing.arrival import TIM_JUMP
 from raybrake.timing.par_source import ParSource

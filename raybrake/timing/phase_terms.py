@@ -7,9 +7,9 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.files.numbers import read_decimal
 from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.physics.units import DAY
 from raybrake.timing.arrival import Arrival
 from raybrake.timing.par import ParFile
 from raybrake.timing.selectors import Picked

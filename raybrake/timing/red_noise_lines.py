@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from raybrake.compiled import Floats, Ints
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 
 _LOWEST = (1.0, 0.7, 0.5, 0.35, 0.25)  # f₁ T. Each halving doubles the sinusoids that tempo2 must fit
 _MOST_SINUSOIDS = 200

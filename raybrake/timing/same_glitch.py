@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.physics.units import DAY
 
 TWO_SOURCES = 30 * DAY  # two sources that put glitches this close mean the same one
 

@@ -8,12 +8,12 @@ from scipy import linalg
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, whole_glitch
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY
+from raybrake.timing.editing import epochs_of, whole_phase
 from raybrake.timing.measured import Measured, fit_spin
 from raybrake.timing.model import TimingModel, series_scale
-from raybrake.timing.restating import epochs_of, whole_phase
 from raybrake.timing.same_glitch import as_steps, is_among
 from raybrake.timing.time_scales import scale_offset
 

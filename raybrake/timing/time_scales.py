@@ -5,8 +5,8 @@ from decimal import Decimal
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, monomial
+from raybrake.physics.units import DAY
 
 TCB_RATE, TCB_ORIGIN = 1 + Decimal("1.55051979176e-8"), Decimal("43144.0003725")
 _WINDOWS = (1.0, 0.5, 0.25, 0.125)  # shares of the data. Red noise hides a step from a fit to many of them
@@ -27,16 +27,22 @@ def _size_of(offset: Floats, others: Floats, y: Floats, errors: Floats) -> tuple
 
 
 def scale_offset(
-    epochs: Epochs, y: Floats, errors: Floats, is_own: np.ndarray, phases: list[Floats], mid_mjd: float, rate: float
+    epochs: Epochs,
+    y: Floats,
+    errors: Floats,
+    in_series: np.ndarray,
+    phases: list[Floats],
+    mid_mjd: float,
+    rate: float,
 ) -> Floats | None:
     """What the other time scale adds to y in one series of a joint fit, if the data show it. `rate` is ν̇/ν."""
     since_origin = epochs.t + (mid_mjd - float(TCB_ORIGIN)) * DAY
-    offset = -float(TCB_RATE - 1) * (1 + rate * since_origin) * (is_own & (epochs.order == 1))
-    joints = epochs.t[1:][np.diff(is_own.astype(int)) != 0]
+    offset = -float(TCB_RATE - 1) * (1 + rate * since_origin) * (in_series & (epochs.order == 1))
+    joints = epochs.t[1:][np.diff(in_series.astype(int)) != 0]
     nearest_first = np.argsort(abs(epochs.t - np.median(joints)), kind="stable")
     others = np.array([*phases, *(monomial(epochs, degree) for degree in range(4))])
     for share in _WINDOWS:
-        sides = (nearest_first[side[nearest_first]] for side in (is_own, ~is_own))
+        sides = (nearest_first[side[nearest_first]] for side in (in_series, ~in_series))
         rows = np.concatenate([side[: max(round(share * side.size), 1)] for side in sides])
         size, error = _size_of(offset[rows], others[:, rows], y[rows], errors[rows])
         if abs(abs(size) - 1) < _TOLERANCE and error < _TOLERANCE:

@@ -1,4 +1,4 @@
-// Torque + secular anomaly + recovery, as in raybrake/population/models/torque.py.
+// Torque + secular anomaly + recovery, as in raybrake/population/recoveries.py.
 vector[C] density = rep_vector(0, C);
 {
   // The recovery's seven parameters, and then the secular anomaly's ln s, b, and any asinh m.

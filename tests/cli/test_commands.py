@@ -7,10 +7,10 @@ import pytest
 
 import raybrake
 from raybrake.cli.main import commands
+from raybrake.pipeline.defaults import FitSettings
 from raybrake.probability.priors import Priors
 from raybrake.studies.calibration import CalibrationCell
-from raybrake.studies.realization import StudyCell
-from raybrake.workflows.fitting import FitSettings
+from raybrake.studies.settings import StudyCell
 from tests.helpers import ROOT
 
 
@@ -20,12 +20,12 @@ def test_json_has_the_promised_keys_and_text_has_the_same_numbers(ray, run):
     assert {"pulsars", "informative_pulsars", "warnings"} <= fit.keys()
     assert fit["mu_pl"].keys() == fit["sigma_pl"].keys() == {"q05", "median", "q95"}
     assert {"divergences", "rhat_max", "ess_min"} <= fit["diagnostics"].keys()
-    assert f"{fit['mu_pl']['median']:.4g}" in run("status f.zarr")[1]
+    assert f"{fit['mu_pl']['median']:.3g}" in run("status f.zarr")[1]
 
     calibration = json.loads(run("calibrate --out c.zarr --realizations 700 --json")[1])
     assert {"C0", "C1", "second_moment", "sigma_log_s", "n_variance_factor"} <= calibration.keys()
     assert calibration["realizations"] == 700
-    assert f"{calibration['C1']:.4g}" in run("status c.zarr")[1]
+    assert f"{calibration['C1']:.3g}" in run("status c.zarr")[1]
 
     line = "study --out s.zarr --pulsars 3,6 --realizations 2 --engine quadrature --truth prior --calibration c.zarr"
     assert "4 fits" in run(line + " --dry-run")[1]

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import raybrake
+from analysis import backtest
+from analysis.generators import decades
 from raybrake.store.sample import read_sample
-from tests import backtest, decades
 
 QUIET = {"workers": 1, "progress": False}
 

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from analysis.generators import independent
 from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.pulsars import width
 from raybrake.pulsar_noise.indices import BETWEEN
 from raybrake.pulsar_noise.state_space import outlook
 from raybrake.pulsar_noise.state_space.observed import observed
 from raybrake.pulsar_noise.state_space.twin import Campaign, Twin
-from tests import dense, independent
+from tests import dense
 from tests.single_pulsars import GAUSSIAN
 
 UNGUIDED = np.full((200, 2, 1), np.nan)

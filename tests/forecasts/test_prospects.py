@@ -5,7 +5,8 @@ import pytest
 
 import raybrake
 from raybrake.forecasts.population import Prospects
-from raybrake.population.method import Method, Model
+from raybrake.population.fit_model import Model
+from raybrake.population.settings import Method
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.indices import NodeSet, NoiseNodes
 from raybrake.pulsar_noise.state_space.outlook import Outlook

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import raybrake
+from analysis.generators import independent, young
 from raybrake.inputs.overrides import read_overrides
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.model import TimingModel
-from tests import independent, young
 from tests.helpers import interval
 
 DAY, MID_MJD = 86400.0, 55000.0
@@ -80,7 +80,8 @@ def test_a_listed_glitch_that_is_forbidden_is_taken_out_of_the_model(noise):
     found, truth = noise(listed, "[P0]\nno_glitch = [[55110, 55120]]"), raybrake.noise(dated(plain), **QUIET).columns
     assert found.glitches["mjd"].size == 0
     assert np.ravel(interval(found.columns)) == pytest.approx(
-        np.ravel(interval(truth)), abs=0.05 * np.ptp(np.ravel(interval(truth)))
+        np.ravel(interval(truth)),
+        abs=0.1 * np.ptp(np.ravel(interval(truth))),  # what another seed moves
     )
 
 

@@ -9,8 +9,8 @@ from scipy import integrate, stats
 
 import raybrake
 from raybrake.physics.spindown import spin_down_ellipticity, true_age
-from raybrake.population.applied import Population, from_normal
 from raybrake.population.covariates import Pulsars
+from raybrake.population.population import Population, from_normal
 from raybrake.probability.priors import PRESETS
 from raybrake.registry import LAWS, load_law
 from tests.helpers import DATA, assert_probabilities, needs_data
@@ -105,7 +105,10 @@ def test_a_law_from_the_command_line_to_its_report(run):
     assert found["field_rate_per_kyr"]["q05"] < 1 / 20 < found["field_rate_per_kyr"]["q95"] < 1 / 18
     assert found["per_pulsar"][-1]["field_timescale_kyr"]["median"] == pytest.approx(20, rel=0.05)
     assert "the law field" in Path("r/methods.txt").read_text()
-    assert "secular_scale" in run("fit t.csv --likelihood quoted --population torque --law wind --keep-secular")[1]
+    assert (
+        "scale of the secular anomaly"
+        in run("fit t.csv --likelihood quoted --population torque --law wind --keep-secular")[1]
+    )
     assert "needs --population torque" in run("fit t.csv --population gaussian --law wind")[2]
 
 

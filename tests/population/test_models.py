@@ -3,17 +3,18 @@ import pytest
 from scipy import integrate, stats
 
 import raybrake
-from raybrake.population.applied import Population, density, from_normal
 from raybrake.population.covariates import Pulsars
+from raybrake.population.fit_model import population_model
+from raybrake.population.population import Population, density, from_normal
 from raybrake.probability.priors import Priors
-from raybrake.registry import MODELS, load_model
+from raybrake.registry import MODELS
 from tests.helpers import posterior
 
 
 @pytest.mark.parametrize(("mu", "sigma", "truncate"), [(4, 0.5, True), (2.1, 3, True), (7, 1e9, True), (4, 2, False)])
 @pytest.mark.parametrize("name", ["gaussian", "student", "mixture"])
 def test_population_density_integrates_to_one(name, mu, sigma, truncate):
-    shape = load_model(name)(Priors(truncate=truncate))
+    shape = population_model(name, Priors(truncate=truncate))
     theta = {"mu_pl": mu, "mu_1": mu, "mu_2": mu + 0.5, "sigma_pl": sigma, "weight_1": 0.3}
     assert integrate.quad(lambda n: density(shape, np.array(n), theta), *shape.settings.support)[0] == pytest.approx(1)
 
@@ -21,7 +22,7 @@ def test_population_density_integrates_to_one(name, mu, sigma, truncate):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_pulsars_shares_sum_to_one(name):
     columns = {"nu_hz": np.ones(4), "nudot_hz_s": -np.geomspace(1e-16, 1e-10, 4), "has_glitch": np.arange(4) % 2}
-    model = load_model(name)(Priors())
+    model = population_model(name, Priors())
     population = Population(model, Pulsars(columns | {"catalogued_recovery": np.array([0, 0, 5.0, 40])}), Priors())
     hyper = from_normal(model, np.random.default_rng(0).standard_normal((20, len(model.priors))))
     np.testing.assert_allclose(sum(each.share for each in population.gaussians(hyper)), 1)
@@ -29,7 +30,7 @@ def test_every_pulsars_shares_sum_to_one(name):
 
 def test_student_is_scipys():
     n = np.append(4, 4 + np.geomspace(0.01, 1000, 50))
-    found = density(load_model("student")(Priors(truncate=False)), n, {"mu_pl": 4.0, "sigma_pl": 2.0})
+    found = density(population_model("student", Priors(truncate=False)), n, {"mu_pl": 4.0, "sigma_pl": 2.0})
     np.testing.assert_allclose(found, stats.t(3, 4, 2).pdf(n), rtol=0.04)  # the sum's stated error
 
 

@@ -6,15 +6,18 @@ import pytest
 from scipy import special, stats
 
 import raybrake
-from raybrake.population.applied import from_normal
-from raybrake.population.engines.components import Terms, compress
+from analysis.generators import decades
+from raybrake.population.engines.components import compress
 from raybrake.population.engines.conditional import draw_each
 from raybrake.population.engines.integrals import each_log_likelihood, integrals
+from raybrake.population.engines.merging import Terms
 from raybrake.population.engines.solution import solve
-from raybrake.population.method import Method, Model
+from raybrake.population.fit_model import Model
 from raybrake.population.model import Gaussian
+from raybrake.population.population import from_normal
+from raybrake.population.settings import Method
 from raybrake.probability.priors import PRESETS
-from tests import decades, known_noise
+from tests import known_noise
 from tests.helpers import DATA, assert_probabilities, needs_data
 
 MODEL = Model(Method(likelihood="spectral", population="torque"), PRESETS["real"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from raybrake.probability.tempering import sample
+from raybrake.probability.importance import sample
 from tests.helpers import assert_probabilities
 
 

@@ -106,10 +106,10 @@ def test_format_5_says_what_its_second_fit_gave(ray, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     centre = f"centres on {raybrake.status('two-fits.zarr')['torque']['mu_pl']['median']:.3g}"
     assert centre in raybrake.write_report("two-fits.zarr", "report").read_text()
-    assert centre in " ".join(raybrake.compare("two-fits.zarr", "torque.zarr")["warnings"])
+    assert centre in " ".join(raybrake.compare(["two-fits.zarr", "torque.zarr"])["warnings"])
     assert centre in " ".join(raybrake.forecast("two-fits.zarr", years=3, progress=False).summary["warnings"])
     assert raybrake.open_store("two-fits.zarr")["torque"]["mu_pl"].size == 200
-    assert not raybrake.compare("fit.zarr", "fit.zarr")["strong"]
+    assert not raybrake.compare(["fit.zarr", "fit.zarr"])["strong"]
 
 
 @pytest.mark.slow

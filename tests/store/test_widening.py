@@ -1,8 +1,9 @@
 import pytest
 
 import raybrake
+from raybrake.commands import study as sweeps
+from raybrake.results.study.tally import empty_study
 from raybrake.store import widening
-from raybrake.workflows import sweeps
 from tests.helpers import assert_same_numbers
 
 NARROW = {"engine": "quadrature", "pulsars": 3, "toas": 30, "realizations": 3, "progress": False}
@@ -18,7 +19,7 @@ def fresh(ray, tmp_path_factory):
 def test_the_cells_are_kept_and_not_computed_again(fresh, tmp_path, monkeypatch):
     raybrake.study(out=tmp_path / "s", **NARROW)
     with monkeypatch.context() as patch:
-        patch.setattr(sweeps, "_run_study", lambda plan, writer, *_: sweeps.empty_study(writer.url))
+        patch.setattr(sweeps, "run_study", lambda plan, writer, *_: empty_study(writer.url))
         raybrake.study(out=tmp_path / "s", **WIDE)
     assert [cell["done"] for cell in raybrake.status(tmp_path / "s")["cells"]] == [0, 0, 0, 3]
     raybrake.study(out=tmp_path / "s", **WIDE)

@@ -1,7 +1,7 @@
 import pytest
 
 import raybrake
-from raybrake.summary.verdict import judge
+from raybrake.results.study.tally import judge
 
 
 def verdict(folder, table, **method):
@@ -11,8 +11,8 @@ def verdict(folder, table, **method):
 
 
 def test_too_few_realizations_cannot_clear_a_fit():
-    assert [judge({"mu_pl": 0.9}, count)["trusted"] for count in (20, 200)] == [None, True]
-    assert judge({"mu_pl": 0.9, "n_pl": 0.8}, 200)["too_narrow"] == ["n_pl"]
+    assert [judge({"mu_pl": 0.9}, count).trusted for count in (20, 200)] == [None, True]
+    assert judge({"mu_pl": 0.9, "n_pl": 0.8}, 200).too_narrow == ["n_pl"]
 
 
 @pytest.mark.slow

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import raybrake
+from analysis.generators import decades
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.indices import BETWEEN
 from raybrake.pulsar_noise.state_space.observed import observed
 from raybrake.pulsar_noise.state_space.twin import Campaign, Twin
-from raybrake.studies.new_data import Wanted, new_data
-from tests import decades
+from raybrake.studies.resimulation import Wanted, new_data
 
 
 def test_the_index_the_glitches_and_the_mean_spin_down_come_back():

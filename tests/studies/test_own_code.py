@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import raybrake
-from raybrake.files.own_code import OwnCode
-from raybrake.population.engines.stan.own_program import OwnProgram
-from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, wait_until
+from analysis.hosts import wait_until
+from raybrake.population.engines.stan.user_program import UserProgram
+from raybrake.user_code.loading import UserCode
+from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers
 
 SWEEP = "study --simulator s.py:survey --stan-program p.stan --set chains=2 --set draws=300 --quiet --json"
 
@@ -50,7 +51,7 @@ def test_only_code_that_is_named_is_run(ray, run, files):
     Path("s.py").write_text(Path("s.py").read_text() + f"open('{Path.cwd()}/mark', 'w').close()\n")
     assert run(f"{SWEEP} --realizations 2 --out s.zarr")[0] == 0
     Path("mark").unlink()
-    raybrake.files.own_code._from_text.cache_clear()
+    raybrake.user_code.loading._from_text.cache_clear()
     assert run("status s.zarr")[0] == run("report s.zarr --out r")[0] == 0
     stored = raybrake.open_store("s.zarr").load()
     assert "no code is run" in run("replay s.zarr --realization 1")[2]
@@ -100,8 +101,8 @@ def test_a_simulator_can_change_ours_and_is_scored_as_ours_is(ray, tmp_path):
     assert moved["coverage90"]["mu_pl"] == 0 < 0.6 < plain["coverage90"]["mu_pl"]
     raybrake.replay(tmp_path / "s", 0, simulator=shifted, out=tmp_path / "f")
     assert "corner" in raybrake.figure_names(tmp_path / "f")
-    with pytest.raises(raybrake.InputError, match="another spec: simulator"):
-        raybrake.study(simulator=functools.partial(shifted, pulsars=12), **options)
+    with pytest.raises(raybrake.InputError, match="another spec: pulsars was 12"):
+        raybrake.study(simulator=functools.partial(shifted, pulsars=13), **options)
     shift = 1.0
     with pytest.raises(raybrake.InputError, match="contents of simulator changed"):
         raybrake.study(simulator=shifted, **options)
@@ -134,7 +135,7 @@ def test_declarations_are_read_whatever_their_spelling():
            vector<offset=0>[M] b, c; }
     parameters { simplex[2] w; } transformed parameters { real t = f(w[1]); { real hidden = 1; } }
     model { real local = 1; } generated quantities { array[2] int k = {1, 2}; int big = t > 0.5; }"""
-    program = OwnProgram(OwnCode("p.stan", text, text))
+    program = UserProgram(UserCode("p.stan", text, text))
     data = program.data_from({"M": 2, "unused": [1, 2]} | dict.fromkeys("abc", (0.5, 1.0)))
     assert data.keys() == {"M", "a", "b", "c"}
     assert program.variables(data) == ("w", "t", "k", "big")

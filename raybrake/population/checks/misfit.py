@@ -8,10 +8,9 @@ for it. If the model fits, u − ½ is as likely to have either sign, whatever t
 for weights w that are all one, or follow the rank in age, or follow the presence of glitches.
 """
 
-from typing import TypedDict
-
 import numpy as np
 from scipy import special, stats
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from raybrake.compiled import Floats
 from raybrake.population.engines.integrals import each_term

@@ -1,12 +1,11 @@
-"""How far a fit can be trusted: the test on old pulsars, the pull of single pulsars, and that of the prior on χ."""
-
-from typing import TypedDict
+"""Two tests of the noise's model: whether old pulsars' intervals cover n = 3, and whether the prior on χ matters."""
 
 import numpy as np
 from scipy import stats
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 from raybrake.population.engines.components import Unexplained
 from raybrake.population.engines.learned.engine import approximate
 from raybrake.population.engines.solution import Solution

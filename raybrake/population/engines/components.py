@@ -6,13 +6,13 @@ not, each component then integrates in closed form, however narrow either one is
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats, Ints, kernel, largest
 from raybrake.errors import InputError
-from raybrake.probability.densities import TINY
+from raybrake.population.engines.merging import Terms, merge, repayment_bins
 from raybrake.probability.nodes import REPAID, REPAID_VARIANCE, Nodes
 from raybrake.probability.priors import Priors
 
@@ -23,6 +23,8 @@ _BULK = 6.0  # in ln weight: within this of the best node, a Gaussian's far tail
 _LN_VARIANCE_SPREAD = 0.6  # within one component
 _BROAD = 15.0  # a Gaussian this many times wider than the range of n has a parabola for its log there, to 1e-3
 _LARGEST_LOG_WEIGHT = 600.0  # exp overflows at 709
+_THIN_VARIANCE_BIN, _THIN_MEAN_BIN = 1.4, 3.0  # in ln variance, and in standard deviations
+_LIGHT = 6.0  # in ln weight: when thinned, lighter components share bins that are twice as wide
 
 
 class Unexplained(InputError):
@@ -33,15 +35,6 @@ class Unexplained(InputError):
     def __init__(self, rows: Sequence[int]) -> None:
         super().__init__(f"Pulsar {rows[0] + 1}: {self.REASON}. Widen the priors.")
         self.rows = rows
-
-
-class Terms(NamedTuple):
-    """Gaussians in n with their weights, and any `recovery` as `Nodes` has it."""
-
-    log_weight: Floats
-    mean: Floats
-    variance: Floats
-    recovery: Floats
 
 
 class Components(NamedTuple):
@@ -78,12 +71,6 @@ class _Confined(NamedTuple):
     strain: Floats
     log_weight: Floats
     best: float
-
-
-class _Merged(NamedTuple):
-    log_weight: float
-    mean: float
-    variance: float
 
 
 @kernel
@@ -144,61 +131,19 @@ def _end_of_alike(nodes: Nodes, first: int, end: int, strain: float) -> int:
 
 
 @kernel
-def _match_moments(nodes: Nodes, first: int, end: int) -> _Merged:
-    """The Gaussian with the nodes' total weight, mean and variance."""
-    top = largest(nodes.log_weight[first:end])
-    total = 0.0
-    shifts = 0.0
-    squares = 0.0
-    for k in range(first, end):
-        weight = math.exp(nodes.log_weight[k] - top)
-        shift = nodes.mean[k] - nodes.mean[first]
-        total = total + weight
-        shifts = shifts + weight * shift
-        squares = squares + weight * (nodes.variance[k] + shift**2)
-    return _Merged(top + math.log(total), nodes.mean[first] + shifts / total, squares / total - (shifts / total) ** 2)
-
-
-@kernel
-def _match_at(nodes: Nodes, first: int, end: int, n: float) -> _Merged:
-    """The Gaussian with the nodes' total value and slope at `n`, and their mean precision there."""
-    top, total, slope, precision = -np.inf, 0.0, 0.0, 0.0
-    for k in range(first, end):
-        if nodes.log_weight[k] == -np.inf:
-            continue
-        shift, variance = nodes.mean[k] - n, nodes.variance[k]
-        log_value = nodes.log_weight[k] - 0.5 * (shift**2 / variance + math.log(variance))
-        if log_value > top:
-            fade = math.exp(top - log_value)
-            top = log_value
-            total = total * fade
-            slope = slope * fade
-            precision = precision * fade
-        value = math.exp(log_value - top)
-        total = total + value
-        slope = slope + value * (shift / variance)
-        precision = precision + value * (1 / variance)
-    shift, variance = slope / precision, total / precision
-    return _Merged(top + math.log(total) + 0.5 * (shift**2 / variance + math.log(variance)), n + shift, variance)
-
-
-@kernel
-def _is_broad(mean: float, variance: float, allowed: _IndexRange) -> bool:
+def _is_broad(mean: Any, variance: Any, allowed: _IndexRange) -> Any:
     """Whether a Gaussian is nearly flat across a range that n cannot leave."""
     width = allowed.high - allowed.low
-    distance = abs(mean - (allowed.low + allowed.high) / 2)
-    return allowed.truncated and variance > max((_BROAD * width) ** 2, 3 * width * distance)
+    distance = np.abs(mean - (allowed.low + allowed.high) / 2)
+    return allowed.truncated & (variance > np.maximum((_BROAD * width) ** 2, 3 * width * distance))
 
 
 @kernel
-def _group(nodes: Nodes, allowed: _IndexRange) -> Components:
-    pulsars, most, count = nodes.step.size, nodes.mean.size, 0
-    start = np.zeros(pulsars + 1, np.int64)
-    log_scale = np.zeros(pulsars)
-    first, end = np.empty(most, np.int64), np.empty(most, np.int64)
-    log_weight = np.empty(most)
-    mean = np.empty(most)
-    variance = np.empty(most)
+def _runs(nodes: Nodes, allowed: _IndexRange) -> tuple[Ints, Floats, Ints, Ints]:
+    """Each pulsar's first component and its log_scale, and the nodes at which each component starts and ends."""
+    pulsars, count = nodes.step.size, 0
+    start, log_scale = np.zeros(pulsars + 1, np.int64), np.zeros(pulsars)
+    first, end = np.empty(nodes.mean.size, np.int64), np.empty(nodes.mean.size, np.int64)
     for m in range(pulsars):
         begin, stop = nodes.start[m], nodes.start[m + 1]
         confined = _confine(nodes, begin, stop, allowed)
@@ -209,72 +154,47 @@ def _group(nodes: Nodes, allowed: _IndexRange) -> Components:
                 continue
             if _is_broad(nodes.mean[begin + k], nodes.variance[begin + k], allowed):  # and so are all after it
                 after = begin + last
-                merged = _match_at(nodes, begin + k, after, (allowed.low + allowed.high) / 2)
             else:
                 strain = confined.strain[k] if confined.log_weight[k] > confined.best - _BULK else 0.0
                 after = _end_of_alike(nodes, begin + k, begin + last, strain)
-                merged = _match_moments(nodes, begin + k, after)
             first[count], end[count] = begin + k, after
-            log_weight[count] = merged.log_weight - log_scale[m]
-            mean[count] = merged.mean
-            variance[count] = merged.variance
             count, k = count + 1, after - begin
         start[m + 1] = count
-    kept = slice(0, count)
-    return Components(
-        start,
-        log_scale,
-        first[kept].copy(),
-        end[kept].copy(),
-        log_weight[kept].copy(),
-        mean[kept].copy(),
-        variance[kept].copy(),
-        nodes.recovery,
-    )
+    return start, log_scale, first[:count].copy(), end[:count].copy()
 
 
 def compress(nodes: Nodes, priors: Priors) -> Components:
-    components = _group(nodes, _IndexRange(priors.mu_min, priors.mu_max, priors.truncate))
-    counts = np.diff(components.start)
-    overflowing = np.repeat(np.arange(nodes.pulsars), counts)[~(components.log_weight < _LARGEST_LOG_WEIGHT)]
-    if rows := sorted({*np.flatnonzero(counts == 0).tolist(), *overflowing.tolist()}):
-        raise Unexplained(rows)
-    return _with_recovery(nodes, components) if nodes.recovery.size else components
+    allowed = _IndexRange(priors.mu_min, priors.mu_max, priors.truncate)
+    start, log_scale, first, end = _runs(nodes, allowed)
+    if (empty := np.flatnonzero(np.diff(start) == 0)).size:
+        raise Unexplained(empty.tolist())
+    owner = np.repeat(np.arange(nodes.pulsars), np.diff(start))
+    label = np.repeat(np.arange(first.size), end - first)
+    rows = np.arange(label.size) + (end - np.cumsum(end - first))[label]
+    recovery = nodes.recovery[rows] if nodes.recovery.size else nodes.recovery
+    is_broad = _is_broad(nodes.mean[first], nodes.variance[first], allowed)
+    seen_at = np.where(is_broad, (allowed.low + allowed.high) / 2, np.nan)[label]
+    merged, _ = merge(Terms(nodes.log_weight[rows], nodes.mean[rows], nodes.variance[rows], recovery), label, seen_at)
+    log_weight = merged.log_weight - log_scale[owner]
+    if (overflowing := np.unique(owner[~(log_weight < _LARGEST_LOG_WEIGHT)])).size:
+        raise Unexplained(overflowing.tolist())
+    return Components(start, log_scale, first, end, log_weight, *merged[1:])
 
 
-def _with_recovery(nodes: Nodes, components: Components) -> Components:
-    counts = components.end - components.first
-    offsets = np.cumsum(counts) - counts
-    rows = np.repeat(components.first - offsets, counts) + np.arange(counts.sum())
-    label = np.repeat(np.arange(counts.size), counts)
-    weight = np.exp(nodes.log_weight[rows] - np.maximum.reduceat(nodes.log_weight[rows], offsets)[label]) + TINY
-    variance, recovery = merge_moments(
-        Terms(weight, nodes.mean[rows], nodes.variance[rows], nodes.recovery[rows]), label
+def thinned(components: Components) -> Components:
+    """Far fewer, for a sampler that needs the likelihood many thousand times. They stand for no run of nodes."""
+    owner = np.repeat(np.arange(components.log_scale.size), np.diff(components.start))
+    log_weight, mean, variance, recovery = components.terms
+    is_pair = np.isfinite(recovery[:, REPAID_VARIANCE]) if recovery.size else np.zeros(owner.size, bool)
+    kind = np.unique(2 * owner + is_pair, return_inverse=True)[1]
+    by_weight = np.lexsort((-log_weight, kind))
+    heaviest = by_weight[np.unique(kind[by_weight], return_index=True)[1]][kind]
+    is_light = log_weight < log_weight[heaviest] - _LIGHT
+    variance_bin = np.rint(np.log(variance / variance[heaviest]) / _THIN_VARIANCE_BIN / (1 + is_light))
+    mean_bin = np.where(is_light, 0, np.rint((mean - mean[heaviest]) / np.sqrt(variance) / _THIN_MEAN_BIN))
+    keys = np.column_stack([kind, variance_bin * (1 + is_light), mean_bin, *repayment_bins(recovery)])
+    _, member, label = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    merged, _ = merge(components.terms, label)
+    return components._replace(
+        start=np.searchsorted(owner[member], np.arange(components.start.size)), **merged._asdict()
     )
-    return components._replace(variance=variance, recovery=recovery)
-
-
-def merge_moments(terms: Terms, label: Ints) -> tuple[Floats, Floats]:
-    """The variance and the `recovery` of one term for each label, with the covariance of those that have the label.
-
-    Here the terms' weights are not logarithms.
-    """
-    weight, mean, variance, recovery = terms
-    total = np.bincount(label, weight)
-
-    def average(values: Floats) -> Floats:
-        return np.bincount(label, weight * values) / total
-
-    shift = mean - average(mean)[label]
-    if not recovery.size:
-        return average(variance + shift**2), recovery
-    loading, repaid, error2 = recovery.T
-    is_pair = average(np.isfinite(error2)) > 0
-    error2, k, gap = np.where(is_pair[label], error2, 1.0), loading - 1, repaid - average(repaid)[label]
-    of_repaid = average(error2 + gap**2)
-    merged_k = average(k * error2 - shift * gap) / of_repaid
-    given_repaid = (
-        variance + (shift + merged_k[label] * gap) ** 2 + (k - merged_k[label]) ** 2 * error2 * is_pair[label]
-    )
-    rows = 1 + merged_k, average(repaid), np.where(is_pair, of_repaid, np.inf)
-    return average(given_repaid), np.column_stack(rows)

@@ -3,16 +3,17 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats, Ints, vector_kernel
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import Population, chosen
-from raybrake.population.engines.components import Components, Terms
+from raybrake.population.engines.components import Components
 from raybrake.population.engines.integrals import each_term, integrals, pieces
+from raybrake.population.engines.merging import Terms
 from raybrake.population.model import Gaussian, Hyper
+from raybrake.population.population import Population, chosen
 from raybrake.population.posterior import DIPOLE_INDEX, PulsarPosteriors, secular_probability
 from raybrake.probability import simd
 from raybrake.probability.densities import (
@@ -119,6 +120,13 @@ def _given_term(terms: Terms, term: Ints, own: Gaussian, priors: Priors, rng: np
     return [n_pl, seen, added]
 
 
+def _each_pulsar(runs: list[tuple[Any, ...]]) -> Iterator[Drawn]:
+    """From the fields of several runs of draws, each with a row for every pulsar."""
+    joined = [np.concatenate(field, axis=-1) for field in zip(*runs, strict=True)]
+    for fields in zip(*joined, strict=True):
+        yield Drawn(*fields)
+
+
 def draw_each(
     terms: Terms,
     start: Ints,
@@ -128,7 +136,7 @@ def draw_each(
     factors: Factors | None = None,
 ) -> Iterator[Drawn]:
     """Each pulsar's draws in turn: one of its Gaussians, then one of its terms, and then n_pl."""
-    priors, groups, waiting = population.priors, getattr(population.model, "groups", ()), defaultdict(list)
+    priors, groups, waiting = population.priors, population.model.groups, defaultdict(list)
     for draws, pulsars, gaussians in pieces(population, hyper, terms.mean.size / population.count):
         own_start = start[pulsars.start : pulsars.stop + 1]
         within, weight = own_start - own_start[0], 1.0 if factors is None else factors(draws, pulsars) + TINY
@@ -153,15 +161,13 @@ def draw_each(
         )
         waiting[pulsars.start, pulsars.stop].append(found)
         if population.is_shared:  # all the draws are in, so the memory can be freed
-            yield from map(Drawn._make, zip(*waiting.popitem()[1][0], strict=True))
-    for parts in waiting.values():
-        yield from map(
-            Drawn._make, zip(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)), strict=True)
-        )
+            yield from _each_pulsar(waiting.pop((pulsars.start, pulsars.stop)))
+    for runs in waiting.values():
+        yield from _each_pulsar(runs)
 
 
 def pulsar_draws(drawn: Drawn, ln_chi: Floats, variance: Floats, population: Population) -> PulsarDraws:
-    groups = dict(zip(getattr(population.model, "groups", ()), drawn.groups.mean(axis=1).tolist(), strict=True))
+    groups = dict(zip(population.model.groups, drawn.groups.mean(axis=1).tolist(), strict=True))
     return PulsarDraws(drawn.n_pl, ln_chi, variance + drawn.added, groups)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats, Ints, fused_kernel, vector_kernel
-from raybrake.population.applied import Population, map_numbers
-from raybrake.population.engines.components import Components, Terms
+from raybrake.population.engines.components import Components
+from raybrake.population.engines.merging import Terms
 from raybrake.population.model import Gaussian, Hyper
+from raybrake.population.population import Population, map_numbers
 from raybrake.probability import simd
 from raybrake.probability.densities import TINY, log_normal_density, mass_inside
 from raybrake.probability.nodes import LOADING, REPAID, REPAID_VARIANCE

@@ -7,15 +7,14 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.population.applied import Population, from_normal
-from raybrake.population.engines.components import Components
+from raybrake.population.engines.components import Components, thinned
 from raybrake.population.engines.integrals import total_log_likelihood
-from raybrake.population.engines.thinning import thinned
 from raybrake.population.model import Hyper
+from raybrake.population.population import Population, from_normal
 from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import TINY
-from raybrake.probability.importance import evenly_among
-from raybrake.probability.tempering import effective_count, sample
+from raybrake.probability.importance import sample
+from raybrake.probability.weights import effective_count, evenly_among
 
 EFFECTIVE = 1200  # draws, which put probabilities within about 0.015
 _LIGHTEST = 1e-3  # of the mean weight: lighter draws are dropped

@@ -8,7 +8,6 @@ import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import Population
 from raybrake.population.engines.components import Components, compress
 from raybrake.population.engines.conditional import PulsarDraws, from_nodes
 from raybrake.population.engines.grid.grid import Grid, integrate
@@ -16,6 +15,7 @@ from raybrake.population.engines.grid.pulsars import Probes, summarise_pulsars
 from raybrake.population.engines.integrals import each_log_likelihood
 from raybrake.population.engines.sampled import EFFECTIVE, Draws, sample_population
 from raybrake.population.model import Hyper
+from raybrake.population.population import Population
 from raybrake.population.posterior import DIPOLE_INDEX, Diagnostics, Posterior, PulsarPosteriors, secular_probability
 from raybrake.probability.densities import TINY
 from raybrake.probability.nodes import Nodes

@@ -1,1 +1,1 @@
-"""The built-in population models. Each file has a MODEL, which is made from the settings of the priors."""
+"""The built-in distributions of the index. Each file has a MODEL."""

@@ -1,26 +1,21 @@
 """Two Gaussians of one width: n_pl ~ w₁ N(μ₁, σ_pl²) + (1 − w₁) N(μ₂, σ_pl²), with μ₁ ≤ μ₂."""
 
-import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
 
 from raybrake.compiled import Floats
-from raybrake.population.model import Gaussian, Hyper
-from raybrake.population.shape import Shape
+from raybrake.population.model import Distribution, Gaussian, Hyper
+from raybrake.probability.priors import Priors
 
 
-class Mixture(Shape):
-    description = "two Gaussians of one width σ_pl, whose weighted mean is μ_pl"
-    labels: ClassVar = {"mu_1": "μ₁", "mu_2": "μ₂", "weight_1": "w₁"}
+class Mixture(Distribution):
     centres, groups = ("mu_1", "mu_2"), ("first",)
-    prior_width = 0.75  # of the lesser of two uniform variates
 
-    @functools.cached_property
-    def priors(self) -> dict[str, Any]:  # type: ignore[override]
-        return super().priors | {"weight_1": stats.beta(self.settings.weight_beta, self.settings.weight_beta)}
+    def __init__(self, settings: Priors, *, of_the_torque: bool = False) -> None:
+        super().__init__(settings, of_the_torque=of_the_torque)
+        self.priors = {**self.priors, "weight_1": stats.beta(settings.weight_beta, settings.weight_beta)}
 
     def derived(self, theta: Mapping[str, Floats]) -> Hyper:
         """The centres are drawn in either order, and the lower one is then labelled 1."""

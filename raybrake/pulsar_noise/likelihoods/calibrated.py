@@ -64,5 +64,4 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
 
 LIKELIHOOD = Likelihood(
     tabulate,
-    "its measured n and rms residual, with the distributions that a damped random walk in ν̈ and white noise give them",
 )

@@ -12,7 +12,7 @@ import numpy as np
 from raybrake.inputs.measurements import Measurements
 from raybrake.probability.densities import log_normal_density
 from raybrake.probability.nodes import LN_CHI_STEP, Choices, Constants, Likelihood, Nodes
-from raybrake.probability.printed import ln_chi_from_rms
+from raybrake.probability.paper_rms import ln_chi_from_rms
 
 CONSTANTS = Constants(C0=0.063, C1=0.45, n_variance_factor=1.0)
 _SIGMAS_BELOW, _SIGMAS_ABOVE = 6, 7  # of ln χ, that the nodes span
@@ -37,7 +37,6 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
 
 LIKELIHOOD = Likelihood(
     tabulate,
-    "its measured n and rms residual, exactly as printed by Vargas, Carlin & Melatos",
     own_chi_prior=True,
     constants=CONSTANTS,
 )

@@ -15,10 +15,10 @@ from scipy import optimize, special
 
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
 from raybrake.inputs.measurement_columns import INCLUDES_NOISE
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.expected_noise import FACTORS, SHARES, USUAL_SPAN, expected_index_noise
+from raybrake.physics.units import DAY
 from raybrake.probability.nodes import BETWEEN_ONLY, LONG_TERM_ONLY, Choices, Likelihood, Nodes
 from raybrake.probability.priors import Priors
 
@@ -122,4 +122,4 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
     return Nodes.join(pulsars)
 
 
-LIKELIHOOD = Likelihood(tabulate, "its quoted index")
+LIKELIHOOD = Likelihood(tabulate)

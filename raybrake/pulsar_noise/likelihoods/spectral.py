@@ -71,7 +71,7 @@ def nodes_of_fits(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
 
 def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
     fits = []
-    for name, pulsar in zip(measurements["name"], observed(measurements, choices.own_part), strict=True):
+    for name, pulsar in zip(measurements["name"], observed(measurements, choices.user_part), strict=True):
         try:
             fits.append(fit_noise(pulsar, choices.priors))
         except InputError as error:
@@ -81,8 +81,6 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
 
 LIKELIHOOD = Likelihood(
     tabulate,
-    "its timing residuals under a red spectrum of free amplitude, slope and corner frequency, including its power "
-    "below 1/T, with the white noise, outlying TOAs, the timing model, listed glitches and unlisted ones marginalised",
     needs_residuals=True,
     has_slope=True,
 )

@@ -128,6 +128,5 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
 
 LIKELIHOOD = Likelihood(
     tabulate,
-    "its timing residuals under a damped random walk in ν̈, with the damping and a factor on the errors marginalised",
     needs_residuals=True,
 )

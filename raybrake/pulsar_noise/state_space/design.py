@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Curve, Epochs, beyond_cubic, monomial, pseudo_inverse, waves, whole_glitch
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import YEAR
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Draws, Parameter, Part

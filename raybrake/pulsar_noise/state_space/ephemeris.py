@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY
 from raybrake.physics.curves import Epochs, monomial, pseudo_inverse, ramp, whole_glitch
 from raybrake.physics.glitch import Glitch, Recovery
+from raybrake.physics.units import DAY
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.design import mean_between_glitches, without_quick_recoveries
 from raybrake.pulsar_noise.state_space.glitch_steps import jumps

@@ -9,7 +9,7 @@ from raybrake.compiled import Floats, Ints
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
-from raybrake.probability.importance import flattened
+from raybrake.probability.weights import flattened
 from raybrake.pulsar_noise.state_space.glitch_steps import is_measured
 from raybrake.pulsar_noise.state_space.kalman import Result
 from raybrake.pulsar_noise.state_space.model import Model, batches

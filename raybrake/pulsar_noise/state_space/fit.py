@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import DAY
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.state_space import evidence, findings
@@ -135,8 +135,12 @@ def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
     series, white = findings.residuals(paths, few)
     spin_curve, nudot = findings.spin_curve(paths, epochs)
     glitches = measured_glitches(paths, seen, nudot, log_bayes.get("slow_recovery", -math.inf) > 0) if seen else []
-    is_own = [not is_recovery(each, glitches, priors.cycle_transient_days * DAY) for each in glitches]
-    seen, glitches, epochs = list(compress(seen, is_own)), list(compress(glitches, is_own)), epochs[is_own]
+    is_event = [not is_recovery(each, glitches, priors.cycle_transient_days * DAY) for each in glitches]
+    seen, glitches, epochs = (
+        list(compress(seen, is_event)),
+        list(compress(glitches, is_event)),
+        epochs[is_event],
+    )
 
     design = model.design
     phase = design.y + design.known(pulsar.epochs) + series.timing

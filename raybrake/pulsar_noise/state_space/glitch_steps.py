@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
 from raybrake.physics.curves import Epochs, monomial, pseudo_inverse, whole_glitch
 from raybrake.physics.glitch import Glitch
+from raybrake.physics.units import YEAR
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.state_space.design import without_quick_recoveries
 from raybrake.pulsar_noise.state_space.evidence import Seen

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from raybrake.compiled import Floats, kernel
-from raybrake.files.columns import DAY
+from raybrake.physics.units import DAY
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN, Layout
 

@@ -18,10 +18,10 @@ from raybrake.pulsar_noise.state_space.part import Component, Draws, Part
 from raybrake.pulsar_noise.state_space.parts.dispersion import Dispersion
 from raybrake.pulsar_noise.state_space.parts.glitches import Glitches
 from raybrake.pulsar_noise.state_space.parts.line import Line
-from raybrake.pulsar_noise.state_space.parts.own import OwnPart
 from raybrake.pulsar_noise.state_space.parts.recovery import Recovery
 from raybrake.pulsar_noise.state_space.parts.red import RedNoise
 from raybrake.pulsar_noise.state_space.parts.shared_errors import SharedErrors
+from raybrake.pulsar_noise.state_space.parts.user_part import UserPart
 from raybrake.pulsar_noise.state_space.parts.white import WhiteNoise
 from raybrake.pulsar_noise.state_space.smoother import Smoothed, run_smoother
 from raybrake.pulsar_noise.state_space.system import NUDOT, SPIN, Layout, Variances
@@ -52,7 +52,7 @@ class Model:
         self.glitches = Glitches(pulsar, priors, self.spin)
         self.recovery = Recovery(pulsar, priors)
         self.white = WhiteNoise(pulsar, priors, layout)
-        self.own = OwnPart(pulsar.own_part, pulsar, priors, layout) if pulsar.own_part else None
+        self.own = UserPart(pulsar.user_part, pulsar, priors, layout) if pulsar.user_part else None
         components: list[Component | None] = [
             self.red,
             self.glitches,

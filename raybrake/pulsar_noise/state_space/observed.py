@@ -8,14 +8,14 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY
-from raybrake.files.own_code import OwnCode
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.overrides import applied_overrides
 from raybrake.physics.curves import Epochs
+from raybrake.physics.units import DAY
 from raybrake.timing.fit import Residuals
 from raybrake.timing.model import TimingModel, series_scale
 from raybrake.timing.same_glitch import as_steps
+from raybrake.user_code.loading import UserCode
 
 _ONE_OBSERVATION = 1800.0  # s: one backend's TOAs that follow each other this closely share their jitter
 _SAME_MOMENT = 10.0  # s
@@ -34,7 +34,7 @@ class Observed:
     nuddot: float
     residuals: Residuals
     model: TimingModel
-    own_part: OwnCode | None = None
+    user_part: UserCode | None = None
     no_glitch: tuple[tuple[float, float], ...] = ()  # ranges of time in which the user forbids one
     ruled_parts: Mapping[str, bool] = field(default_factory=dict)  # those that the user forces or forbids
 
@@ -105,7 +105,7 @@ def _in_order(t: Floats, name: str) -> Floats:
     return latest
 
 
-def observed(measurements: Measurements, own_part: OwnCode | None = None) -> list[Observed]:
+def observed(measurements: Measurements, user_part: UserCode | None = None) -> list[Observed]:
     """Each pulsar of a table that has residuals. Without a timing model, only the spin and the position are free."""
     measurements.refuse_lost_models()
     pulsars, overrides, middles = [], applied_overrides(measurements), measurements.get("mid_mjd", np.nan)
@@ -119,5 +119,5 @@ def observed(measurements: Measurements, own_part: OwnCode | None = None) -> lis
             residuals = Residuals(residuals.t, residuals.residual / scale, residuals.error / scale)
         ranges = tuple(((a - middles[row]) * DAY, (b - middles[row]) * DAY) for a, b in overrides[row].no_glitch)
         nuddot = index * nudot**2 / nu
-        pulsars.append(Observed(nu, nudot, nuddot, residuals, model, own_part, ranges, overrides[row].parts))
+        pulsars.append(Observed(nu, nudot, nuddot, residuals, model, user_part, ranges, overrides[row].parts))
     return pulsars

@@ -20,7 +20,7 @@ from scipy import special
 from raybrake.compiled import Floats, Ints
 from raybrake.physics.glitch import Glitch
 from raybrake.probability.densities import TINY
-from raybrake.probability.importance import evenly_among, flattened
+from raybrake.probability.weights import evenly_among, flattened
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNodes
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.kalman import Filtered, Result, run_filter

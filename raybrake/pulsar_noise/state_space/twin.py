@@ -11,8 +11,8 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.glitch import Glitch, glitch_after
+from raybrake.physics.units import DAY, YEAR
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.fit import fit_noise

@@ -3,9 +3,10 @@ import pytest
 from scipy import stats
 
 import raybrake
-from raybrake.population.infer import tabulate
-from raybrake.population.method import Method, Model
+from raybrake.population.fit_model import Model
+from raybrake.population.settings import Method
 from raybrake.probability.priors import PRESETS
+from tests.helpers import tabulate
 
 
 @pytest.mark.parametrize("likelihood", ["calibrated", "toa", "spectral", "quoted"])

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import raybrake
-from raybrake.files.columns import YEAR
 from raybrake.inputs.measurement_file import read_rows
 from raybrake.physics.expected_noise import FACTORS, SHARES, expected_index_noise
+from raybrake.physics.units import YEAR
 from raybrake.pulsar_noise.likelihoods.quoted import gaussians
 from tests.helpers import DATA, needs_data
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 import raybrake
-from raybrake.population.method import Method, Model
+from raybrake.population.fit_model import Model
+from raybrake.population.settings import Method
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.brownian.kalman import kalman
 from raybrake.pulsar_noise.likelihoods import toa

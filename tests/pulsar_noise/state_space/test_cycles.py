@@ -5,6 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 import raybrake
+from analysis.generators import cycles, decades, young
+from raybrake.commands import noise as noise_workflow
 from raybrake.physics.curves import monomial
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.physics.spectrum import power
@@ -12,8 +14,6 @@ from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.state_space import twin
 from raybrake.pulsar_noise.state_space.cycles import binned, families, fit
 from raybrake.pulsar_noise.state_space.observed import observed
-from raybrake.workflows import noise as noise_workflow
-from tests import cycles, decades, young
 from tests.helpers import DATA, interval, needs_data
 
 PRIORS = PRESETS["real"]

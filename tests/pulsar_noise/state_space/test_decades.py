@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 import raybrake
+from analysis.generators import decades, young
+from analysis.hosts import wait_until
+from raybrake.cluster import runner as progress
 from raybrake.physics.glitch import Glitch
 from raybrake.pulsar_noise.state_space import converge
-from raybrake.workflows import progress
-from tests import decades, young
-from tests.helpers import DATA, interval, needs_data, wait_until
+from tests.helpers import DATA, interval, needs_data
 
 
 def noise(pulsars, **options):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import raybrake
+from analysis.generators import independent, young
 from raybrake.physics.glitch import Glitch, Recovery
 from raybrake.timing.model import TimingModel
-from tests import independent, young
 from tests.helpers import DATA, needs_data
 from tests.single_pulsars import noise, width, with_added
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from raybrake.probability.priors import ONE_POWER_LAW
+from analysis.generators import ONE_POWER_LAW
 from raybrake.pulsar_noise.state_space import simulate
 from raybrake.pulsar_noise.state_space.converge import sample
 from raybrake.pulsar_noise.state_space.fit import fit_noise

@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 import raybrake
+from analysis.generators import independent, young
 from raybrake.probability.priors import PRESETS
 from raybrake.timing.model import TimingModel
-from tests import dense, independent, young
+from tests import dense
 from tests.single_pulsars import LOW_CORNER, noise, width, with_added
 
 

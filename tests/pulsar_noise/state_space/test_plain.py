@@ -3,7 +3,8 @@ import pytest
 from scipy import special, stats
 
 import raybrake
-from tests import dense, independent
+from analysis.generators import independent
+from tests import dense
 from tests.single_pulsars import GAUSSIAN
 
 

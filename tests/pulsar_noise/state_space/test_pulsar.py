@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from analysis.generators import independent
 from raybrake.timing.model import TimingModel
-from tests import dense, independent
+from tests import dense
 from tests.single_pulsars import GAUSSIAN, LOW_CORNER, noise, width, with_added
 
 

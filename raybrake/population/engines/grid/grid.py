@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats, kernel
-from raybrake.population.applied import Population
 from raybrake.population.engines.components import Components
 from raybrake.population.engines.grid.axes import Axis, sharpest_part
 from raybrake.population.engines.integrals import integrals, total_log_likelihood
 from raybrake.population.model import Hyper
+from raybrake.population.population import Population
 from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import TINY, log_normal_density
 

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import optimize, special
 
 from raybrake.compiled import Floats
-from raybrake.population.applied import Population
 from raybrake.population.engines.integrals import each_term, pieces
 from raybrake.population.engines.learned.patches import Patches, Reach, without_prior
 from raybrake.population.model import Hyper
 from raybrake.population.noise_law import LN_10, NoiseLaw
+from raybrake.population.population import Population
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.nodes import Nodes
 from raybrake.probability.priors import Priors

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from raybrake.compiled import Floats, Ints
-from raybrake.population.engines.components import Terms, merge_moments
-from raybrake.population.engines.thinning import repayment_bins
+from raybrake.population.engines.merging import Terms, group_max, merge, repayment_bins
 from raybrake.population.noise_law import NoiseLaw
 from raybrake.probability.densities import TINY, log_normal_density
 from raybrake.probability.nodes import REPAID_VARIANCE, Nodes
@@ -95,12 +94,6 @@ class _FreeNodes(NamedTuple):
         return _FreeNodes._make(values[rows] if values.size else values for values in self)
 
 
-def _group_max(values: Floats, groups: Ints, count: int) -> Floats:
-    top = np.full(count, -np.inf)
-    np.maximum.at(top, groups, values)
-    return top
-
-
 def free_nodes(nodes: Nodes, priors: Priors) -> _FreeNodes:
     """The quiet nodes of each pulsar that are all like those at chi_min give way to those, opened below."""
     slope = nodes.slope if nodes.slope.size else np.zeros(nodes.mean.size)
@@ -118,7 +111,7 @@ def free_nodes(nodes: Nodes, priors: Priors) -> _FreeNodes:
     step, lowest = nodes.step[free.owner], math.log(priors.chi_min)
     level = ((free.ln_chi - lowest) / step).astype(int)
     shape = nodes.pulsars, level.max() + 2
-    weight = np.exp(free.log_weight - _group_max(free.log_weight, free.owner, nodes.pulsars)[free.owner])
+    weight = np.exp(free.log_weight - group_max(free.log_weight, free.owner, nodes.pulsars)[free.owner])
     total, ln_variance = (
         np.bincount(free.owner * shape[1] + level, values, math.prod(shape)).reshape(shape)
         for values in (weight, weight * np.log(free.variance))
@@ -151,47 +144,34 @@ def _labels(free: _FreeNodes, reach: Reach, is_broad: NDArray[np.bool_]) -> Ints
 
 
 def gather(free: _FreeNodes, steps: Floats, knots: Floats, reach: Reach) -> Patches:
-    """Alike nodes merge by their moments. Broad ones keep their value and slope at the population's centre."""
     own = reach.take(free.owner)
     plausible = free.log_weight + log_normal_density(free.mean, own.centre, np.sqrt(free.variance + own.radius**2))
-    log_scale = _group_max(plausible, free.owner, steps.size)
+    log_scale = group_max(plausible, free.owner, steps.size)
     free = free.take(plausible > log_scale[free.owner] - _NEGLIGIBLE)
     reach = reach.take(free.owner)
     shift = free.mean - reach.centre
     is_broad = free.variance > _BROAD * reach.radius * np.maximum(_BROAD * reach.radius, abs(shift))
     label = _labels(free, reach, is_broad)
-    count = label.max() + 1
     member = np.unique(label, return_index=True)[1]
-    log_value = free.log_weight + is_broad * log_normal_density(shift, 0.0, np.sqrt(free.variance))
-    top = _group_max(log_value, label, count)
-    weight = np.exp(log_value - top[label])
-    total = np.bincount(label, weight)
+    terms = Terms(free.log_weight, free.mean, free.variance, free.recovery)
+    merged, share = merge(terms, label, np.where(is_broad, reach.centre, np.nan))
 
     def average(values: Floats) -> Floats:
-        return np.bincount(label, weight * values) / total
+        return np.asarray(np.bincount(label, share * values), float)
 
-    broad, owner, ln_chi = is_broad[member], free.owner[member], average(free.ln_chi)
-    by_moments, recovery = merge_moments(Terms(weight + TINY, shift, free.variance, free.recovery), label)
-    variance = np.where(broad, 1 / average(1 / free.variance), by_moments)
-    mean_shift = np.where(broad, variance * average(shift / free.variance), average(shift))
-    log_weight = top + np.log(total) - broad * log_normal_density(mean_shift, 0.0, np.sqrt(variance)) - log_scale[owner]
+    owner, ln_chi = free.owner[member], average(free.ln_chi)
     spread = average((free.ln_chi - ln_chi[label]) ** 2) + steps[owner] ** 2 / 12
     # Each node's slope is shared between the two knots beside it.
-    profile = (
-        np.array([average(np.interp(free.slope, knots, hat)) for hat in np.eye(knots.size)])
-        .reshape(knots.size, count)
-        .T
-    )
-    start = np.searchsorted(owner, np.arange(steps.size + 1))
+    profile = np.reshape([average(np.interp(free.slope, knots, hat)) for hat in np.eye(knots.size)], (-1, owner.size))
     return Patches(
-        start=start,
+        start=np.searchsorted(owner, np.arange(steps.size + 1)),
         log_scale=log_scale,
-        log_weight=log_weight,
-        mean=reach.centre[member] + mean_shift,
-        variance=variance,
+        log_weight=merged.log_weight - log_scale[owner],
+        mean=merged.mean,
+        variance=merged.variance,
         ln_chi=ln_chi,
         spread=spread,
         is_open=free.is_open[member],
-        profile=profile.copy(),
-        recovery=recovery,
+        profile=profile.T.copy(),
+        recovery=merged.recovery,
     )

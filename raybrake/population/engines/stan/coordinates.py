@@ -4,16 +4,16 @@ They are smooth one-to-one maps with their Jacobians, so a wrong quadrature woul
 not change its answer. stan/include/population_transform.stan applies them.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from raybrake.compiled import Floats
-from raybrake.population.applied import to_normal
-from raybrake.population.model import Hyper
+from raybrake.population.model import Distribution, Hyper
+from raybrake.population.population import to_normal
 from raybrake.population.posterior import DIPOLE_INDEX, Marginal
-from raybrake.population.shape import Shape
 from raybrake.probability.priors import Priors
 
 _KNOTS = np.arange(-3, 3.01, 0.25)
@@ -35,7 +35,7 @@ def _funnel(mu: Floats, sigma: Floats) -> tuple[float, float, float]:
 
 
 def fit_coordinates(
-    sigma: Marginal, pilot: Hyper, shape: Shape, priors: Priors, chains: int
+    sigma: Marginal, pilot: Hyper, shape: Distribution, priors: Priors, chains: int
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Return the maps' constants, and one of the `pilot` draws for each chain to start from."""
     ln_sigma = np.log(sigma.quantile(special.ndtr(_KNOTS)))
@@ -79,19 +79,21 @@ def fit_coordinates(
     return constants, inits
 
 
-def fit_extra_coordinates(pilot: Hyper, shape: Shape, chains: int) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+def fit_extra_coordinates(
+    pilot: Hyper, priors: Mapping[str, Any], chains: int
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """The constants of stan/include/extra_transform.stan, and one of the `pilot` draws for each chain to start from.
 
     The data fix a trend's centre and spread at the ages of the informative pulsars, not at x = 1. So each further
     parameter is tied to ln σ, μ and about ln|μ − 3|, and Stan moves only what a regression on those leaves.
     """
-    if not (names := shape.own_parameters):
+    if not (names := list(priors)):
         none = {"T": 0, "D": 2, "anomaly_soft": 1.0, "extra_shear": np.zeros((2, 4)), "extra_root": np.eye(2)}
         return none, [{"z_extra": []}] * chains
     anomaly = pilot["mu_pl"] - DIPOLE_INDEX
     soft = float(np.quantile(abs(anomaly), 0.2))
     ties = np.column_stack([np.ones(anomaly.size), np.log(pilot["sigma_pl"]), np.log(np.hypot(anomaly, soft)), anomaly])
-    extra = np.column_stack([to_normal(shape.priors[name], pilot[name]) for name in names])
+    extra = np.column_stack([to_normal(priors[name], pilot[name]) for name in names])
     shear = np.linalg.lstsq(ties, extra)[0]
     left = extra - ties @ shear
     root = np.linalg.cholesky(np.cov(left.T))

@@ -6,17 +6,18 @@ import numpy as np
 from scipy import special
 
 from raybrake.inputs.measurements import Measurements
-from raybrake.population.applied import from_normal, with_derived
 from raybrake.population.engines.conditional import summarise_draws
 from raybrake.population.engines.learned.engine import LearnedSolution
 from raybrake.population.engines.solution import Solution
 from raybrake.population.engines.stan import runners
 from raybrake.population.engines.stan.laws import in_stans_order
-from raybrake.population.engines.stan.programs import Output, choose_program, shape_of
-from raybrake.population.law import UnderALaw
-from raybrake.population.method import Method, Model
+from raybrake.population.engines.stan.programs import Output, added_priors, choose_program, shape_of
+from raybrake.population.fit_model import Model
 from raybrake.population.model import Hyper
+from raybrake.population.population import from_normal, with_derived
 from raybrake.population.posterior import EVIDENCE_KEYS, Diagnostics, Marginal, Posterior, chain_faults
+from raybrake.population.recoveries import WithRecoveries
+from raybrake.population.settings import Method
 
 _FEW_VALUES = 2
 _PER_PULSAR = {"z_chi", "ln_chi", "n_pl"}
@@ -26,7 +27,7 @@ _FINER_STEPS = 4  # after divergences, the target's shortfall from 1 is divided 
 
 
 def _hyperparameters(output: Output, model: Model, solution: Solution | LearnedSolution) -> Hyper:
-    if isinstance(under_a_law := model.population, UnderALaw):
+    if model.has_law and isinstance(under_a_law := model.population, WithRecoveries):
         z, names = output["z"], in_stans_order(under_a_law)
         in_order = z.reshape(-1, len(names))[:, [names.index(name) for name in under_a_law.priors]]
         found = solution.population.completed(from_normal(under_a_law, in_order))
@@ -37,8 +38,8 @@ def _hyperparameters(output: Output, model: Model, solution: Solution | LearnedS
     theta = {"sigma_pl": sigma} | dict(zip(shape.centres, centres, strict=True))
     if "weight" in output:
         theta["weight_1"] = output["weight"].reshape(sigma.shape)
-    for k, name in enumerate(shape.own_parameters):
-        theta[name] = shape.priors[name].ppf(special.ndtr(output["extra"][..., k]))
+    for k, (name, prior) in enumerate(added_priors(model).items()):
+        theta[name] = prior.ppf(special.ndtr(output["extra"][..., k]))
     hyper = with_derived(shape, theta)
     return hyper | solution.law.named(output["eta"]) if isinstance(solution, LearnedSolution) else hyper
 
@@ -97,9 +98,7 @@ def sample_posterior(
         output = runners.sample(program.job, method, int(rng.integers(1, 2**31 - 1)), cores)
         hyper = _hyperparameters(output, model, solution)
         diagnostics = diagnose(hyper, output)
-        if not chain_faults(diagnostics) or (
-            (model.law or shape_of(model).own_parameters) and _only_grazes(diagnostics, hyper, pilot)
-        ):
+        if not chain_faults(diagnostics) or (added_priors(model) and _only_grazes(diagnostics, hyper, pilot)):
             break
         method = _extended(method, diagnostics)
 

@@ -9,11 +9,11 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.physics.spindown import spin_down_ellipticity
 from raybrake.population import recoveries, two_torques
-from raybrake.population.applied import to_normal
 from raybrake.population.engines.stan.runners import Job
-from raybrake.population.law import UnderALaw
 from raybrake.population.laws.wind import decades_of_power
 from raybrake.population.model import Hyper
+from raybrake.population.population import to_normal
+from raybrake.population.recoveries import WithRecoveries
 
 _COVARIATES: dict[str, Callable[[Mapping[str, Floats]], Floats]] = {
     "field": lambda pulsars: pulsars["age_years"] / 1e3,
@@ -22,8 +22,8 @@ _COVARIATES: dict[str, Callable[[Mapping[str, Floats]], Floats]] = {
 }
 
 
-def in_stans_order(model: UnderALaw) -> list[str]:
-    return [*model.normals, *model.law.priors]
+def in_stans_order(model: WithRecoveries) -> list[str]:
+    return [*model.normals, *model.inner.priors]
 
 
 def _as_normal(prior: Any) -> tuple[float, float]:
@@ -36,7 +36,7 @@ def _as_normal(prior: Any) -> tuple[float, float]:
 
 
 def law_job(
-    name: str, model: UnderALaw, pulsars: Mapping[str, Floats], terms: dict[str, Any], pilot: Hyper, chains: int
+    name: str, model: WithRecoveries, pulsars: Mapping[str, Floats], terms: dict[str, Any], pilot: Hyper, chains: int
 ) -> Job:
     """`terms` are the data of the pulsars' Gaussians. Stan moves in coordinates that make the `pilot` draws round."""
     names = in_stans_order(model)
@@ -46,8 +46,8 @@ def law_job(
     lattice, shares = (
         (np.zeros(1), np.ones(1)) if name == "field" else (two_torques.LATTICE, two_torques.LATTICE_SHARES)
     )
-    data = terms | recoveries.stan_data(pulsars) | {"covariate": _COVARIATES[name](pulsars)}
-    data |= {"D": len(names), "L": len(model.law.priors), "prior_mean": mean.copy(), "prior_sd": sd.copy()}
+    data = terms | recoveries.recovery_data(pulsars) | {"covariate": _COVARIATES[name](pulsars)}
+    data |= {"D": len(names), "L": len(model.inner.priors), "prior_mean": mean.copy(), "prior_sd": sd.copy()}
     data |= {"J": lattice.size, "law_lattice": lattice, "law_share": shares, "law_overlap": two_torques.OVERLAP}
-    data |= {"H": recoveries.SECULAR_SHARES.size if model.keeps_secular else 1, "z_centre": centre, "z_root": root}
+    data |= {"H": recoveries.SECULAR_SHARES.size if model.secular else 1, "z_centre": centre, "z_root": root}
     return Job(f"law-{name}", data, [{"z_round": np.linalg.solve(root, each - centre)} for each in z[:chains]], ("z",))

@@ -1,28 +1,30 @@
 """The data and the starting points of each Stan program, and each pulsar's draws from its output."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
+from raybrake.population.covariates import covariate
 from raybrake.population.engines.conditional import PulsarDraws, given_chi
 from raybrake.population.engines.learned.engine import LearnedSolution
 from raybrake.population.engines.solution import Solution
 from raybrake.population.engines.stan.coordinates import fit_coordinates, fit_extra_coordinates
 from raybrake.population.engines.stan.laws import law_job
 from raybrake.population.engines.stan.runners import Job
-from raybrake.population.law import UnderALaw
-from raybrake.population.method import Model
-from raybrake.population.model import Hyper
+from raybrake.population.fit_model import Model
+from raybrake.population.model import Distribution, Hyper, Wrapper, innermost
 from raybrake.population.posterior import SIGMAS_IN_90, Posterior
-from raybrake.population.shape import Shape
+from raybrake.population.recoveries import WithRecoveries, recovery_data
 from raybrake.probability.nodes import BETWEEN_ONLY
-from raybrake.probability.printed import ln_chi_from_rms
+from raybrake.probability.paper_rms import ln_chi_from_rms
+from raybrake.probability.priors import Priors
 
 Output = dict[str, Floats]  # each variable of the program, shaped (chain, draw, ...)
 _PILOT_DRAWS = 4000  # the coordinates use their 99.8% point
+_TORQUE_SIGMAS = 12.0
 
 
 class Program(NamedTuple):
@@ -32,14 +34,29 @@ class Program(NamedTuple):
     draw_pulsars: Callable[[Output, Hyper], Iterator[PulsarDraws]]
 
 
-def shape_of(model: Model) -> Shape:
+def shape_of(model: Model) -> Distribution:
     """Only the built-in models have Stan programs."""
-    assert isinstance(model.population, Shape)
-    return model.population
+    shape = innermost(model.population)
+    assert isinstance(shape, Distribution)
+    return shape
+
+
+def added_priors(model: Model) -> Mapping[str, Any]:
+    """Those of a trend, or of the torque's recoveries."""
+    return model.population.added if isinstance(model.population, Wrapper) else {}
+
+
+def _stans_priors(model: Model) -> Priors:
+    """Stan's coordinates need a range of μ_pl. The torque's is so wide that it cuts nothing."""
+    priors = model.priors
+    if not model.choices.takes_both:
+        return priors
+    reach = _TORQUE_SIGMAS * priors.torque_sd
+    return priors.model_copy(update={"mu_min": priors.torque_mean - reach, "mu_max": priors.torque_mean + reach})
 
 
 def _prior_data(model: Model, pulsars: int) -> dict[str, Any]:
-    data = shape_of(model).settings.model_dump(include={"mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd"})
+    data = _stans_priors(model).model_dump(include={"mu_min", "mu_max", "ln_sigma_mean", "ln_sigma_sd"})
     return data | {"truncated": int(model.priors.truncate), "M": pulsars}
 
 
@@ -57,7 +74,7 @@ def _n_variance(measurements: Measurements, m: int, ln_chi: Floats) -> Floats:
 
 def _population_job(name: str, model: Model, pilot: Posterior, starts: Hyper, pulsars: int, means: Floats) -> Job:
     """What all the working programs share. `means` are those of the Gaussians in n that the population meets."""
-    shape, priors = shape_of(model), shape_of(model).settings
+    shape, priors = shape_of(model), _stans_priors(model)
     constants, inits = fit_coordinates(pilot.hyper["sigma_pl"], starts, shape, priors, model.method.chains)
     data = _prior_data(model, pulsars) | constants
     data |= {"H": shape.shares.size, "width_factor": shape.width_factors, "width_share": shape.shares}
@@ -148,12 +165,19 @@ def _with_owners(data: dict[str, Any], solution: Solution | LearnedSolution, mod
 
 def _with_model(job: Job, solution: Solution | LearnedSolution, model: Model, starts: Hyper) -> Job:
     """The job with the model's own density, its data, and the coordinates of its further parameters."""
-    shape = shape_of(model)
-    constants, own_inits = fit_extra_coordinates(starts, shape, model.method.chains)
-    data = _with_owners(job.data, solution, model) | constants | shape.stan_data(solution.population.pulsars)
-    inits = [start | own for start, own in zip(job.inits, own_inits, strict=True)]
-    wanted = (*job.wanted, "extra") if shape.own_parameters else job.wanted
-    return Job(f"{job.program}-{shape.stan_density}", data, inits, wanted)
+    population, pulsars, priors = model.population, solution.population.pulsars, model.priors
+    constants, inits = fit_extra_coordinates(starts, added_priors(model), model.method.chains)
+    data = _with_owners(job.data, solution, model) | constants
+    if isinstance(population, WithRecoveries):
+        normals, density = population.normals.values(), "torque"
+        data |= priors.model_dump(include={"secular_mean_scale", "torque_mean", "torque_sd"}) | recovery_data(pulsars)
+        data["extra_mean"], data["extra_sd"] = np.array([(each.mean, each.sd) for each in normals]).T.copy()
+    else:
+        density = "trend"
+        data["ln_x"] = covariate(pulsars, model.method.trend).ln_x if model.has_trend else np.zeros(pulsars.count)
+        data["trend_sd"] = priors.trend_sd
+    inits = [start | more for start, more in zip(job.inits, inits, strict=True)]
+    return Job(f"{job.program}-{density}", data, inits, (*job.wanted, "extra") if added_priors(model) else job.wanted)
 
 
 def choose_program(
@@ -165,13 +189,13 @@ def choose_program(
 ) -> Program:
     """`solution` and `pilot` are the answer without a sampler. It sets Stan's coordinates and starting points."""
     starts = solution.found.draw(_PILOT_DRAWS, rng)
-    if isinstance(model.population, UnderALaw) and isinstance(solution, Solution):
+    if model.has_law and isinstance(model.population, WithRecoveries) and isinstance(solution, Solution):
         terms, pulsars = _with_owners(_components_data(solution), solution, model), solution.population.pulsars
         job = law_job(model.method.law, model.population, pulsars, terms, starts, model.method.chains)
         return Program(job, lambda _, hyper: solution.draw_pulsars(hyper, rng))
     if model.method.stan_model == "printed":
         return _printed(measurements, model, pilot, starts)
-    if model.method.likelihood == "paper" and not shape_of(model).own_parameters and measurements.has_summary.all():
+    if model.method.likelihood == "paper" and not added_priors(model) and measurements.has_summary.all():
         return _paper(measurements, model, pilot, starts, rng)
     job = (
         _learned(solution, model, pilot, starts)

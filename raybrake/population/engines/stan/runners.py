@@ -14,7 +14,7 @@ import numpy as np
 from raybrake.compiled import Floats, cache_dir
 from raybrake.errors import InputError, RaybrakeError
 from raybrake.locks import courtesy_lock
-from raybrake.population.method import Method
+from raybrake.population.settings import Method
 
 STATISTICS = {"lp__": "lp", "divergent__": "diverging", "treedepth__": "tree_depth", "energy__": "energy"}
 _LOCK_SECONDS = 600.0  # a first build compiles CmdStan's own sources too

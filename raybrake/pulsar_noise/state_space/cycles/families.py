@@ -20,7 +20,7 @@ import numpy as np
 from scipy import special, stats
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.part import Parameter
 

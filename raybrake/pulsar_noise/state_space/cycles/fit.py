@@ -16,13 +16,13 @@ import numpy as np
 from scipy import linalg, special
 
 from raybrake.compiled import Floats
-from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import power
 from raybrake.physics.spindown import third_derivative
-from raybrake.probability import tempering
-from raybrake.probability.importance import evenly_among
+from raybrake.physics.units import DAY, YEAR
+from raybrake.probability import importance
 from raybrake.probability.priors import Priors
+from raybrake.probability.weights import evenly_among
 from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.state_space.cycles.binned import Binned, bin_nudot, usable_stretches
 from raybrake.pulsar_noise.state_space.cycles.families import FAMILIES, Component, Family, Glitches, Theta
@@ -208,7 +208,7 @@ def fit_cycles(
         name: _Model(pulsar, binned, data.nudot, family(binned.grid, glitches, priors), glitches.step, priors)
         for name, family in FAMILIES.items()
     }
-    samples = tempering.sample_rivals(
+    samples = importance.sample_rivals(
         [(each.log_likelihood, len(each.parameters)) for each in models.values()], _EFFECTIVE, rng
     )
     probabilities = special.softmax([sample.log_evidence for sample in samples])

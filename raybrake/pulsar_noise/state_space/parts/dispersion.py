@@ -6,7 +6,7 @@ It is a random walk plus an integrated one. Their slopes are 2 and 4, on either 
 
 import numpy as np
 
-from raybrake.files.columns import YEAR
+from raybrake.physics.units import YEAR
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Draws, Parameter, Part

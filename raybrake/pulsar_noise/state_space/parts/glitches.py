@@ -19,9 +19,9 @@ from scipy import special
 
 from raybrake.compiled import Floats, kernel
 from raybrake.errors import InputError
-from raybrake.files.columns import DAY, YEAR
 from raybrake.physics.curves import Epochs
 from raybrake.physics.glitch import Glitch, typical_nudot_step
+from raybrake.physics.units import DAY, YEAR
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.kicks import Fading, Spin, share_about
 from raybrake.pulsar_noise.state_space.lanes import LANES

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from raybrake.compiled import Floats, Ints, kernel
-from raybrake.files.columns import DAY
+from raybrake.physics.units import DAY
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.observed import Observed

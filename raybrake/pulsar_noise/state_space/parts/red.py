@@ -17,8 +17,8 @@ from functools import cached_property
 import numpy as np
 
 from raybrake.compiled import Floats, kernel
-from raybrake.files.columns import DAY
 from raybrake.physics.spectrum import PIVOT
+from raybrake.physics.units import DAY
 from raybrake.probability.priors import SHALLOW_SLOPE_MAX, Priors
 from raybrake.pulsar_noise.state_space.kicks import SMOOTH, Spin, share_about
 from raybrake.pulsar_noise.state_space.lanes import LANES

@@ -45,9 +45,9 @@ def _jitter_states(pulsar: Observed, layout: Layout, members: Ints) -> None:
         busy_until[channel : channel + 1] = [last[pulsar.observation[row]]]
         channels[pulsar.observation[row]] = channel
     for channel in range(len(busy_until)):
-        is_own = channels[pulsar.observation] == channel
-        starts = is_own & (members > 0)
-        layout.jitter_state[:-1][starts] = layout.add_state(decay=1.0 - starts, loading=1.0 * is_own)
+        in_channel = channels[pulsar.observation] == channel
+        starts = in_channel & (members > 0)
+        layout.jitter_state[:-1][starts] = layout.add_state(decay=1.0 - starts, loading=1.0 * in_channel)
 
 
 @kernel

@@ -5,10 +5,10 @@ from scipy import special, stats
 import raybrake
 from raybrake.population.engines.learned.approximation import log_likelihood
 from raybrake.population.engines.learned.patches import Reach, free_nodes, gather, without_prior
-from raybrake.population.infer import tabulate
-from raybrake.population.method import Method, Model
+from raybrake.population.fit_model import Model
+from raybrake.population.settings import Method
 from raybrake.probability.priors import PRESETS
-from tests.helpers import DATA, needs_data
+from tests.helpers import DATA, needs_data, tabulate
 
 
 def learned(table, **settings):

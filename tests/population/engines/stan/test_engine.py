@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 import raybrake
+from analysis.generators import decades
+from raybrake.population.fit_model import Model
 from raybrake.population.infer import infer
-from raybrake.population.method import Method, Model
+from raybrake.population.settings import Method
 from raybrake.probability.nodes import Choices
 from raybrake.probability.priors import PRESETS
-from tests import decades, known_noise
+from tests import known_noise
 from tests.helpers import DATA, assert_probabilities, needs_data, posterior
 
 LEVELS = np.array([0.05, 0.5, 0.95])

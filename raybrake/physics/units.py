@@ -1,0 +1,4 @@
+"""Units of time, in seconds."""
+
+DAY = 86400.0
+YEAR = 365.25 * DAY

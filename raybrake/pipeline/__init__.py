@@ -1,0 +1,1 @@
+"""The steps that the commands share, from their inputs to their outputs."""

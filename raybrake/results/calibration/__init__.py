@@ -1,0 +1,1 @@
+"""A calibration of the paper's constants."""

@@ -1,0 +1,1 @@
+"""A fit of the population."""

@@ -1,0 +1,1 @@
+"""What more timing would give."""

@@ -1,0 +1,1 @@
+"""Each pulsar on its own."""

@@ -1,0 +1,1 @@
+"""What all reports are made of: tables, figures, prose and HTML."""

@@ -1,1 +1,0 @@
-"""Dask reductions of a store."""

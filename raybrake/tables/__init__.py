@@ -1,0 +1,1 @@
+"""Tables as people save them: their cells, what their headings mean, and their units."""
