@@ -59,7 +59,9 @@ def main() -> None:
     cluster = Cluster()
 
     def add_node(name: str, **options: object) -> None:
-        node = cluster.add_node(dashboard_agent_listen_port=free_port(), **options)
+        # In a shared folder, each node would delete a running job's files to unpack them again.
+        folder_name = f"{name}/runtime_resources"
+        node = cluster.add_node(dashboard_agent_listen_port=free_port(), runtime_env_dir_name=folder_name, **options)
         (folder / f"{name}.pid").write_text(str(node.all_processes["raylet"][0].process.pid))
 
     try:

@@ -1,7 +1,6 @@
-"""Population fits and long series beside the last release, a forecast beside its analysis, and a user's sweep."""
+"""Long series, laws, a forecast beside its analysis, and a user's sweep."""
 
 import argparse
-import json
 import multiprocessing
 import sys
 import tempfile
@@ -10,8 +9,8 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from first_minutes import RELEASE, ROOT, Copy
 from measuring import duration, in_turns, megabytes, once, peak_bytes, row
+from release import ALONE, QUICK, ROOT, TORQUE
 from scale import tenfold
 
 import raybrake
@@ -22,85 +21,12 @@ from raybrake.studies.study import StudyPlan
 sys.path.append(str(ROOT))
 from analysis.generators import decades, independent
 
-TIMER = """
-import json, sys, time, raybrake
-name, arguments, settings = json.loads(sys.argv[1])
-start = time.process_time()
-getattr(raybrake, name)(*arguments, **settings)
-print(time.process_time() - start, file=open("seconds", "w"))
-"""
-ALONE = {"workers": 1, "progress": False}
 _DOUBTFUL_SIZE = 3e-11  # Δν/ν, at the edge of what that pulsar's noise hides
-PAPERS = {"likelihood": "calibrated", "population": "gaussian", "priors": "standard", "noise_prior": "fixed"}
-QUICK = PAPERS | {"engine": "quadrature", "priors": "real"}
-TORQUE = QUICK | {"population": "torque"}
 OWN_SWEEP = {
     "simulator": f"{ROOT}/examples/understated.py:survey",
     "stan_program": f"{ROOT}/examples/one_gaussian.stan",
     "understated": [1, 3],
 }
-
-
-def _cpu_seconds(copy: Copy, call: tuple, warm_up: tuple) -> float:
-    """Of one call in a process of that copy's, after a smaller one that imports and compiles."""
-    before = "import raybrake\ngetattr(raybrake, {!r})(*{!r}, **{!r})\n".format(*warm_up)
-    copy.python("-c", before + TIMER, json.dumps(call))
-    return float((copy.work / "seconds").read_text())
-
-
-def _long_timing_files(folder: Path) -> None:
-    """2,000 TOAs from Parkes. Their phases are random, which costs `measure` nothing."""
-    folder.mkdir()
-    days = np.sort(np.random.default_rng(0).uniform(49000, 59000, 2000))
-    par = "PSRJ J1000-5000\nRAJ 10:00:00 1\nDECJ -50:00:00 1\nF0 5 1\nF1 -1e-13 1\nPEPOCH 54000\nDM 100\n"
-    (folder / "p.par").write_text(par)
-    (folder / "p.tim").write_text("FORMAT 1\n" + "".join(f"toa 1400 {day:.13f} 100 pks\n" for day in days))
-    (folder / "pks2gps.clk").write_text("".join(f"{day} 1e-6\n" for day in range(48000, 60000)))
-
-
-def _inputs(folder: Path) -> None:
-    for count in (10, 100, 200):
-        raybrake.simulate(pulsars=count, nudot_min=1e-14, out=folder / f"{count}.csv")
-    rng = np.random.default_rng(0)
-    decades.table([decades.KINDS[kind](rng) for kind in ("loud", "switching", "loud")]).write(folder / "long.csv")
-    raybrake.simulate(pulsars=1, out=folder / "1.csv")
-    _long_timing_files(folder / "timing")
-
-
-def beside_the_release(options: argparse.Namespace) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as name:
-        _inputs(folder := Path(name))
-        now, release = Copy(folder / "now", None), Copy(folder / "release", RELEASE)
-
-        def both(function: str, given: str, small: str, settings: dict) -> list[float]:
-            call, warm_up = ((function, [str(folder / each)], settings) for each in (given, small))
-            return [_cpu_seconds(copy, call, warm_up) for copy in (now, release)]
-
-        def shown(work: str, times: list[float], target: float) -> str:
-            return row(work, duration(times[0]), f"{RELEASE}: {duration(times[1])}", times[0] / times[1], "≤", target)
-
-        fits = [PAPERS, QUICK, QUICK | {"noise_prior": "learned"}, QUICK | {"population": "student"}]
-        for settings in (*fits, PAPERS | {"engine": "quadrature", "population": "mixture"}):
-            yield shown(f"`fit`, 100 pulsars, {settings}", both("fit", "100.csv", "10.csv", settings), 1.25)
-        trend = QUICK | {"trend": "age"}
-        for work, settings in (("a trend", trend), ("the torque", TORQUE)):
-            yield shown(f"`fit`, 200 pulsars, {work}", both("fit", "200.csv", "10.csv", settings), 1.25)
-        yield shown("`noise`, three long noisy pulsars", both("noise", "long.csv", "1.csv", ALONE), 1)
-        clock = ALONE | {"clock_dir": str(folder / "timing")}
-        yield shown("`measure`, 2,000 TOAs", both("measure", "timing", "timing", clock), 1.25)
-        if options.table:
-            yield shown("`noise` on the table", both("noise", str(Path(options.table).resolve()), "1.csv", ALONE), 1.5)
-
-
-def real_pulsars(options: argparse.Namespace) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as name:
-        raybrake.simulate(pulsars=1, out=Path(name, "1.csv"))
-        copies = Copy(Path(name, "now"), None), Copy(Path(name, "release"), RELEASE)
-        for path in options.real:
-            glitches = {"glitches": str(options.glitches.resolve())} if options.glitches else {}
-            call, warm_up = ("noise", [str(path.resolve())], ALONE | glitches), ("noise", [f"{name}/1.csv"], ALONE)
-            now, before = (_cpu_seconds(copy, call, warm_up) for copy in copies)
-            yield row(f"`noise` on {path.name}", duration(now), f"{RELEASE}: {duration(before)}", now / before, "≤", 1)
 
 
 def doubtful_glitches(options: argparse.Namespace) -> Iterator[str]:
@@ -168,4 +94,4 @@ def own_sweep(options: argparse.Namespace) -> Iterator[str]:
     yield from tenfold("1,000 fits of a user's", partial(raybrake.study, OWN_SWEEP, progress=False), 2, 1000)
 
 
-BENCHMARKS = (beside_the_release, real_pulsars, doubtful_glitches, laws, long_growth, forecast, own_sweep)
+BENCHMARKS = (doubtful_glitches, laws, long_growth, forecast, own_sweep)

@@ -10,14 +10,14 @@ from pathlib import Path
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"  # before NumPy is imported
 
-import first_minutes  # noqa: E402
 import long_data  # noqa: E402
 import real_noise  # noqa: E402
+import release  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 
 if __name__ == "__main__":
-    modules = (first_minutes, speed, real_noise, long_data, scale)
+    modules = (release, speed, real_noise, long_data, scale)
     benchmarks = {function.__name__: function for module in modules for function in module.BENCHMARKS}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(benchmarks)} [all]")

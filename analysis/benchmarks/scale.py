@@ -18,7 +18,7 @@ import psutil
 from measuring import duration, megabytes, once, row
 
 import raybrake
-from raybrake.commands import study as sweeps
+from raybrake.pipeline import sweeps
 from raybrake.pipeline.batches import Batch, FitBatch, Task
 from raybrake.store.layout import Rows
 

@@ -14,7 +14,7 @@ _WITH_A_PAGE = ("fit", "noise", "study", "calibration", "comparison", "forecast"
 def _answer(summary: Summary) -> str:
     """Each kind's package is imported only now, as that takes longer than many commands do."""
     kind = summary["kind"]
-    module = importlib.import_module(f"raybrake.results.{kind}.answer")
+    module = importlib.import_module(f"raybrake.results.{kind}.summary")
     typed = getattr(module, f"{kind.capitalize()}Summary").model_validate(summary)
     text = module.answer(typed).text()
     return f"{text}\n\n" + "\n".join(module.trust(typed)) if kind == "fit" else str(text)
@@ -25,7 +25,7 @@ def _text(summary: Summary) -> str:
     if kind in _WITH_A_PAGE:
         parts += [_answer(each) for each in (summary, summary.get("comparison")) if each]
     elif kind == "draws":
-        from raybrake.results.fit.answer import draws_table
+        from raybrake.results.fit.summary import draws_table
 
         parts.append(draws_table(summary).text())
     elif kind == "job":

@@ -67,8 +67,8 @@ def _with_kept(columns: Columns, forecaster: Forecaster) -> Columns:
         now = np.ptp(pulsars["n_alone_quantiles"].sel(pulsar=list(names)).values, axis=1)
     kept = {"name": names, "what_helps": np.full(names.size, "not forecast", object)}
     kept |= dict.fromkeys(("width_now", "width_q05", "width_median", "width_q95"), now)
-    unknown = {key: np.full(names.size, np.nan if "width" in key else 0, own.dtype) for key, own in columns.items()}
-    return {key: np.append(own[order], (unknown | kept)[key]) for key, own in columns.items()}
+    unknown = {key: np.full(names.size, np.nan if "width" in key else 0, each.dtype) for key, each in columns.items()}
+    return {key: np.append(each[order], (unknown | kept)[key]) for key, each in columns.items()}
 
 
 def _warnings(forecaster: Forecaster) -> list[str]:

@@ -12,9 +12,17 @@ from raybrake.cluster.worker import Failure
 from raybrake.compiled import Floats
 from raybrake.errors import InputError
 from raybrake.files.settings import Settings
-from raybrake.forecasts.budget import NOT_TIMED, propose
 from raybrake.forecasts.population import Prospects, plausible_indices
-from raybrake.forecasts.pulsars import Question, Untimed, candidates, look_ahead, width, within_reach
+from raybrake.forecasts.pulsars import (
+    NOT_TIMED,
+    Question,
+    Untimed,
+    candidates,
+    look_ahead,
+    propose,
+    width,
+    within_reach,
+)
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.units import DAY, YEAR
@@ -88,11 +96,11 @@ class Forecaster:
             more, untimed = candidates(origin, stars, self.rng)
             table = Measurements.join([timed, more])
         found = self._outlooks(table, [*observed(timed, origin.model.code.get("part")), *untimed], len(timed))
-        is_done = np.array([not isinstance(own, Failure) for own in found])
+        is_done = np.array([not isinstance(each, Failure) for each in found])
         self.kept |= {
-            name: own.reason for name, own in zip(table["name"], found, strict=True) if isinstance(own, Failure)
+            name: each.reason for name, each in zip(table["name"], found, strict=True) if isinstance(each, Failure)
         }
-        self.outlooks: list[Outlook] = [own for own in found if not isinstance(own, Failure)]
+        self.outlooks: list[Outlook] = [each for each in found if not isinstance(each, Failure)]
         self.continued = int(is_done[: len(timed)].sum())
         if not self.continued:
             raise InputError("No pulsar can be forecast. {}: {}.".format(*next(iter(self.kept.items()))))
@@ -105,7 +113,7 @@ class Forecaster:
         years, budget = self.asked.years, self.asked.observations
         days = self.asked.cadence_days or (pulsar.gap if isinstance(pulsar, Untimed) else pulsar.recent_gap) / DAY
         found = [Campaign(years, days), Campaign(years, SPARSER * days)]
-        found += [Campaign(SHARES_OF_THE_YEARS[own] * years, days) for own in (THIRD, TWO_THIRDS)]
+        found += [Campaign(SHARES_OF_THE_YEARS[each] * years, days) for each in (THIRD, TWO_THIRDS)]
         return [*found, Campaign(years, years * YEAR / DAY / max(budget // count, 1))] if budget else found
 
     def _outlooks(self, table: Measurements, pulsars: list[Observed | Untimed], timed: int) -> list[Any]:
@@ -153,8 +161,8 @@ class Forecaster:
     def plan(self, full: Floats, sparse: Floats, now: Floats) -> tuple[Columns, dict[int, int]]:
         """The columns of PLAN.csv in the table's order, and the campaign of each row in the proposed list."""
         options, count = np.array([SPARSE, FULL]), len(self.outlooks)
-        gains = np.array([self.prospects.gains(own, _TRIALS) for own in (SPARSE, FULL)])
-        visits = np.array([own.visits for own in self.outlooks]).T
+        gains = np.array([self.prospects.gains(each, _TRIALS) for each in (SPARSE, FULL)])
+        visits = np.array([each.visits for each in self.outlooks]).T
         long_term_now, (long_term,) = self.pulsar_widths(LONG_TERM, [FULL])
         between_now = self.pulsar_widths(BETWEEN, [])[0]
         helps = np.where(sparse[:, 1] < _FEW_VISITS_DO * full[:, 1], "time", "more observations")
@@ -174,7 +182,7 @@ class Forecaster:
         if not self.asked.observations:
             return columns, {}
         chosen = propose(gains, visits[options], self.asked.observations)
-        proposed = {row: int(options[own]) for row, own in enumerate(chosen) if own != NOT_TIMED}
+        proposed = {row: int(options[each]) for row, each in enumerate(chosen) if each != NOT_TIMED}
         columns["proposed_observations"] = np.array(
             [visits[proposed[m], m] if m in proposed else 0 for m in range(count)]
         )
@@ -196,7 +204,7 @@ class Forecaster:
         for k, name in enumerate(SUMMARIES):
             rough = trials["now"][0, k]
             now = fitted[name]["q95"] - fitted[name]["q05"] if self.is_spectral else rough
-            ranges = {way: now / rough * _range(own[:, k]) for way, own in trials.items()}
+            ranges = {way: now / rough * _range(each[:, k]) for way, each in trials.items()}
             found[name] = {"width_now": now} | {
                 f"width_{point}": own for point, own in zip(_POINTS, ranges["end"], strict=True)
             }

@@ -1,10 +1,10 @@
-"""Each pulsar's outlook, whether it has been timed or is only a candidate."""
+"""Each pulsar's outlook, whether it has been timed or is only a candidate, and a budget's best use."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats
+from raybrake.compiled import Floats, Ints
 from raybrake.errors import InputError
 from raybrake.inputs.catalogue import Catalogue
 from raybrake.inputs.measurements import Measurements
@@ -19,12 +19,13 @@ from raybrake.pulsar_noise.state_space.outlook import Outlook, outlook
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
 from raybrake.pulsar_noise.state_space.twin import Campaign, LearnedPrior, Twin
 from raybrake.studies.stored_fit import Origin, learned_priors
-from raybrake.timing.sky import SKY_COLUMNS
+from raybrake.timing.sites import SKY_COLUMNS
 
 MOST_CANDIDATES = 30  # each costs as much as a timed pulsar, and few of them gain anything
 _DRAWS_OF_THE_LAW = 200  # several times the draws that a forecast keeps
 _MAGNETAR_GAUSS = 1e14  # above this the torque jumps by factors of several, which no noise law foresees
 _ENDS = np.array(QUANTILES[::2])
+NOT_TIMED = -1
 
 
 class Untimed(NamedTuple):
@@ -98,14 +99,14 @@ def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -
     if not (origin.model.learns_noise and origin.model.likelihood.has_slope):
         raise InputError("Candidates need a noise law: fit with --likelihood spectral --noise-prior learned.")
     with_toas = [
-        own
-        for own, is_series in zip(sample.residuals or (), sample.has_flag("series"), strict=True)
-        if own.t.size and not is_series
+        each
+        for each, is_series in zip(sample.residuals or (), sample.has_flag("series"), strict=True)
+        if each.t.size and not is_series
     ]
     if not with_toas or not stars.nu.size:
         raise InputError("Candidates need a sample with some TOAs, and a catalogue with other pulsars that spin down.")
-    error = float(np.median([np.median(own.error) for own in with_toas]))
-    gap = float(np.median([np.ptp(own.t) / np.unique(own.t // 3600).size for own in with_toas]))
+    error = float(np.median([np.median(each.error) for each in with_toas]))
+    gap = float(np.median([np.ptp(each.t) / np.unique(each.t // 3600).size for each in with_toas]))
     medians = {name: np.median(values, keepdims=True) for name, values in origin.hyper.items()}
     ln_chi = np.array([law.centre for law in learned_priors(NoiseLaw.of(stars.nu, stars.nudot, priors, True), medians)])
     stars = stars.take(np.argsort(ln_chi + np.log(stars.nu / stars.nudot**2))[:MOST_CANDIDATES])
@@ -115,3 +116,20 @@ def candidates(origin: Origin, catalogue: Catalogue, rng: np.random.Generator) -
     each = zip(stars.nu, stars.nudot, ln_chi, slopes, strict=True)
     untimed = [Untimed(nu, nudot, error, gap, np.array(own)) for nu, nudot, *own in each]
     return Measurements({"name": stars.names, "nu_hz": stars.nu, "nudot_hz_s": stars.nudot}), untimed
+
+
+def propose(gains: Floats, costs: Ints, budget: int) -> Ints:
+    """The option that each pulsar gets, or NOT_TIMED. `gains` and `costs` are shaped (option, pulsar).
+
+    Shares of a variance do not add, but the information g/(1 − g) nearly does. Each step takes the change that adds
+    most of it for each observation.
+    """
+    information = gains / (1 - np.minimum(gains, 0.99))
+    chosen, has, spent = np.full(gains.shape[1], NOT_TIMED), np.zeros(gains.shape[1]), np.zeros(gains.shape[1], int)
+    while True:
+        extra = costs - spent
+        worth = np.where((extra > 0) & (extra <= budget - spent.sum()), (information - has) / np.maximum(extra, 1), 0.0)
+        option, pulsar = np.unravel_index(worth.argmax(), worth.shape)
+        if not worth[option, pulsar] > 0:
+            return chosen
+        chosen[pulsar], has[pulsar], spent[pulsar] = option, information[option, pulsar], costs[option, pulsar]

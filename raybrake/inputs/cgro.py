@@ -106,4 +106,4 @@ def read_cgro(path: PathLike) -> SeriesFile:
             )
     if not lines and not failures:
         raise InputError(f"{path}: holds no ephemeris.")
-    return SeriesFile([_values(name, path, own) for name, own in lines.items() if name not in failures], failures)
+    return SeriesFile([_values(name, path, each) for name, each in lines.items() if name not in failures], failures)

@@ -118,8 +118,8 @@ def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
     every_name = zip(names, *(cells for key, cells in table.others.items() if key.startswith("other ")), strict=True)
     numbers = np.transpose([mjd, table.uncertainties["mjd"], _nudot_steps(table)]).tolist()
     return [
-        ListedEpoch(tuple(name for name in own if name not in _DITTO), day, error, step)
-        for own, (day, error, step) in zip(every_name, numbers, strict=True)
+        ListedEpoch(tuple(name for name in each if name not in _DITTO), day, error, step)
+        for each, (day, error, step) in zip(every_name, numbers, strict=True)
         if day > 0
     ]
 
@@ -166,8 +166,10 @@ def _catalogued_recovery(epochs: list[ListedEpoch], data: tuple[float, float], a
 def _epochs_of_each(measurements: Measurements, epochs: list[ListedEpoch]) -> dict[int, list[ListedEpoch]]:
     """The listed glitches of each row that has any."""
     count, listed_names = len(measurements), list(dict.fromkeys(epoch.names for epoch in epochs))
-    names = [[name] for name in measurements["name"]] + [list(own) for own in listed_names]
-    complete = {row for row, own in enumerate(names) if len(own) > 1}  # the ATNF repeats a J name for want of a B name
+    names = [[name] for name in measurements["name"]] + [list(each) for each in listed_names]
+    complete = {
+        row for row, each in enumerate(names) if len(each) > 1
+    }  # the ATNF repeats a J name for want of a B name
     found: dict[int, list[ListedEpoch]] = {}
     for group in group_by_pulsar(names, [np.nan] * len(names), complete):
         if group[0] < count and (its_names := {listed_names[row - count] for row in group if row >= count}):
@@ -196,7 +198,7 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
     columns = {"flags": table.get("flags", "").astype(object), CATALOGUED: steps}
     columns |= {"catalogued_glitches": np.zeros(len(table)), "catalogued_recovery": np.zeros(len(table))}
     columns |= {RIVAL_DATES: rivals} if any(rivals) else {}
-    models = table.models or [TimingModel.bare(own.t.size) for own in table.residuals or ()]
+    models = table.models or [TimingModel.bare(each.t.size) for each in table.residuals or ()]
     listed = Measurements(table.columns | columns, table.residuals, models or None)
     return with_catalogue_counted(listed, dict.fromkeys(of_each, ()))
 

@@ -10,7 +10,7 @@ from raybrake.tables.columns import Column, error_aliases
 from raybrake.tables.table import Table, broken_rules
 from raybrake.tables.units import DAYS, DIMENSIONLESS, HERTZ_PER_S2, SECONDS
 from raybrake.timing.fit import Measurement
-from raybrake.timing.sky import SKY_COLUMNS
+from raybrake.timing.sites import SKY_COLUMNS
 from raybrake.timing.toas import MIN_TOAS
 
 NEEDS = "needs_files"  # the column that says which files belong beside the table: "residuals", or "residuals model"

@@ -115,11 +115,11 @@ def _all_with_residuals(
     if file is None and not beside.exists():
         raise InputError(f"{beside}: not found. 'simulate' and 'measure' write these residuals beside a table.")
     recorded = read_residuals(file or beside, path, measurements["name"], measurements["s_meas_s"])
-    found = Measurements(measurements.columns, [own.residuals for own in recorded])
+    found = Measurements(measurements.columns, [each.residuals for each in recorded])
     if not models:
         return found
     is_unrelated = found.needs("residuals") and not found.needs("model") and not is_ours(models_path(path))
-    stored = None if is_unrelated else read_models(path, found["name"], [own.residuals for own in recorded])
+    stored = None if is_unrelated else read_models(path, found["name"], [each.residuals for each in recorded])
     if stored is None:
         found.refuse_lost_models(path)
         if (unknown := found.has_flag("glitch") | found.has_flag("jumps")).any():
@@ -127,11 +127,13 @@ def _all_with_residuals(
                 "%s: no %s is beside it, so the glitches and jumps of %s are held at their listed values.",
                 path, models_path(path).name, ", ".join(found["name"][unknown][:5]),
             )  # fmt: skip
-        if all(own.frequency is None and own.backend is None for own in recorded):
+        if all(each.frequency is None and each.backend is None for each in recorded):
             return found
-        stored = [TimingModel.bare(own.residuals.t.size) for own in recorded]
+        stored = [TimingModel.bare(each.residuals.t.size) for each in recorded]
     pairs = zip(stored, recorded, strict=True)
-    return replace(found, models=[model._replace(frequency=own.frequency, backend=own.backend) for model, own in pairs])
+    return replace(
+        found, models=[model._replace(frequency=each.frequency, backend=each.backend) for model, each in pairs]
+    )
 
 
 def with_residuals(

@@ -27,7 +27,7 @@ from raybrake.tables.units import Unit
 from raybrake.timing.fit import Measurement, Residuals
 from raybrake.timing.measured import Measured
 from raybrake.timing.model import TimingModel
-from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
+from raybrake.timing.sites import SKY_COLUMNS, declinations_seen
 from raybrake.timing.toas import MAX_TOAS, MIN_TOAS
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ class Measurements:
         columns = {key: values.copy() for key, values in self.columns.items()}
         columns["flags"] = self.get("flags", "").astype(object)
         residuals = list(self.residuals or ())
-        models = list(self.models or (TimingModel.bare(own.t.size) for own in residuals))
+        models = list(self.models or (TimingModel.bare(each.t.size) for each in residuals))
         for row, solution in solutions.items():
             residuals[row], models[row] = solution.residuals, solution.model
             is_refitted = solution.residuals is not (self.residuals or ())[row]
@@ -213,7 +213,7 @@ class Measurements:
     @property
     def has_residuals(self) -> NDArray[np.bool_]:
         """For each pulsar, as a mixture of inputs has them only for some."""
-        return np.array([own.t.size > 0 for own in self.residuals] if self.residuals else [False] * len(self))
+        return np.array([each.t.size > 0 for each in self.residuals] if self.residuals else [False] * len(self))
 
 
 def row_of(name: str | None, names: NDArray[Any]) -> int:

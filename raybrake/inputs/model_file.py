@@ -71,10 +71,10 @@ def read_models(table: PathLike, names: NDArray[Any], residuals: Sequence[Residu
                 raise ValueError("it unpacks to more than the limit of 2 GiB")
             index = json.loads(str(archive["index"]))
             models = {
-                name: _model(archive, index[name], own.t)
+                name: _model(archive, index[name], each.t)
                 if name in index
-                else _renamed(archive, index, set(names), own.t)
-                for name, own in zip(names, residuals, strict=True)
+                else _renamed(archive, index, set(names), each.t)
+                for name, each in zip(names, residuals, strict=True)
             }
     except (ValueError, KeyError, TypeError, IndexError, EOFError, OSError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path}: damaged ({error}). Measure again.") from None

@@ -66,7 +66,7 @@ def _miss(b_name: str, j_name: str) -> float:
 
 def _sharing_a_name(names: list[set[str]]) -> list[list[int]]:
     number = {name: k for k, name in enumerate(set().union(*names), len(names))}
-    rows, columns = zip(*((row, number[name]) for row, own in enumerate(names) for name in own), strict=True)
+    rows, columns = zip(*((row, number[name]) for row, each in enumerate(names) for name in each), strict=True)
     links = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(len(names) + len(number),) * 2)
     groups: dict[int, list[int]] = {}
     for row, label in enumerate(csgraph.connected_components(links, directed=False)[1][: len(names)].tolist()):
@@ -111,7 +111,7 @@ def group_by_pulsar(names: list[list[str]], nu: list[float], complete: Container
     Rows that share a name are one. A pulsar that is known here only by a B name is the one that is known only by a J
     name of that position, unless their ν differ. The `complete` rows are known to have no further name.
     """
-    plain = [{plain_name(name) for name in own} for own in names]
+    plain = [{plain_name(name) for name in each} for each in names]
     if not plain:
         return []
     groups = _sharing_a_name(plain)
@@ -122,4 +122,4 @@ def group_by_pulsar(names: list[list[str]], nu: list[float], complete: Container
             lone[min(own)[0]][min(own)] = next((nu[row] for row in rows if nu[row] > 0), math.nan)
     if not (matches := _matches_by_position(lone["B"], lone["J"])):
         return groups
-    return _sharing_a_name([own | {matches[name] for name in own & matches.keys()} for own in plain])
+    return _sharing_a_name([each | {matches[name] for name in each & matches.keys()} for each in plain])

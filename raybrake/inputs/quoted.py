@@ -93,7 +93,7 @@ def with_long_term_first(table: Measurements) -> Measurements:
     is_moved = np.isfinite(table.get("quoted_long_term", np.nan)) & ~table.has_residuals
     if not is_moved.any():
         return table
-    moved = {own: table.get(second, np.nan) for second, own in ALSO_LONG_TERM.items()}
+    moved = {each: table.get(second, np.nan) for second, each in ALSO_LONG_TERM.items()}
     moved |= dict.fromkeys((*ALSO_LONG_TERM, "s_meas_s", "n_err_minus", "n_err_plus", "n_limit"), np.array(np.nan))
     columns = {name: np.where(is_moved, values, table.get(name, np.nan)) for name, values in moved.items()}
     columns["n_kind"] = np.where(is_moved, "long_term", table.get("n_kind", "")).astype(object)

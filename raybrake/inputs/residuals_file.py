@@ -43,7 +43,7 @@ class Recorded(NamedTuple):
 def write_residuals(
     table: PathLike, names: NDArray[Any], residuals: Sequence[Residuals], models: Sequence[TimingModel]
 ) -> None:
-    counts = [own.t.size for own in residuals]
+    counts = [each.t.size for each in residuals]
     t, residual, error = (np.concatenate(part).tolist() for part in zip(*residuals, strict=True))
     columns: dict[str, Any] = {"name": np.repeat(names, counts), "t_s": t, "residual_s": residual, "toa_err_s": error}
     for heading, field, unknown in (("freq_mhz", "frequency", 0.0), ("backend", "backend", "")):

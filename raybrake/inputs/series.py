@@ -174,9 +174,9 @@ def read_series(path: PathLike) -> SeriesFile:
     mjd = table.known["mjd"] - (table.known["mjd"] - float(TCB_ORIGIN)) * (1 - 1 / rate)
     columns = np.array([mjd, nu * rate, nu_error, nudot * rate**2, nudot_error])
     pulsars = [
-        SpinValues(name, str(path), *columns[:, own])._replace(
-            states_scale=all(scales[own]), nuddot=(nuddot * rate**3)[own], nuddot_error=nuddot_error[own]
+        SpinValues(name, str(path), *columns[:, each])._replace(
+            states_scale=all(scales[each]), nuddot=(nuddot * rate**3)[each], nuddot_error=nuddot_error[each]
         )
-        for name, own in rows.items()
+        for name, each in rows.items()
     ]
     return SeriesFile(pulsars, failures)

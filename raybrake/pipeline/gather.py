@@ -88,7 +88,7 @@ def _best_of_each(table: Measurements, other_names: dict[str, list[str]]) -> Mea
     groups, kept = group_by_pulsar(names, table["nu_hz"].tolist()), []
     table, moved = with_second_indices(table, groups)
     second = np.array([table.get(name, np.nan) for name in ALSO_LONG_TERM], float)
-    for rows in ([row for row in own if row not in moved] for own in groups):
+    for rows in ([row for row in each if row not in moved] for each in groups):
         second[:, rows] = second[:, [max(rows, key=lambda row: np.isfinite(second[0, row]))]]
         kept.append(max(rows, key=worth.__getitem__))
         if len(rows) > 1:

@@ -186,7 +186,7 @@ class Model:
         """The user's code, under the settings that name it."""
         records: dict[str, Any] = {name: code.record for name, code in self.code.items()}
         records |= {"selection": self.rule.record} if self.rule and self.rule.code else {}
-        return records | {setting: own.record for setting, own in self.user_models.items()}
+        return records | {setting: each.record for setting, each in self.user_models.items()}
 
 
 @once_per_command

@@ -18,7 +18,7 @@ EVERY_CHUNK = "every_chunk"  # the attribute of a store in which even a chunk of
 # In a store without it, only these arrays are known never to be all fill values.
 _NEVER_EMPTY = re.compile(r"posterior/(?!chain|draw).*|pulsars/\w+_quantiles|noise/n_\w+|residuals/(t|residual)_s")
 INDEX_ENTRY, CHECKSUM = 16, 4  # the bytes at the end of a shard: for each chunk, and once
-_CRC = CRC32C(location="end")
+CRC = CRC32C(location="end")
 
 
 class Damaged(InputError):
@@ -64,9 +64,9 @@ def _chunks_in_shard(array: Metadata, data: bytes) -> int:
     if rest or count < 1:
         return 0
     try:
-        _CRC.decode(data[-index_bytes:])
+        CRC.decode(data[-index_bytes:])
         for start in range(0, count * chunk_bytes, chunk_bytes) if has_checksums else ():
-            _CRC.decode(data[start : start + chunk_bytes])
+            CRC.decode(data[start : start + chunk_bytes])
     except RuntimeError:
         return 0
     return count

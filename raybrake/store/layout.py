@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
-from numcodecs.checksum32 import CRC32C
 from numpy.typing import NDArray
 from zarr.codecs import Crc32cCodec
 
@@ -27,8 +26,6 @@ _SHARD_BYTES = 100 * 2**20  # of all variables together: the driver holds this m
 _FEWEST_CHUNKS, _MOST_CHUNKS = 8, 64  # in a shard
 _SHORTEST_CHUNK = 16
 _EVERY_CHUNK = {"write_empty_chunks": True}  # so that a missing file means damage
-_ABSENT = 2**64 - 1
-_CRC = CRC32C(location="end")
 
 
 class Variable(NamedTuple):
@@ -107,20 +104,6 @@ class Layout:
         indices = files * (INDEX_ENTRY * (shard // chunk) + CHECKSUM)
         cells = math.prod(self.shape)
         return sum(map(len, empty.values())) + cells * (data + indices), len(empty) + cells * files
-
-
-def encode_shard(values: NDArray[Any], packing: Packing) -> list[Any]:
-    """The buffers that make up a shard's file, from its first whole chunks.
-
-    A chunk keeps its place as the shard grows, so a reader that holds an older index still reads it rightly.
-    """
-    little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    chunks = little_endian.reshape(len(values) // packing.chunk, -1).view(np.uint8)
-    encoded = [_CRC.encode(chunk) if packing.has_checksums else chunk.data for chunk in chunks]
-    index = np.full((packing.shard // packing.chunk, 2), _ABSENT, "<u8")
-    index[: len(chunks), 0] = len(encoded[0]) * np.arange(len(chunks))
-    index[: len(chunks), 1] = len(encoded[0])
-    return [*encoded, bytes(_CRC.encode(index))]
 
 
 def _create(group: zarr.Group, name: str, variable: Variable, dims: list[str], **options: Any) -> zarr.Array:

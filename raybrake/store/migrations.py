@@ -35,7 +35,6 @@ def upgraded_header(header: dict[str, Any]) -> dict[str, Any]:
     inputs = {name: _upgraded_input(held, header["spec"].get(name)) for name, held in header["inputs"].items()}
     if header.get("summary", {}).get("kind") == "fit":
         header = header | {"summary": _upgraded_summary(header)}
-        inputs["priors"] = {"secular_mean_scale": 0.0} | inputs["priors"]
     return header | {"inputs": inputs}
 
 
@@ -82,6 +81,10 @@ def upgraded_fit(tree: xr.DataTree) -> xr.DataTree:
         pulsars["n_alone_quantiles"] = tree["observed_data"].to_dataset()["n_meas"] + pulsars["n_meas_sd"] * sigmas
         tree["pulsars"] = xr.DataTree(pulsars)
     return tree
+
+
+def priors_of_fit(header: Mapping[str, Any]) -> Priors:
+    return Priors(**{"secular_mean_scale": 0.0} | header["inputs"]["priors"])
 
 
 def priors_for_store(source: PathLike, stored: Mapping[str, Any] | None) -> Priors:

@@ -31,7 +31,7 @@ def models_group(models: Sequence[TimingModel]) -> xr.Dataset:
         "term_name": ("term", np.array([name for _, name in terms], object)),
         "design": ("term_and_toa", np.concatenate([model.design.ravel() for model in models])),
         "glitch_pulsar": ("glitch", np.array([m for m, _ in glitches], int)),
-        **{name: ("glitch", own, {"units": unit}) for (name, unit), own in zip(_STEPS.items(), steps.T, strict=True)},
+        **{name: ("glitch", each, {"units": unit}) for (name, unit), each in zip(_STEPS.items(), steps.T, strict=True)},
         "recovery_glitch": ("recovery", recoveries[:, 0].astype(int)),
         "recovery_nu_step": ("recovery", recoveries[:, 1], {"units": "Hz"}),
         "recovery_timescale": ("recovery", recoveries[:, 2], {"units": "s"}),
@@ -64,7 +64,7 @@ def _bare_models(tree: xr.DataTree, counts: list[int]) -> list[TimingModel]:
         return models
     owner, t, log_bayes = (tree["glitches"].to_dataset()[name].values for name in ("pulsar_index", "t_s", "log_bayes"))
     epochs = (t[(owner == m) & np.isnan(log_bayes)].tolist() for m in range(len(counts)))
-    return [model._replace(glitches=tuple(map(Glitch, own))) for model, own in zip(models, epochs, strict=True)]
+    return [model._replace(glitches=tuple(map(Glitch, each))) for model, each in zip(models, epochs, strict=True)]
 
 
 def read_sample(tree: xr.DataTree) -> Measurements:

@@ -1,12 +1,34 @@
-"""Write the files of one run of realizations, each whole or not at all."""
+"""Write the files of one run of realizations, each whole or not at all.
+
+Zarr can write them too, but takes five to nine times the CPU time, which bounds the workers that one driver can feed.
+"""
 
 import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import fsspec
+import numpy as np
+from numpy.typing import NDArray
 
-from raybrake.store.layout import Cell, Packing, Rows, encode_shard
+from raybrake.store.damage import CRC
+from raybrake.store.layout import Cell, Packing, Rows
+
+_ABSENT = 2**64 - 1
+
+
+def encode_shard(values: NDArray[Any], packing: Packing) -> list[Any]:
+    """The buffers that make up a shard's file, from its first whole chunks.
+
+    A chunk keeps its place as the shard grows, so a reader that holds an older index still reads it rightly.
+    """
+    little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    chunks = little_endian.reshape(len(values) // packing.chunk, -1).view(np.uint8)
+    encoded = [CRC.encode(chunk) if packing.has_checksums else chunk.data for chunk in chunks]
+    index = np.full((packing.shard // packing.chunk, 2), _ABSENT, "<u8")
+    index[: len(chunks), 0] = len(encoded[0]) * np.arange(len(chunks))
+    index[: len(chunks), 1] = len(encoded[0])
+    return [*encoded, bytes(CRC.encode(index))]
 
 
 def put(url: str, buffers: list[Any]) -> None:

@@ -50,7 +50,7 @@ def _places(wanted: Record, stored: Record, defaults: Mapping[str, Any]) -> Plac
     places = {}
     for name in wanted.spec.keys() - {"realizations"}:
         new, old = _identities(wanted, name, None), _identities(stored, name, defaults.get(name, wanted.spec[name]))
-        same = ((i, j) for i, its in enumerate(new) for j, own in enumerate(old) if holds_the_same(own, its))
+        same = ((i, j) for i, its in enumerate(new) for j, each in enumerate(old) if holds_the_same(each, its))
         places[name] = dict(same)
         if len(set(places[name].values())) < len(old):
             return None

@@ -16,6 +16,7 @@ from raybrake.probability.priors import PRESETS, Priors
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
 from raybrake.pulsar_noise.state_space.twin import LearnedPrior
 from raybrake.store.format import decode
+from raybrake.store.migrations import priors_of_fit
 from raybrake.store.posteriors import read_posteriors
 from raybrake.store.record import holds_the_same
 from raybrake.store.sample import read_sample
@@ -36,7 +37,7 @@ class Origin(NamedTuple):
         header = decode(tree.attrs)
         of_the_method = {key: value for key, value in header["spec"].items() if key in Method.model_fields}
         spec = named_again(of_the_method, place, **{key: plain_setting(given.get(key)) for key in RUNS_CODE})
-        model = Model.of(Method(**spec), Priors(**header["inputs"]["priors"]))
+        model = Model.of(Method(**spec), priors_of_fit(header))
         for setting, record in model.code_records.items():
             if not holds_the_same(header["inputs"][setting], record):
                 raise InputError(f"{place}: was fitted with another {setting} than {spec[setting]} now holds.")

@@ -59,7 +59,7 @@ class Table:
             for columns in (self.known, self.uncertainties, self.others, self.quoted)
         )
         if len(faults) < len(kept):
-            known = {name: own for name, own in known.items() if own.dtype == object or not np.isnan(own).all()}
+            known = {name: each for name, each in known.items() if each.dtype == object or not np.isnan(each).all()}
         rows = [self.rows[index] for index in kept]
         return Table(self.path, rows, known, uncertainties, others, dict(self.headers), faults, quoted)
 

@@ -49,7 +49,7 @@ class ParSource(NamedTuple):
 def backend_selectors(arrivals: list[Arrival]) -> np.ndarray:
     flags = [dict(arrival.flags) for arrival in arrivals]
     for key in (keys[-1] for keys in BACKEND_FLAGS):
-        if all(key in own for own in flags):
+        if all(key in each for each in flags):
             return np.array([f"{key} {own[key]}" for own in flags], object)
     return np.full(len(arrivals), "", object)
 

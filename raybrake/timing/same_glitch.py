@@ -42,4 +42,4 @@ def as_steps(glitches: Iterable[Glitch], t: Floats) -> tuple[Glitch, ...]:
 
 def is_among(epoch: float, known: Iterable[Glitch], t: Floats, leeway: float = TWO_SOURCES) -> bool:
     """Whether a glitch that another source dates to `epoch` is one of those that are known."""
-    return any(abs(own.epoch - epoch) <= leeway or _gap(own.epoch, t) == _gap(epoch, t) for own in known)
+    return any(abs(each.epoch - epoch) <= leeway or _gap(each.epoch, t) == _gap(epoch, t) for each in known)

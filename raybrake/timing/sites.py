@@ -1,7 +1,8 @@
-"""Observatories that PINT does not list, from a file like tempo2's observatories.dat."""
+"""Observatories: those that PINT does not list, from a file like tempo2's, and the part of the sky that they see."""
 
 import math
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from raybrake.errors import InputError
@@ -22,6 +23,8 @@ TWO_MEANINGS = {
     "y": ("jb", "chime"),
 }
 ONLY_IN_TEMPO2 = {"q": "jbdfb", "j": "jbmk3", "l": "darnhall", "n": "defford", "hob": "hobart", "arecebo": "arecibo"}
+SKY_COLUMNS = ("site_dec_min_deg", "site_dec_max_deg")  # of a table: what rises at any of a pulsar's sites
+_LOWEST_ELEVATION = 10.0  # degrees: few dishes point lower, and a pulsar must stay up long enough to be timed
 
 
 class OwnSite(NamedTuple):
@@ -57,3 +60,11 @@ def read_sites(path: PathLike) -> dict[str, OwnSite]:
     if not sound:
         raise InputError(next((site.fault for site in faulty.values()), f"{path}: holds no site."))
     return faulty | sound
+
+
+def declinations_seen(latitudes: Iterable[float]) -> tuple[float, float]:
+    """The range that rises at any of these sites, in degrees. With no site it is NaN."""
+    if not (known := list(latitudes)):
+        return float("nan"), float("nan")
+    reach = 90 - _LOWEST_ELEVATION
+    return max(min(known) - reach, -90.0), min(max(known) + reach, 90.0)

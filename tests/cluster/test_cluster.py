@@ -66,7 +66,7 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
     assert job.returncode == 0, log
     assert_same_numbers("job.zarr", "local.zarr")
     token = (cluster.folder / "token").read_text().strip()
-    assert "6/6" in log
+    assert "Over 24 fits" in log
     assert token not in log + Path("job.zarr/zarr.json").read_text()
 
     on_ray = command("status", tmp_path / "job.zarr", "--address", cluster.head, "--json", env=cluster.env)
@@ -99,6 +99,8 @@ def test_analyse_takes_local_files_and_its_report_comes_home(cluster, tmp_path, 
         Path(folder, ".gitignore").write_text("*\n")
     elsewhere = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"), f"http://127.0.0.1:{free_port()}")
     words = ["analyse", "psr", "--clock-dir", "clock", "--out", "my report", "--engine=quadrature"]
+    Path("o.toml").write_text("")
+    words += ["--overrides", "o.toml"]  # it is read after the workers have unpacked the job's files
     found = command("submit", "--address", cluster.jobs, "--json", "--", *words, env=cluster.env | elsewhere)
     assert found.returncode == 0, found.stderr
     assert "of 3 pulsars" in Path("my report/index.html").read_text()

@@ -73,5 +73,9 @@ def test_submit_outlives_a_laptop_that_is_cut_off(hosts, tmp_path, monkeypatch):
     hosts.mend("laptop")
     assert process.wait(RAYS_OWN_WAIT) == 0, log.read_text()
     assert raybrake.status("home.zarr")["cells"][0]["done"] == 8
-    assert [log.read_text().count(words) for words in ("out of reach", "Stan runs on", "Share of truths")] == [1, 1, 1]
+    assert [log.read_text().count(words) for words in ("out of reach", "Stan runs on", "The share of truths")] == [
+        1,
+        1,
+        1,
+    ]
     assert not [path for path in hosts.folder.rglob("job-driver-*.log") if "raybrake-data:" in path.read_text()]

@@ -4,8 +4,7 @@ import shlex
 import pytest
 
 import raybrake
-from raybrake.commands import measure as measuring
-from raybrake.pipeline import noise_fits
+from raybrake.pipeline import measuring, noise_fits
 from tests.helpers import ROOT, command
 
 QUICK = {"engine": "quadrature", "progress": False}

@@ -7,8 +7,7 @@ import pytest
 import xarray as xr
 
 import raybrake
-from raybrake.commands import study as sweeps
-from raybrake.pipeline import batches
+from raybrake.pipeline import batches, sweeps
 from raybrake.store.shards import Shard
 from raybrake.store.sweep import SweepWriter
 from raybrake.studies import variables

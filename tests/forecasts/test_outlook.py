@@ -5,8 +5,7 @@ import pytest
 from scipy import special, stats
 
 from analysis.generators import independent
-from raybrake.forecasts.budget import NOT_TIMED, propose
-from raybrake.forecasts.pulsars import width
+from raybrake.forecasts.pulsars import NOT_TIMED, propose, width
 from raybrake.pulsar_noise.indices import BETWEEN
 from raybrake.pulsar_noise.state_space import outlook
 from raybrake.pulsar_noise.state_space.observed import observed

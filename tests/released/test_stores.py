@@ -8,8 +8,8 @@ import xarray as xr
 import zarr
 
 import raybrake
+from raybrake.store import migrations
 from raybrake.store.format import FORMAT_VERSION
-from raybrake.studies import study as studies
 from tests.helpers import assert_probabilities
 
 
@@ -116,7 +116,7 @@ def test_format_5_says_what_its_second_fit_gave(ray, tmp_path, monkeypatch):
 def test_a_study_of_the_old_noise_model_opens_and_is_not_extended(ray, tmp_path, monkeypatch):
     spec = {"likelihood": "spectral", "engine": "quadrature", "pulsars": 1, "toas": 20, "progress": False}
     raybrake.study(out=tmp_path / "s.zarr", realizations=1, **spec)
-    monkeypatch.setattr(studies, "NOISE_MODEL_SINCE", FORMAT_VERSION + 1)  # as a later model will
+    monkeypatch.setattr(migrations, "NOISE_MODEL_SINCE", FORMAT_VERSION + 1)  # as a later model will
     with pytest.raises(raybrake.InputError, match="cannot hold two methods"):
         raybrake.study(out=tmp_path / "s.zarr", realizations=2, **spec)
     with pytest.raises(raybrake.InputError, match="cannot hold two methods"):

@@ -8,7 +8,7 @@ import raybrake
 from raybrake.forecasts.pulsars import within_reach
 from raybrake.inputs.catalogue import load_catalogue
 from raybrake.results.page.tables import Rounded
-from raybrake.timing.sky import SKY_COLUMNS, declinations_seen
+from raybrake.timing.sites import SKY_COLUMNS, declinations_seen
 
 YEAR = 365.25 * 86400
 TABLE = {"name": ["B0531+21", "J1119-6127", "A_&%"], "n_meas": ["2.51(1)", "2.0(1)", "3(40)"]}

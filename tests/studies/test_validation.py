@@ -56,7 +56,7 @@ def test_evolving_torque_is_recovered(run):
 @pytest.mark.slow
 def test_mixture_is_found_only_where_it_is(run, tmp_path):
     single, mixture = run("mixture", realizations=6)
-    assert (single["mixture_favoured"], mixture["mixture_favoured"]) == (0, 1)
+    assert (single["favoured"], mixture["favoured"]) == (0, 1)
     store = xr.open_zarr(tmp_path / "s.zarr", chunks=None).sel(injection="mixture")
     for name, truth in (("mu_1", 3), ("mu_2", 5)):
         np.testing.assert_allclose(store[f"{name}_quantiles"].sel(quantile=0.5), truth, atol=0.3)  # four errors

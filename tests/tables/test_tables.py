@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from raybrake import InputError, read_measurements
 from raybrake.files.numbers import parse_number
 from raybrake.files.text import read_bytes
-from raybrake.inputs.measurement_columns import REQUIRED
+from raybrake.inputs.measurement_columns import COLUMNS, REQUIRED
 from raybrake.tables import table as tables
-from raybrake.tables.columns import Column
+from raybrake.tables.columns import Column, identify
 from tests.helpers import DATA, needs_data
 
 CLEAN = """name,nu_hz,nudot_hz_s,t_obs_days,n_meas,n_meas_err,s_meas_s
@@ -172,3 +172,24 @@ def test_tables_as_people_bring_them(folder):
 def test_ambiguous_columns_are_refused(folder):
     with pytest.raises(InputError, match="column"):
         read_measurements(next((DATA / "files-people-bring" / f"table-{folder}").iterdir()))
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale"),
+    [
+        ("F1 (Hz/yr)", 1 / 31_557_600),
+        ("F1_pHz/s", 1e-12),
+        ("-F1 [10^{-15} s^{-2}]", -1e-15),
+        ("F0 (mHz)", 1e-3),
+        ("F0 (HZ)", 1),
+        ("Pdot (us/yr)", 1e-6 / 31_557_600),
+        ("Tobs/kyr", 365_250),
+        ("S (MS)", 1e-3),
+        ("n/-", 1),
+        ("|F1| (Hz/s)", None),
+        ("F0_2 Hz", None),
+        ("P0 (Hz)", None),
+    ],
+)
+def test_the_size_of_a_headings_unit(heading, scale):
+    assert identify(heading, COLUMNS).scale == pytest.approx(scale)

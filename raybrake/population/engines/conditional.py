@@ -213,7 +213,7 @@ def summarise_draws(
         groups.append(draws.groups)
         if keep:
             kept.append(both)
-    of_groups = {name: np.array([own[name] for own in groups]) for name in groups[0]}
+    of_groups = {name: np.array([each[name] for each in groups]) for name in groups[0]}
     posteriors = PulsarPosteriors._make((*map(np.array, zip(*rows, strict=True)), of_groups))
     if not keep:
         return posteriors, {}

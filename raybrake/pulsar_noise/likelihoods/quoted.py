@@ -118,7 +118,7 @@ def tabulate(measurements: Measurements, choices: Choices) -> Nodes:
     if choices.takes_both:
         is_long_term = [(kind or choices.which_index) == "long_term" for kind in measurements.get("n_kind", "")]
         kinds = (LONG_TERM_ONLY if each else BETWEEN_ONLY for each in is_long_term)
-        pulsars = [own.of_kind(kind) for own, kind in zip(pulsars, kinds, strict=True)]
+        pulsars = [each.of_kind(kind) for each, kind in zip(pulsars, kinds, strict=True)]
     return Nodes.join(pulsars)
 
 

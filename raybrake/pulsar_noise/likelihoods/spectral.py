@@ -66,7 +66,7 @@ def nodes_of(fits: Sequence[NodeSet], choices: Choices) -> Nodes:
 def nodes_of_fits(fits: Sequence[NoiseFit], choices: Choices) -> Nodes:
     target = LONG_TERM if choices.takes_both or choices.which_index == "long_term" else BETWEEN
     sets = (fit.node_set(target) for fit in fits)
-    return nodes_of([own._replace(nodes=_clustered(own.nodes)) if own.has_cycle else own for own in sets], choices)
+    return nodes_of([each._replace(nodes=_clustered(each.nodes)) if each.has_cycle else each for each in sets], choices)
 
 
 def tabulate(measurements: Measurements, choices: Choices) -> Nodes:

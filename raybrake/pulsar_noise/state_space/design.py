@@ -84,7 +84,9 @@ def _astrometry(pulsar: Observed) -> tuple[list[Floats], list[Floats]]:
     may be too short to measure a position, so theirs is only doubtful.
     """
     model, t = pulsar.model, pulsar.t
-    position = [own for name, own in zip(model.parameters, model.design, strict=True) if name in POSITION and own.any()]
+    position = [
+        each for name, each in zip(model.parameters, model.design, strict=True) if name in POSITION and each.any()
+    ]
     if position:
         is_free = sum(name in PROPER_MOTION for name in model.parameters) >= len(position)
         return [], [] if is_free else [column / abs(column).max() * t / YEAR for column in position]

@@ -112,6 +112,6 @@ def ephemeris(
         spin_errors=np.append(errors, nuddot[1]),
         glitches=glitches,
         glitch_errors=[*(_HELD for _ in others), *(error for _, error in fitted)],
-        terms={name: (own.mean(), own.std()) for name, own in zip(pulsar.model.parameters, theta, strict=False)},
+        terms={name: (each.mean(), each.std()) for name, each in zip(pulsar.model.parameters, theta, strict=False)},
         ahead=left - coefficients @ quadratic,
     )

@@ -126,7 +126,7 @@ def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
     found = sample(model, rng)
     seen = evidence.glitches_seen(model, found.draws)
     candidate = evidence.further_glitch(model, found.draws, seen)
-    names = {*NOISE_PARTS, *(part.name for part in (model.own.parts if model.own else ()))}
+    names = {*NOISE_PARTS, *(part.name for part in (model.user_part.parts if model.user_part else ()))}
     log_bayes = evidence.parts_log_bayes(model, found.draws, names, bool(seen))
 
     kept = evidence.with_glitches_in_place(found.draws.evenly(_KEPT_DRAWS), seen)

@@ -190,7 +190,7 @@ def stretches(
     if not seen:
         return Stretches(edges, np.empty((0, len(QUANTILES))), observed)
     measured, middles = is_measured(pulsar, edges), (edges[1:] + edges[:-1]) / 2
-    paths = _with_free_stretches(model, draws, [row for row, own in zip(rows, measured[1:], strict=True) if own], rng)
+    paths = _with_free_stretches(model, draws, [row for row, each in zip(rows, measured[1:], strict=True) if each], rng)
     nuddot = pulsar.nu * np.diff(paths.climb(edges), axis=0) / np.maximum(np.diff(edges), 1.0)[:, None]
     to_index = (pulsar.nu + pulsar.nudot * middles) / paths.nudot(middles).mean(axis=1) ** 2
     n = np.quantile(nuddot, QUANTILES, axis=1).T * to_index[:, None]

@@ -52,7 +52,7 @@ class Model:
         self.glitches = Glitches(pulsar, priors, self.spin)
         self.recovery = Recovery(pulsar, priors)
         self.white = WhiteNoise(pulsar, priors, layout)
-        self.own = UserPart(pulsar.user_part, pulsar, priors, layout) if pulsar.user_part else None
+        self.user_part = UserPart(pulsar.user_part, pulsar, priors, layout) if pulsar.user_part else None
         components: list[Component | None] = [
             self.red,
             self.glitches,
@@ -62,7 +62,7 @@ class Model:
             SharedErrors(pulsar, layout),
             self.white,
             self.design,
-            self.own,
+            self.user_part,
         ]
 
         self.parts = [_as_ruled(part, pulsar) for each in components if each for part in each.parts]

@@ -105,7 +105,7 @@ class _Timed:
     def trials(self, truths: TrialTruths, rng: np.random.Generator) -> list[NodeSet]:
         model, count = self.model, truths.draw.size
         padded = np.resize(np.arange(count), (math.ceil(count / LANES), LANES))
-        data = np.hstack([self._new_data(truths.draw[own], truths.between[own], rng) for own in padded])[:, :count]
+        data = np.hstack([self._new_data(truths.draw[each], truths.between[each], rng) for each in padded])[:, :count]
         data, work, each = np.repeat(data[:, :, None], LANES, axis=2), Filtered.of(model.system, count), []
         for batch in batches(self.draws):
             model.fill(batch)
@@ -137,7 +137,7 @@ def _long_term_later(
 ) -> NodeSet:
     """`later`, with the long-term ν̈ that today's posterior and one more independent measurement of the truth give."""
     noise_now, noise = (
-        math.exp(own.weights(twin.priors) @ np.log(own.nodes.variance[:, BETWEEN])) for own in (now, later)
+        math.exp(each.weights(twin.priors) @ np.log(each.nodes.variance[:, BETWEEN])) for each in (now, later)
     )
     if (cycle := twin.posterior.cycle) is None:
         if not coming:

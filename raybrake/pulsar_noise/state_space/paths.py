@@ -79,8 +79,8 @@ class Paths:
         total = design.known(when)[:, None] + sum(self.of_glitch(row, when) for row in self.amplitudes)
         total += np.array([term.curve(when) for term in design.terms]).T @ self.theta[design.spin_columns]
         total += model.recovery.nudot(self._recovery, t) * self._recovery_sizes
-        if model.own is not None and model.own.own.is_spin:
-            total += model.own.curves(when).T @ self.theta[model.own.columns]
+        if model.user_part is not None and model.user_part.own.is_spin:
+            total += model.user_part.curves(when).T @ self.theta[model.user_part.columns]
         if self._noise.size:
             shares = [np.interp(t, self._noise_epochs, unit) for unit in np.eye(len(self._noise))]
             total += np.transpose(shares) @ self._noise

@@ -4,7 +4,7 @@ from functools import partial
 
 from raybrake.files.settings import toml_text
 from raybrake.results.calibration import figures
-from raybrake.results.calibration.answer import CONSTANT_LABELS, answer
+from raybrake.results.calibration.summary import CONSTANT_LABELS, answer
 from raybrake.results.calibration.tally import CalibrationTally
 from raybrake.results.page.report import Plot, Report, Section, grouped_warnings, provenance
 from raybrake.results.page.tables import ShownTable

@@ -50,8 +50,8 @@ def _is_same(first: np.ndarray, other: np.ndarray) -> np.ndarray:
     """For each cell. A number may be held as text in one of the two, and an empty cell counts as 0."""
     numbers = [as_numbers(cells) for cells in (first, other)]
     words = [
-        np.where(np.isnan(own), np.char.replace(cells.astype(str), "nan", ""), "")
-        for cells, own in zip((first, other), numbers, strict=True)
+        np.where(np.isnan(each), np.char.replace(cells.astype(str), "nan", ""), "")
+        for cells, each in zip((first, other), numbers, strict=True)
     ]
     return np.asarray(
         np.isclose(np.nan_to_num(numbers[0]), np.nan_to_num(numbers[1]), rtol=_SAME, atol=0) & (words[0] == words[1])

@@ -6,8 +6,7 @@ from functools import partial
 from matplotlib.figure import Figure
 
 from raybrake.population.posterior import STRONG_EVIDENCE
-from raybrake.results.comparison.answer import answer
-from raybrake.results.comparison.summary import ComparisonSummary
+from raybrake.results.comparison.summary import ComparisonSummary, answer
 from raybrake.results.page.report import Plot, Report, Section, grouped_warnings
 from raybrake.results.page.style import BLUE, GREY, literal, panels
 

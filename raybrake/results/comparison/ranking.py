@@ -59,11 +59,12 @@ def _log_prior(quantiles: Floats, values: Floats) -> Floats:
 def prior_corrections(fits: Sequence[StoredFit]) -> tuple[list[float], list[str]]:
     """What each ln evidence gains if every shared parameter has the narrowest of its priors, and notes on that."""
     priors = [
-        {name: np.array(own) for name, own in json.loads(fit.header.get(PRIOR_QUANTILES, "{}")).items()} for fit in fits
+        {name: np.array(each) for name, each in json.loads(fit.header.get(PRIOR_QUANTILES, "{}")).items()}
+        for fit in fits
     ]
     log_ratios, notes = [np.zeros(fit.draws("mu_pl").size) for fit in fits], []
-    for name in dict.fromkeys(name for own in priors for name in own):
-        having = [row for row, own in enumerate(priors) if name in own]
+    for name in dict.fromkeys(name for each in priors for name in each):
+        having = [row for row, each in enumerate(priors) if name in each]
         narrowest = min((priors[row][name] for row in having), key=lambda own: np.ptp(own[abs(_SCORES) <= 1]))
         wider = [row for row in having if not np.allclose(priors[row][name], narrowest, rtol=_SAME, atol=0)]
         for row in wider:
@@ -71,11 +72,11 @@ def prior_corrections(fits: Sequence[StoredFit]) -> tuple[list[float], list[str]
             log_ratios[row] += _log_prior(narrowest, draws) - np.maximum(_log_prior(priors[row][name], draws), -700)
         if wider:
             notes.append(f"The fits have different priors on {name}. The Bayes factors give all of them the narrowest.")
-    if any(effective_count(special.softmax(np.maximum(own, -700))) < _FEWEST_EFFECTIVE for own in log_ratios):
+    if any(effective_count(special.softmax(np.maximum(each, -700))) < _FEWEST_EFFECTIVE for each in log_ratios):
         return [0.0] * len(fits), [
             "Shared parameters have very different priors, which sway the Bayes factors. Refit with one."
         ]
-    return [float(special.logsumexp(own, b=1 / own.size)) for own in log_ratios], notes
+    return [float(special.logsumexp(each, b=1 / each.size)) for each in log_ratios], notes
 
 
 class LeftOutScores(NamedTuple):

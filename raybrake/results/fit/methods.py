@@ -97,15 +97,12 @@ def _normal(mean: float, sd: float) -> str:
 
 
 def _log_normal(s: float, loc: float = 0, scale: float = 1) -> str | None:
-    return (
-        None
-        if loc
-        else f"log-normal with median {as_text(float(scale))} and {as_text(float(s))} in its natural logarithm"
-    )
+    median, sd = as_text(float(scale)), as_text(float(s))
+    return None if loc else f"log-normal with median {median} and logarithmic standard deviation {sd}"
 
 
 def _logit_normal(a: float, b: float, loc: float = 0, scale: float = 1) -> str | None:
-    return None if (loc, scale) != (0, 1) else f"such that its log odds are {_normal(-a / b, 1 / b)}"
+    return None if (loc, scale) != (0, 1) else f"logit-normal, with log odds {_normal(-a / b, 1 / b)}"
 
 
 def _sinh_normal(a: float, b: float, loc: float = 0, scale: float = 1) -> str | None:
@@ -142,7 +139,7 @@ def _priors(fit: StoredFit) -> dict[str, str]:
         spelt = summary.torque_law.priors + spelt_priors(added)
     else:
         spelt = fit.header["inputs"]["population"]["priors"]
-    return {label(name): prior_in_words(prior) for name, prior in spelt}
+    return {label(name): prior_in_words(prior).replace(" -", " −") for name, prior in spelt}
 
 
 def _has_real_toas(fit: StoredFit) -> bool:

@@ -17,11 +17,11 @@ from raybrake.population.checks.old_pulsars import OLD_WIDTH, describe_old_pulsa
 from raybrake.population.noise_law import REFERENCE_NU
 from raybrake.population.settings import Method
 from raybrake.results.fit import figures, noise_figures
-from raybrake.results.fit.answer import answer, intervals_table, trust
 from raybrake.results.fit.methods import methods
 from raybrake.results.fit.pulsar_figures import errors_plot, intervals_plot, measurements_table
+from raybrake.results.fit.sensitivity import Variant
 from raybrake.results.fit.stored import StoredFit
-from raybrake.results.fit.summary import FitSummary, Variant
+from raybrake.results.fit.summary import FitSummary, answer, intervals_table, trust
 from raybrake.results.noise.p_pdot import p_pdot
 from raybrake.results.noise.pulsar_page import page_links, pulsar_pages
 from raybrake.results.noise.stored import limit_texts, most_informative
@@ -251,7 +251,7 @@ def fit_report(
             notes_section(notes),
         ],
         files={
-            "priors.toml": toml_text(fit.header["inputs"]["priors"]),
+            "priors.toml": toml_text(fit.priors.model_dump()),
             "methods.txt": "\n\n".join(paragraphs) + "\n",
             "references.bib": "\n".join(reference.bibtex for reference in references),
         },

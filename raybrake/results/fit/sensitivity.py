@@ -12,15 +12,23 @@ from raybrake.population.engines.solution import Solution
 from raybrake.population.fit_model import Model
 from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import QUANTILES
-from raybrake.results.fit.summary import Variant
 from raybrake.results.page.prose import prose
-from raybrake.results.values import Interval
+from raybrake.results.values import Interval, Result
 
 _LEFT_OUT_IN_TURN = 12  # the most informative pulsars
 _MOVES = 0.3  # a variant decides μ_pl if it moves it by this share of its interval
 _MOVES_AN_END = 0.4  # or if it moves an end by this share
 _WIDENS = 2.0  # or if it changes that interval's width, or σ_pl, by this factor
 _LIKE_THE_PRIOR = 0.6  # of the range of μ_pl
+
+
+class Variant(Result):
+    """The fit under another `prior`, or without the pulsar of this `name`. With neither, it is the whole sample's."""
+
+    mu_pl: Interval
+    sigma_pl: Interval
+    prior: str | None = None
+    name: str | None = None
 
 
 def _variant(marginals: Mapping[str, Marginal], **what: str | None) -> Variant:

@@ -18,12 +18,12 @@ from raybrake.population.population import Population, density, prior_draws
 from raybrake.population.recoveries import RECOVERY, ln_median_recovery
 from raybrake.population.trend import EXPONENTS, WithTrend, centre_at
 from raybrake.probability.densities import QUANTILES, log_normal_density
-from raybrake.probability.priors import Priors
 from raybrake.registry import MODELS
 from raybrake.results.fit.summary import FitSummary
 from raybrake.results.noise.columns import RED_DETECTED
 from raybrake.results.noise.stored import StoredPulsars, quantiles
 from raybrake.store.format import decode
+from raybrake.store.migrations import priors_of_fit
 
 CREDIBLE_LEVELS = (0.9, 0.7, 0.5, 0.3)
 _CELLS, _PRIOR_DRAWS = 60, 200_000
@@ -85,7 +85,7 @@ class StoredFit(StoredPulsars):
         super().__init__(tree)
         self.header = decode(tree.attrs)
         self.summary = summary = FitSummary.model_validate(self.header["summary"])
-        self.priors = Priors(**self.header["inputs"]["priors"])
+        self.priors = priors_of_fit(self.header)
         self.model = None if summary.torque_law else self._built_in(summary.population)
         self.log_sigma = summary.sigma_pl.q95 > 12 * summary.sigma_pl.q05  # over a decade is legible only in log σ
         if summary.is_torque:

@@ -9,8 +9,7 @@ from matplotlib.ticker import LogLocator
 
 from raybrake.compiled import Floats
 from raybrake.forecasts.forecaster import SHARES_OF_THE_YEARS
-from raybrake.results.forecast.answer import answer
-from raybrake.results.forecast.summary import ForecastSummary
+from raybrake.results.forecast.summary import ForecastSummary, answer
 from raybrake.results.page.report import Plot, Report, Section, grouped_warnings, provenance
 from raybrake.results.page.style import BLUE, SYMBOLS, literal, panels
 from raybrake.results.values import as_text

@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from raybrake.results.noise.answer import answer
 from raybrake.results.noise.pulsar_page import page_links, parts_found, pulsar_pages
 from raybrake.results.noise.stored import StoredPulsars, quantiles
-from raybrake.results.noise.summary import NoiseSummary
+from raybrake.results.noise.summary import NoiseSummary, answer
 from raybrake.results.noise.tables import (
     glitch_tables,
     interval_columns,

@@ -14,12 +14,11 @@ from raybrake.results.fit.stored import StoredFit
 from raybrake.results.page.prose import prose
 from raybrake.results.page.report import Plot, Report, Section, grouped_warnings, provenance
 from raybrake.results.page.tables import ShownTable
-from raybrake.results.reproduction.answer import answer
 from raybrake.results.reproduction.paper import INFERRED, Comparison, compare_calibration, compare_study
-from raybrake.results.reproduction.summary import ReproductionSummary
+from raybrake.results.reproduction.summary import ReproductionSummary, answer
 from raybrake.results.study import figures as study_figures
-from raybrake.results.study.answer import coverage_table
 from raybrake.results.study.page import categories_table, study_plots
+from raybrake.results.study.summary import coverage_table
 from raybrake.results.study.tally import CellTally, tally_study
 from raybrake.results.values import as_text
 from raybrake.store.format import open_fit, open_store

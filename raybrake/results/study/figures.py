@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from raybrake.probability.uniformity import SIGMA_LEVELS, band, central_intervals, ecdf
 from raybrake.results.page.style import GREY, SYMBOLS, legend, literal, panels, series, symbol
-from raybrake.results.study.tally import LOG_BINS, MAIN_PARAMETERS, RANK_BINS, CellTally, grouped
+from raybrake.results.study.summary import MAIN_PARAMETERS
+from raybrake.results.study.tally import LOG_BINS, RANK_BINS, CellTally, grouped
 
 CellTallies = Sequence[CellTally]
 

@@ -8,9 +8,8 @@ from raybrake.results.page.prose import label
 from raybrake.results.page.report import Plot, Report, Section, grouped_warnings, provenance
 from raybrake.results.page.tables import ShownTable
 from raybrake.results.study import figures
-from raybrake.results.study.answer import answer
 from raybrake.results.study.realizations import first_realization
-from raybrake.results.study.summary import StudySummary
+from raybrake.results.study.summary import StudySummary, answer
 from raybrake.results.study.tally import CellTally, StudyTally, grouped, has_user_code
 from raybrake.results.tallies import describe
 from raybrake.store.format import open_store

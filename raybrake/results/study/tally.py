@@ -20,7 +20,7 @@ from raybrake.population.trend import NO_TREND
 from raybrake.probability.uniformity import uniformity_p
 from raybrake.results.page.prose import prose
 from raybrake.results.study.preference import model_axis, preferences
-from raybrake.results.study.summary import CellSummary, FailedFit, StudySummary, Verdict
+from raybrake.results.study.summary import MAIN_PARAMETERS, CellSummary, FailedFit, StudySummary, Verdict
 from raybrake.results.tallies import Bins, Chunk, Tally, describe, swept, tally_cells
 from raybrake.store.format import open_store, read_header
 from raybrake.store.layout import FAILED, Cell
@@ -28,7 +28,6 @@ from raybrake.store.storage import locate, patiently
 from raybrake.studies.scoring import PULSAR_COUNTS, count_pulsars, is_covered
 from raybrake.studies.sweep import stored_cells
 
-MAIN_PARAMETERS = ("mu_pl", "sigma_pl", "n_pl", "chi")
 RANK_BINS = Bins(0, 1, 100)
 LOG_BINS = Bins(-8, 8, 1600)  # log₁₀ of errors and widths
 BAYES_BINS = Bins(-50, 150, 2000)

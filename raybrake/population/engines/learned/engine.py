@@ -36,7 +36,7 @@ from raybrake.probability.nodes import Nodes
 from raybrake.probability.proposals import StudentMixture
 
 _SCOUTS, _BANK = 512, 4096  # draws of θ: to place the patches, and for the sampler to choose from
-_EFFECTIVE = 1000  # draws, which put probabilities within about 0.015
+_EFFECTIVE = 1600  # draws, which put probabilities within about 0.012
 _MERGING_ERROR = 2e-3  # in ln Z for each pulsar
 
 

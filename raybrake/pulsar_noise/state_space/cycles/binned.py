@@ -94,7 +94,7 @@ def bin_nudot(
     whitened = inverse[rows] * pulsar.nu / abs(nudot)
     estimator = whitened * weights
 
-    ends = np.array([(own[0], own[-1]) for own in stretches])
+    ends = np.array([(each[0], each[-1]) for each in stretches])
     edges = np.union1d(np.linspace(pulsar.t[0], pulsar.t[-1] + 1, _CELLS + 1), np.append(ends[:, 0], ends[:, 1] + 1))
     return Binned(
         t=np.array(middles)[rows],

@@ -114,8 +114,8 @@ def restart(grid: Floats, glitches: Glitches, priors: Priors) -> Family:
         Component(1.0 * inside),
         Component((grid > starts[:, None]).astype(float)),
         Component(inside * np.exp(-since / _EARLY)),
-        Component(np.vstack([own * _walk(since, 0) for own in inside])),
-        Component(np.vstack([own * _walk(since, 1) for own in inside])),
+        Component(np.vstack([each * _walk(since, 0) for each in inside])),
+        Component(np.vstack([each * _walk(since, 1) for each in inside])),
         Component(np.reshape(small_steps, (-1, grid.size))),
         *(
             Component(np.array([tau, inside[0] * wait / typical * spacing / math.sqrt(12)]))

@@ -29,7 +29,7 @@ from raybrake.pulsar_noise.state_space.system import NUDOT, PHASE, SPIN, Varianc
 # These are the model's first parts, and have two parameters each. For all but the main law, the first is the log of its
 # amplitude over the main law's, at the pivot. The second is a slope, or the log of a memory.
 RED_PARTS = MAIN, SHALLOW, SWITCHING, DAMPED = range(4)
-LN_CHI, SLOPE, SHALLOW_SLOPE = 0, 1, 3
+LN_CHI, SLOPE = 0, 1
 OMEGA_PIVOT = 2 * math.pi * PIVOT
 _QUICKEST_IN_PHASE = 200.0  # over the span. Quicker kicks to the phase are white noise, and cost the filter digits
 _CORNERS = 4  # over which the slowest noise is averaged
