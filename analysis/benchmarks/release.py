@@ -92,8 +92,9 @@ def _laws_after_the_noise(copy: Copy, runs: Iterable[str]) -> float:
     shutil.rmtree(copy.work)
     copy.work.mkdir()
     copy.raybrake((*SIMULATE, "--pulsars", "20"))
-    copy.raybrake((*ANALYSE, "--law", "none", "--population", "torque"))
-    return sum(copy.raybrake((*ANALYSE, "--law", laws)) for laws in runs)
+    torque = (*ANALYSE, "--population", "torque")
+    copy.raybrake(torque)
+    return sum(copy.raybrake((*torque, "--law", laws)) for laws in runs)
 
 
 def everyday(options: argparse.Namespace) -> Iterator[str]:

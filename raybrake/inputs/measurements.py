@@ -95,7 +95,9 @@ class Measurements:
         return np.where(np.isnan(values), default, values)
 
     def has_flag(self, flag: str) -> NDArray[np.bool_]:
-        return np.array([flag in flag_words(text) for text in self.get("flags", "")])
+        texts = self.get("flags", "").tolist()
+        with_it = {text for text in set(texts) if flag in flag_words(text)}
+        return np.array([text in with_it for text in texts])
 
     @property
     def span(self) -> Floats:

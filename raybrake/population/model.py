@@ -5,6 +5,7 @@
 A pulsar's likelihood is a sum of Gaussians too, so n integrates out in closed form, whatever the model.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -75,9 +76,9 @@ class Distribution(PopulationModel):
     def __init__(self, settings: Priors, *, of_the_torque: bool = False) -> None:
         self.settings = settings
         if of_the_torque:
-            centre = stats.norm(settings.torque_mean, settings.torque_sd)
+            centre = _frozen(stats.norm, settings.torque_mean, settings.torque_sd)
         else:
-            centre = stats.uniform(settings.mu_min, settings.mu_max - settings.mu_min)
+            centre = _frozen(stats.uniform, settings.mu_min, settings.mu_max - settings.mu_min)
         self.priors = {"sigma_pl": sigma_prior(settings)} | dict.fromkeys(self.centres, centre)
 
 
@@ -97,4 +98,10 @@ def innermost(model: PopulationModel) -> PopulationModel:
 
 
 def sigma_prior(settings: Priors) -> Any:
-    return stats.lognorm(settings.ln_sigma_sd, scale=math.exp(settings.ln_sigma_mean))
+    return _frozen(stats.lognorm, settings.ln_sigma_sd, scale=math.exp(settings.ln_sigma_mean))
+
+
+@functools.lru_cache(64)
+def _frozen(family: Any, *arguments: float, **named: float) -> Any:
+    """SciPy takes as long to freeze two distributions as a study does for a tenth of a fit."""
+    return family(*arguments, **named)

@@ -90,7 +90,8 @@ def header_score(schema: Sequence[Column]) -> Callable[[Sequence[str]], int]:
     """How many of the known columns a row names. The header is the row that names most."""
 
     def score(cells: Sequence[str]) -> int:
-        return len({meaning.column.name for cell in cells[:200] if cell and (meaning := identify(cell, schema))})
+        words = (cell for cell in cells[:200] if cell and not PLAIN_NUMBER.fullmatch(cell))
+        return len({meaning.column.name for word in words if (meaning := identify(word, schema))})
 
     return score
 

@@ -2,9 +2,11 @@
 
 import base64
 import io
+import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -119,6 +121,14 @@ class Report:
             command = re.sub(rf"(?<=[ =]){re.escape(name)}(?= |$)", free_name(name), command)
         return replace(self, command=command, files={free_name(name): text for name, text in self.files.items()})
 
+    def _write_pulsar_pages(self, folder: Path) -> None:
+        template = _templates().get_template("pulsar.html")
+        with storage_errors(str(folder)):
+            for page in self.pulsar_pages():
+                write_text(folder / "pulsars" / page.file, template.render(page=page))
+                if page.panels:
+                    write_bytes(folder / "pulsars" / page.pdf, as_pdf(each.panel for each in page.panels))
+
     def write(self, folder: Path, free_name: Callable[[str], str] = str) -> Path:
         """Write every file of the report into an empty folder, and return its first page."""
         report, templates = self._with_free_names(free_name), _templates()
@@ -127,18 +137,17 @@ class Report:
                 table.write(folder / "tables")
             for name, text in report.files.items():
                 write_text(folder / name, text)
-            for page in self.pulsar_pages():
-                write_text(folder / "pulsars" / page.file, templates.get_template("pulsar.html").render(page=page))
-                if page.panels:
-                    write_bytes(folder / "pulsars" / page.pdf, as_pdf(each.panel for each in page.panels))
-        plots, images = dict(enumerate(self.plots)), {}
-        for number, drawn in each_forked(_draw, plots, usable_cores(len(plots), _MOST_CORES)):
-            name = plots[number].name
-            if isinstance(drawn, Failure):
-                raise RaybrakeError(f"The figure {name} could not be drawn: {drawn.reason}")
-            write_bytes(folder / "figures" / f"{name}.png", drawn.png)
-            write_bytes(folder / "figures" / f"{name}.pdf", drawn.pdf)
-            images[name] = base64.b64encode(drawn.png).decode(), drawn.width
+            pieces = [partial(self._write_pulsar_pages, folder), *(partial(_draw, plot) for plot in self.plots)]
+            cores = usable_cores(len(pieces), _MOST_CORES)
+            done = dict(each_forked(operator.call, dict(enumerate(pieces)), cores))
+        if failures := [each.reason for each in done.values() if isinstance(each, Failure)]:
+            raise RaybrakeError(f"The report could not be drawn: {failures[0]}")
+        images = {}
+        for number, plot in enumerate(self.plots, 1):
+            drawn = done[number]
+            write_bytes(folder / "figures" / f"{plot.name}.png", drawn.png)
+            write_bytes(folder / "figures" / f"{plot.name}.pdf", drawn.pdf)
+            images[plot.name] = base64.b64encode(drawn.png).decode(), drawn.width
         index = templates.get_template("index.html").render(
             report=report, sections=list(filter(None, self.sections)), images=images, limit=_ROWS_ON_THE_PAGE
         )
