@@ -13,16 +13,15 @@ from typing import Any
 
 from raybrake.cluster.worker import attempt
 
-_FEWEST_FOR_A_CORE = 2
 _pieces: dict[int, Callable[[], Any]] = {}  # in a fork
 
 
-def usable_cores(pieces: int, limit: int | None) -> int:
+def usable_cores(pieces: int, limit: int | None, *, fewest_each: int = 2) -> int:
     """How many processes should share this work. Only Linux forks safely, and not beside a running Ray."""
     has_ray = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     if sys.platform != "linux" or has_ray or multiprocessing.current_process().daemon:
         return 1
-    return max(min(limit or len(os.sched_getaffinity(0)), pieces // _FEWEST_FOR_A_CORE), 1)
+    return max(min(limit or len(os.sched_getaffinity(0)), pieces // fewest_each), 1)
 
 
 def _start_fork(function: Callable[[Any], Any], inputs: Mapping[int, Any]) -> None:

@@ -9,8 +9,11 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from raybrake.cluster.forked import each_forked, usable_cores
 from raybrake.cluster.runner import RayRun
+from raybrake.cluster.worker import Failure
 from raybrake.commands.fit import asked_of
 from raybrake.commands.noise import Noise, fitted_in, write_noise
 from raybrake.errors import InputError, some_names
@@ -136,12 +139,18 @@ class Analysis:
         """Each law's store is left in the draft."""
         plan.fit_noise(run)
         stems = file_stems([law.rpartition(":")[2] for law in self.laws])
-        trees = [result.tree]
-        for law, stem in zip(self.laws, stems, strict=True):
-            under_law, store = plan.under_law(law), Path("laws", f"{stem}.zarr")
+
+        def fit_under(law: str) -> xr.DataTree:
+            under_law, store = plan.under_law(law), Path("laws", f"{stems[self.laws.index(law)]}.zarr")
             fit = finished_fit(str((folder / store).resolve()), under_law.record) or under_law.compute()
             write_fit(str((draft / store).resolve()), fit.tree)
-            trees.append(fit.tree)
+            return fit.tree
+
+        cores = usable_cores(len(self.laws), run.workers, fewest_each=1)
+        found = dict(each_forked(fit_under, dict(enumerate(self.laws)), cores))
+        trees = [result.tree]
+        for number, law in enumerate(self.laws):  # one that failed runs again here, to raise its own error
+            trees.append(fit_under(law) if isinstance(found[number], Failure) else found[number])
         return compare_fits(list(map(StoredFit, trees)), ["no law", *self.laws])
 
     def _write_par_files(

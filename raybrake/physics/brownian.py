@@ -110,11 +110,18 @@ def _walk(phi: Floats, root: Floats, normals: Floats) -> Floats:
     return paths
 
 
+@kernel
+def _are_equal(steps: Floats) -> bool:
+    furthest = 0.0
+    for step in steps:
+        furthest = max(furthest, abs(step - steps[0]))
+    return bool(furthest <= 1e-12 * steps[0])
+
+
 def sample_paths(epochs: Floats, damping: Floats, diffusion: Floats, normals: Floats) -> Floats:
     """Return X, shaped (path, epoch, 4) like the standard normals that drive it. X is zero at first."""
     steps = epochs[1:] - epochs[:-1]
-    even = abs(steps - steps[0]).max() <= 1e-12 * steps[0]
-    phi, root = transitions(steps[:1] if even else steps, damping, diffusion)
+    phi, root = transitions(steps[:1] if _are_equal(steps) else steps, damping, diffusion)
     _factorise(root)
     return _walk(phi, root, normals)
 

@@ -86,6 +86,15 @@ def _at_whole_pulses(epochs: Floats, excess: Floats, white: Floats, nu: float, n
     return t, measured
 
 
+@kernel
+def _are_increasing(epochs: Floats) -> bool:
+    """Some may be equal, as an observation's sub-bands are."""
+    for i in range(1, epochs.size):
+        if epochs[i] < epochs[i - 1]:
+            return False
+    return bool(epochs[-1] > epochs[0])
+
+
 def simulate_toas(pulsar: Pulsar, epochs: Floats, errors: Floats | float, rng: np.random.Generator) -> TOAs:
     """Simulate arrivals near the increasing `epochs` (s), with white `errors` (s): one, or one each."""
     return simulate_disturbed(pulsar, epochs, errors, rng)
@@ -100,7 +109,7 @@ def simulate_disturbed(
 ) -> TOAs:
     """`extra` holds turns to add to the phase, seconds to add to the arrivals, and the true errors over the stated."""
     epochs = np.asarray(epochs, float)
-    if epochs.size < MIN_TOAS or epochs[-1] <= epochs[0] or (epochs[1:] < epochs[:-1]).any():
+    if epochs.size < MIN_TOAS or not _are_increasing(epochs):
         raise InputError(f"epochs must be in increasing order, and there must be at least {MIN_TOAS}.")
     epochs = epochs - (epochs[0] + epochs[-1]) / 2
     errors = np.full(epochs.size, errors, float)

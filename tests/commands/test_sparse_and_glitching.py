@@ -113,3 +113,12 @@ def test_rows_from_one_fit_do_not_shrink_their_errors():
     assert holds(row, 12) and holds(row, 2.5, "n_long_term")
     assert row["n_q95"] - row["n_q05"] > 1
     assert row["efac"] > 0.8
+
+
+def test_the_terminal_shows_a_blank_long_term_index(run):
+    settings = {"glitch_rate": 0.5, "glitches_listed": 1, "log10_glitch_min": -8, "log10_glitch_max": -7}
+    table = raybrake.simulate(pulsars=1, nudot_min=1e-12, toas=12, span_years=10, **settings)
+    table.write("t.csv")
+    status, out, error = run("noise t.csv --out n.csv --quiet")
+    assert pd.read_csv("n.csv")["n_long_term_median"].isna().all()
+    assert (status, table["name"][0] in out) == (0, True), error
