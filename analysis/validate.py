@@ -35,8 +35,8 @@ def _start(cell):
     return {"Case": _case(cell), "Fits": f"{cell.tally['done']}{failed}"}
 
 
-def single_pulsars(summary):
-    for cell in summary.cells:
+def single_pulsars(study):
+    for cell in study.cells:
         index, *others = (name for name in ("n_between", "n_long_term", "m_between") if name in cell.parameters)
         ranks = cell.ranks(index)
         central = ranks[len(ranks) // 4 : -len(ranks) // 4].sum() / ranks.sum()
@@ -45,28 +45,28 @@ def single_pulsars(summary):
         yield row | ({"90% covers m": _share(cell, "m_between")} if others else {})
 
 
-def populations(summary):
-    for cell in summary.cells:
+def populations(study):
+    for cell in study.cells:
         row = _start(cell) | {"μ covered": _share(cell, "mu_pl"), "σ covered": _share(cell, "sigma_pl")}
         row["Median width of μ"] = f"{cell.width('mu_pl'):.2g}"
         yield row | ({"Fails the check of fit": f"{cell.mean('misfit'):.0%}"} if "misfit" in cell.tally else {})
 
 
-def ranks(summary):
-    for cell in summary.cells:
+def ranks(study):
+    for cell in study.cells:
         p_values = {name: uniformity_p(cell.ranks(name)) for name in cell.parameters}
         least = min(p_values, key=p_values.get)
-        row = _start(cell) | {"Case": summary.url.rpartition("/")[2].removesuffix(".zarr")}
+        row = _start(cell) | {"Case": study.url.rpartition("/")[2].removesuffix(".zarr")}
         row["Case"] += f": {_case(cell)}" if cell.swept else ""
         row |= {name: _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi", "m_between")}
         yield row | {"Least p": f"{p_values[least]:.2g} ({least}), of {len(p_values)}"}
 
 
-def preferences(summary):
-    for case in summary.preferred:
-        row = {"Injected": case["settings"]["injected_law"], "Samples": case["samples"]}
-        row |= {f"{law} preferred": f"{share:.0%}" for law, share in case["shares"].items()}
-        yield row | {"A wrong law, by ln B over 3": f"{case['strongly_wrong']:.0%}"}
+def preferences(study):
+    for case in study.summary("threads").preferred:
+        row = {"Injected": case.settings["injected_law"], "Samples": case.samples}
+        row |= {f"{law} preferred": f"{share:.0%}" for law, share in case.shares.items()}
+        yield row | {"A wrong law, by ln B over 3": f"{case.strongly_wrong:.0%}"}
 
 
 class Validation(NamedTuple):
