@@ -35,7 +35,7 @@ def test_json_has_the_promised_keys_and_text_has_the_same_numbers(ray, run):
         (6, 2, 2, 0),
     ]
     assert cells[0]["coverage90"].keys() == {"mu_pl", "sigma_pl", "n_pl", "chi"}
-    assert "2/2" in run("status s.zarr")[1]
+    assert "Over 4 fits" in run("status s.zarr")[1]
 
 
 def test_measure_exits_1_if_a_pulsar_fails(ray, run, tmp_path):

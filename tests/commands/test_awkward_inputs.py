@@ -99,6 +99,7 @@ def test_a_nudot_that_contradicts_nu_is_refused():
         (["close-glitches/pair.csv", "close-glitches/pair-list.csv"], ["", "close-glitches/once.csv"]),
     ],
 )
+@pytest.mark.slow
 def test_glitches_in_one_gap_are_one_step(given, control):
     found, wanted = noise(given[0], glitches=given[1]), noise(control[0] or given[0], glitches=control[1])
     assert found.glitches["dnu_over_nu"] == pytest.approx(wanted.glitches["dnu_over_nu"], rel=0.01)  # NaN would fail

@@ -59,6 +59,7 @@ def test_a_failure_stays_in_its_own_realization(ray, tmp_path, monkeypatch, writ
     assert_same_numbers(tmp_path / "s", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_keeping_only_the_population_gives_the_same_summary(ray, tmp_path):
     whole, lean = (
         raybrake.study(out=tmp_path / keep, keep=keep, **SMALL)["cells"][0] for keep in ("pulsars", "population")

@@ -70,7 +70,8 @@ def test_loo_agrees_with_leaving_each_pulsar_out(young, noise_prior):
     """p(one pulsar | the others) is the ratio of the evidences with it and without it."""
     from arviz_stats import loo
 
-    table, options = young.take(np.arange(12)), {"engine": "quadrature", "noise_prior": noise_prior}
+    table = young.take(np.arange(12))
+    options = {"likelihood": "calibrated", "population": "gaussian", "engine": "quadrature", "noise_prior": noise_prior}
     whole = raybrake.fit(table, **options)
     found = loo(whole.tree, pointwise=True, reff=1.0)
     for m in np.argsort(-whole.tree["pulsars"]["information"].values)[[0, 2, 11]]:

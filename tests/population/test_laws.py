@@ -97,6 +97,7 @@ def test_the_law_that_made_a_sample_is_preferred(name):
     assert max(ranked.values()) < -3
 
 
+@pytest.mark.slow
 def test_a_law_from_the_command_line_to_its_report(run):
     pd.DataFrame(sample("field")).to_csv("t.csv", index=False)
     status, out, _ = run("analyse t.csv --population torque --law field --out r --json --quiet")
@@ -127,6 +128,7 @@ def test_a_users_law_tells_the_two_indices_apart():
     assert centre("between") < 0.5 < 5 < centre("long_term")
 
 
+@pytest.mark.slow
 def test_a_trend_is_a_law(tmp_path):
     ages = np.geomspace(1e3, 1e5, 12)
     table = quoted(3 - (ages / 1e4) ** 0.5, ages, n_kind=["long_term"] * 12)

@@ -126,6 +126,7 @@ def test_small_glitches_do_not_make_a_recovery_the_torque():
     assert low < 2.5 < high < 8
 
 
+@pytest.mark.slow
 def test_without_glitches_it_says_that_it_cannot_tell():
     table = raybrake.simulate(pulsars=15, nudot_min=1e-12, log10_sigma2_max=-53, mu_pl=2.5, recovering_share=1)
     summary = raybrake.fit(table, population="torque", priors="real", draws=200).summary
@@ -144,6 +145,7 @@ def test_leaving_out_one_pulsar_changes_no_others_gaussians():
     np.testing.assert_allclose(some, whole[[3, 1]])
 
 
+@pytest.mark.slow
 def test_simulated_cycles_have_the_torque_as_their_long_term_index():
     cycles = {"recovering_share": 1, "cycle_years": 3, "glitches_listed": 1, "secular_scale": 0, "cycle_scatter": 0}
     table = raybrake.simulate(pulsars=3, nudot_min=3e-12, log10_sigma2_max=-54, span_years=25, toas=150, **cycles)

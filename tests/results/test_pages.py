@@ -74,6 +74,7 @@ def test_page_stands_alone_sorts_and_filters_in_a_browser(report, tmp_path):
     assert f"μpl = {as_text(raybrake.status(report / 'fit.zarr')['mu_pl']['median'])} (" in answer
 
 
+@pytest.mark.slow
 def test_a_pulsars_page_marks_its_outliers_and_glitches(tmp_path):
     rng = np.random.default_rng(1)
     plain, other = (independent.pulsar(rng, 4, toas=60, loudness=2) for _ in range(2))

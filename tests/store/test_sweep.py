@@ -28,6 +28,7 @@ def fill(url, realizations):
             writer.record(cell, rows, {"a": np.array(rows) + cell[0] / 2, "b": np.array(rows), "status": DONE})
 
 
+@pytest.mark.slow
 def test_disk_that_fills_at_any_write_leaves_a_store_that_resumes(tmp_path, monkeypatch):
     fill(tmp_path / "whole", 7)
     writers = {(zarr.storage._local, "_put"): zarr.storage._local._put, (shards, "put"): shards.put}

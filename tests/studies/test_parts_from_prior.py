@@ -29,6 +29,7 @@ def test_the_red_noise_is_as_loud_as_the_recipes_own():
     assert np.mean(np.log(drawn["s_meas_s"] / loud["s_meas_s"])) == pytest.approx(0, abs=0.25)  # each scatters by 0.6
 
 
+@pytest.mark.slow
 def test_parts_that_bend_the_spin_down_leave_the_true_index():
     large = {"log10_glitch_min": -7, "log10_glitch_max": -6}
     table = raybrake.simulate(pulsars=8, glitch_rate=0.2, glitches_listed=1, **large, **QUIET)

@@ -72,6 +72,7 @@ def test_the_width_is_near_that_of_a_fit_that_is_told_the_noise(kind):
         ({"shallow_ratio": 1, "log10_sigma2_min": -49, "log10_sigma2_max": -49}, "log_bayes_shallow", 3),
     ],
 )
+@pytest.mark.slow
 def test_what_the_simulator_injects_is_found(settings, column, least):
     quiet = {"pulsars": 1, "nudot_min": 1e-12, "toas": 120, "epochs": "random", "log10_sigma2_max": -53}
     quiet |= {"log10_gamma_min": -6.5, "log10_gamma_max": -6.5}
@@ -80,6 +81,7 @@ def test_what_the_simulator_injects_is_found(settings, column, least):
     assert without < least < with_it
 
 
+@pytest.mark.slow
 def test_a_slow_line_is_not_taken_for_its_harmonic():
     made, periods = [], []
     for seed in range(4):
