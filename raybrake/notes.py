@@ -32,3 +32,15 @@ def taking_notes(*, has_report: bool) -> Iterator[list[str]]:
         elif not has_report:
             for text in taken:
                 log.warning("%s", text)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a study, in which a warning about a table would come once for each realization."""
+    logger = logging.getLogger("raybrake")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

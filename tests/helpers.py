@@ -35,7 +35,8 @@ def posterior(table, priors="standard", keep_draws=False, **method):
 
 
 def assert_same_numbers(first, second):
-    xr.testing.assert_equal(xr.open_zarr(first, chunks=None), xr.open_zarr(second, chunks=None))
+    stores = (xr.open_zarr(each, chunks=None).drop_vars("cpu_seconds", errors="ignore") for each in (first, second))
+    xr.testing.assert_equal(*stores)
 
 
 def free_port():

@@ -20,7 +20,7 @@ from measuring import duration, megabytes, once, row
 import raybrake
 from raybrake.pipeline import sweeps
 from raybrake.pipeline.batches import Batch, FitBatch, Task
-from raybrake.store.layout import Rows
+from raybrake.store.layout import Cell, Rows
 
 
 def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -83,11 +83,13 @@ class _Replayed(FitBatch):
 
     cost: float = 0.0
 
-    def _rows(self, realizations: range) -> Rows:
-        return {name: values.repeat(len(realizations), axis=0) for name, values in super()._rows(range(1)).items()}
+    def _rows(self, task: Task) -> dict[Cell, Rows]:
+        one, count = super()._rows(task._replace(realizations=range(1))), len(task.realizations)
+        return {cell: {name: each.repeat(count, axis=0) for name, each in rows.items()} for cell, rows in one.items()}
 
-    def __call__(self, task: Task) -> Batch:
-        return super().__call__(task)._replace(seconds=self.cost * len(task.realizations))
+    def __call__(self, task: Task) -> dict[Cell, Batch]:
+        seconds = self.cost * len(task.realizations)
+        return {cell: batch._replace(seconds=seconds) for cell, batch in super().__call__(task).items()}
 
 
 def _for_each_added_fit(study: Callable[..., Any], few: int, many: int) -> np.ndarray:

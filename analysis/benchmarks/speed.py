@@ -96,7 +96,7 @@ def _fits(catalogue: str, **settings: Any) -> tuple[float, float, int]:
     own.fit(0, own.simulate(0)[1])
     for index in range(DATA_SETS):
         table, start = own.simulate(index)[1], time.process_time()
-        diagnostics = own.fit(index, table).diagnostics
+        diagnostics = own.fit(index, table).posterior.diagnostics
         costs.append(time.process_time() - start)
         rates.append(diagnostics.get("ess_min", 0) / costs[-1])
         clean += not diagnostics.get("divergences")

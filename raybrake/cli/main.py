@@ -201,11 +201,15 @@ def calibrate(**given: Any) -> Outcome:
 @click.option("--check-fit", is_flag=True, default=None, help="Also count the fits that fail the check of fit.")
 @click.option("--keep", type=options.Words("pulsars", "population"), help="What the store holds [pulsars].")
 @click.option("--writers", type=click.Choice(["auto", "driver", "workers"]), help="Who writes the store [auto].")
+@click.option("--metrics", metavar="FILE.py:NAME", help="Your own numbers for each fit, which the store keeps.")
+@click.option("--until-error", type=float, metavar="E", help="Stop each cell once its coverages have this error.")
+@click.option("--cpu-hours", type=float, metavar="H", help="Stop once the store's fits have had this much CPU time.")
+@click.option("--require-pass", is_flag=True, help="Exit with 1 unless every cell passes.")
 @options.sweep
 def study(**given: Any) -> Outcome:
     """Run a PP study. SPEC is a TOML file or a preset."""
     summary = raybrake.study(**options.given(given, several=True))
-    return Outcome(summary, int(bool(summary.get("failures"))))
+    return Outcome(summary, int(bool(summary.get("failures")) or not summary.get("passed", True)))
 
 
 @commands.command()
@@ -258,14 +262,16 @@ def submit(**given: Any) -> Outcome:
 
 
 @commands.command()
-@click.argument("job_id")
+@click.argument("job_id", required=False)
 @click.option("--follow", is_flag=True, help="Show its log until it ends, and exit with its status.")
 @click.option("--stop", is_flag=True, help="Stop it. Its store can be resumed.")
 @click.option("--fetch", metavar="DIR", help="Copy its results into this local folder.")
 @options.together(options.jobs_api, options.as_json)
 def job(**given: Any) -> Outcome:
-    """Show or stop a submitted job, or fetch its results."""
+    """Show or stop a submitted job, or fetch its results. With no JOB_ID, list the jobs."""
     found = raybrake.job(**given)
+    if given["job_id"] is None:
+        return Outcome({"kind": "jobs"} | found)
     return Outcome({"kind": "job"} | found, found["exit_status"] if given["follow"] else 0)
 
 

@@ -84,7 +84,7 @@ def campaign(*, several: bool) -> Decorator:
     kind, beside = Words(several=several), ", with --like" if several else ""
     return together(
         click.option("--years", type=kind, required=not several, metavar="Y", help=f"More years of timing{beside}."),
-        click.option("--cadence-days", type=kind, metavar="D", help="Between their visits [each pulsar's own]."),
+        click.option("--cadence-days", type=kind, metavar="D", help="Days between visits [each pulsar's own]."),
     )
 
 

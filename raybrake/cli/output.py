@@ -20,6 +20,15 @@ def _answer(summary: Summary) -> str:
     return f"{text}\n\n" + "\n".join(module.trust(typed)) if kind == "fit" else str(text)
 
 
+def _job(job: Summary) -> str:
+    state = f"is {job['state']}" if job["exit_status"] is None else f"has {job['state']}"
+    lines = [f"Job {job['job']} {state}" + (f", at {job['progress']}." if job["progress"] else ".")]
+    lines += [f"  On the head node: {output}" for output in job["outputs"]] or [
+        f"  Its results go to {job['results']}."
+    ]
+    return "\n".join(lines + [f"  Fetched: {path}" for path in job.get("fetched", ())])
+
+
 def _text(summary: Summary) -> str:
     kind, parts = summary["kind"], []
     if kind in _WITH_A_PAGE:
@@ -29,7 +38,9 @@ def _text(summary: Summary) -> str:
 
         parts.append(draws_table(summary).text())
     elif kind == "job":
-        parts.append("Job {job} is {state}. Its results go to {results}.".format_map(summary))
+        parts.append(_job(summary))
+    elif kind == "jobs":
+        parts += [f"{_job(each)}\n  {each['command']}" for each in summary["jobs"]] or ["This cluster has no jobs."]
     elif kind == "estimate":
         unit = "fits" if "fits" in summary else "realizations"
         parts.append(

@@ -21,7 +21,7 @@ _PINNED = ("raybrake", "code", "numpy", "scipy", "numba", "stanli")  # these dec
 
 
 class Work(NamedTuple):
-    """`setup(argument)` runs on a worker. Consecutive pieces with the same setup share one copy of it."""
+    """`setup(argument)` runs on a worker. Pieces with the same setup share one copy of it."""
 
     key: Any
     setup: Callable[[Any], Any]
@@ -179,11 +179,13 @@ class _Attempt(NamedTuple):
 def _first_attempts(work: Iterable[Work]) -> Iterator[_Attempt]:
     import ray
 
-    setup, shared = None, None
+    recent: dict[int, tuple[Any, Any]] = {}  # each holds its setup, so that no other object gets that id
     for piece in work:
-        if piece.setup is not setup:
-            setup, shared = piece.setup, ray.put(piece.setup)
-        yield _Attempt(piece, shared)
+        key = id(piece.setup)
+        recent[key] = recent.pop(key) if key in recent else (piece.setup, ray.put(piece.setup))
+        if len(recent) > worker.SETUPS_KEPT:
+            del recent[next(iter(recent))]
+        yield _Attempt(piece, recent[key][1])
 
 
 def _finished(flying: list[Any]) -> list[Any]:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import logging
+import re
 import shlex
 import time
 import uuid
@@ -21,6 +22,7 @@ OUTAGE_SECONDS = 600.0  # how long a cluster that has answered before may be out
 _TIMEOUTS = (10.0, 40.0)  # seconds to connect, and of silence. Ray's client would wait for ever
 _PAUSE_SECONDS = 1.0
 _GATEWAY_ERRORS = (502, 503, 504)  # from a proxy that has lost the cluster
+_LOG_TAIL = 100_000  # characters
 _LONGEST_COMMAND = 100_000  # Linux allows a shell one argument of 128 KiB
 # Ray prefers these to the address that it is given.
 _NO_OVERRIDES = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"), "")
@@ -85,9 +87,16 @@ def _describe(info: Any) -> dict[str, Any]:
         "job": info.submission_id,
         "state": state,
         "exit_status": 128 - code if code and code < 0 else code,
+        "command": info.entrypoint.removeprefix("python -m "),
         "results": (info.metadata or {}).get("results", ""),
         "outputs": json.loads((info.metadata or {}).get("outputs", "[]")),
     }
+
+
+def _progress(log: str) -> str:
+    """From the last progress bar in a job's log, as in "study: 40/200"."""
+    bars = re.findall(r"(\w+): +\d+%\|[^|\n]*\| (\d+/\d+)", log[-_LOG_TAIL:])
+    return ": ".join(bars[-1]) if bars else ""
 
 
 def new_job_id() -> str:
@@ -135,8 +144,13 @@ class Jobs:
                 show(unseen)
                 shown += len(unseen)
             if status["exit_status"] is not None or not (stop or show):
-                return status
+                return status | {"progress": _progress(self.client.get_job_logs(job))}
             time.sleep(_PAUSE_SECONDS / 4 if stop else _PAUSE_SECONDS)
+
+    def listed(self) -> list[dict[str, Any]]:
+        """Without those that only fetch, and other programs'."""
+        ours = [each for each in self.client.list_jobs() if {"results", "outputs"} <= set(each.metadata or ())]
+        return [self.status(each.submission_id) for each in sorted(ours, key=lambda each: each.start_time or 0)]
 
     def fetch(self, output: str, folder: Path) -> None:
         """Copy a file or a folder from the head node into the local `folder`."""

@@ -16,7 +16,7 @@ from raybrake.cluster.session import REAL_HOME
 from raybrake.errors import RaybrakeError
 from raybrake.store.record import versions
 
-_SETUPS_KEPT = 8
+SETUPS_KEPT = 32  # a sweep's cells take turns
 _FIRST_FETCH_SECONDS = 2
 _setups: dict[str, Any] = {}
 _hung, _advanced = threading.Event(), threading.Event()
@@ -62,7 +62,7 @@ def _setup(reference: Any) -> Any:
     """Fetch a shared object once, so that whatever it precomputes lasts between calls."""
     key = reference.hex()
     _setups[key] = _setups.pop(key) if key in _setups else _fetch(reference)
-    if len(_setups) > _SETUPS_KEPT:
+    if len(_setups) > SETUPS_KEPT:
         del _setups[next(iter(_setups))]
     return _setups[key]
 

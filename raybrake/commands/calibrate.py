@@ -6,8 +6,9 @@ from raybrake.cluster.runner import RayRun
 from raybrake.commands.status import status
 from raybrake.files.text import PathLike
 from raybrake.inputs.objects import takes_objects
+from raybrake.pipeline.estimates import estimate
 from raybrake.pipeline.outputs import output_store
-from raybrake.pipeline.sweeps import estimate, run_calibration, sweep_header
+from raybrake.pipeline.sweeps import run_calibration, sweep_header
 from raybrake.store.widening import write_sweep
 from raybrake.studies import presets
 from raybrake.studies.calibration import CalibrationPlan
@@ -31,7 +32,7 @@ def calibrate(
     """
     plan = CalibrationPlan(*gather_settings(spec, presets.CALIBRATIONS, settings))
     if dry_run:
-        return estimate(plan)
+        return estimate(plan, plan.sweep.realizations)
     with write_sweep(output_store(out), plan.layout(), sweep_header(plan), plan.defaults) as writer:
         run_calibration(plan, writer, RayRun(workers, address, progress))
     return status(out)

@@ -9,19 +9,23 @@ import xarray as xr
 
 from raybrake.errors import InputError
 from raybrake.files.text import PathLike
-from raybrake.pipeline.fit_plan import IN_THIS_PROCESS, Fit, fit_sample, stored_fit
+from raybrake.inputs.measurements import Measurements
+from raybrake.pipeline.fit_plan import IN_THIS_PROCESS, Fit, as_analysed, fit_sample, stored_fit
 from raybrake.pipeline.noise_fits import fit_each
-from raybrake.pipeline.sample import tabulated
+from raybrake.pipeline.sample import Sample, tabulated, without_doubtful_indices
 from raybrake.population.checks.warnings import convergence_warnings
 from raybrake.population.engines.stan.engine import diagnose
 from raybrake.population.engines.stan.runners import STATISTICS
+from raybrake.population.fit_model import Model
 from raybrake.probability.densities import QUANTILES
+from raybrake.pulsar_noise.state_space.fit import sharing_fits
 from raybrake.results.calibration.tally import read_constants
 from raybrake.results.values import Interval, plain
 from raybrake.store.format import header, read_header
 from raybrake.store.migrations import refuse_old_noise_model
 from raybrake.store.record import Record
 from raybrake.store.storage import locate
+from raybrake.studies.metrics import WithMetrics
 from raybrake.studies.study import StudyPlan
 from raybrake.studies.sweep import plain_setting
 from raybrake.studies.user_realization import UserRealizer, truths_of
@@ -51,6 +55,12 @@ def _of_a_program(own: UserRealizer, realization: int, attributes: dict[str, Any
     return Fit(shown, xr.DataTree.from_dict(groups))
 
 
+def _tabulated(table: Measurements, model: Model) -> Sample:
+    is_spectral = model.method.likelihood == "spectral"
+    noise = fit_each(table, model.priors, IN_THIS_PROCESS, model.code.get("part")) if is_spectral else None
+    return tabulated(table, model, noise)
+
+
 @one_command()
 def replay(
     store: PathLike,
@@ -67,6 +77,7 @@ def replay(
     law: Any = None,
     injected_law: Any = None,
     selection: Any = None,
+    metrics: Any = None,
 ) -> Fit:
     """Repeat one realization of a study in this process, and keep its draws. Cells count as `status` lists them.
 
@@ -74,10 +85,10 @@ def replay(
     """
     code = {"simulator": simulator, "stan_program": stan_program, "population": population}
     code |= {"injection": injection, "likelihood": likelihood, "part": part}
-    code |= {"law": law, "injected_law": injected_law, "selection": selection}
+    code |= {"law": law, "injected_law": injected_law, "selection": selection, "metrics": metrics}
     stored = read_header(store, "study")
     given = {name: plain_setting(value) for name, value in code.items()}
-    plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored["inputs"])
+    plan = StudyPlan(named_again(stored["spec"], store, **given), str(store), read_constants, stored, as_analysed)
     if plan.uses_noise_model:
         refuse_old_noise_model(store, stored)
     Record.of("study", plan.sweep.spec, plan.inputs).refuse_differences(
@@ -88,20 +99,24 @@ def replay(
             f"{store}: has cells 0 to {len(plan.setups) - 1} and realizations 0 to {plan.sweep.realizations - 1}."
         )
     setup, realizer = list(plan.setups.values())[cell], list(plan.realizers.values())[cell]
+    setup = setup.realize if isinstance(setup, WithMetrics) else setup
     spec = {"study": str(store), "cell": cell, "realization": realization, "seed": stored["seed"]}
-    inputs = {"study": plan.inputs} | realizer.model.inputs()
-    record = Record.of("fit", spec | realizer.model.method.model_dump(), inputs)
+
+    def record_of(model: Model) -> Record:
+        return Record.of("fit", spec | model.method.model_dump(), {"study": plan.inputs} | model.inputs())
 
     def compute() -> Fit:
-        with threadpoolctl.threadpool_limits(1):  # as on a worker, so that long sums round alike
-            if isinstance(setup, UserRealizer) and setup.program is not None:
-                return _of_a_program(setup, realization, header(record, plan.stan))
-            truths, measurements, _ = realizer.simulate(realization)
-            truth = {name: float(value) for name, value in truths.items() if not np.ndim(value)}
-            model, noise = realizer.model, None
-            if model.method.likelihood == "spectral":
-                noise = fit_each(measurements, model.priors, IN_THIS_PROCESS, model.code.get("part"))
-            sample, rng = tabulated(measurements, model, noise), realizer.fit_stream(realization)
-            return fit_sample(sample, model, rng, header(record, plan.stan), truth=truth)
+        attributes = header(record_of(model), plan.stan)
+        if isinstance(setup, UserRealizer) and setup.program is not None:
+            return _of_a_program(setup, realization, attributes)
+        sample = _tabulated(table, model)
+        sample = sample if realizer.as_analysed is None else without_doubtful_indices(sample)
+        truth = {name: float(value) for name, value in simulated.hyper.items() if not np.ndim(value)}
+        return fit_sample(sample, model, realizer.fit_stream(realization), attributes, truth=truth)
 
-    return stored_fit(out, record, compute)
+    with threadpoolctl.threadpool_limits(1), sharing_fits():  # as on a worker, so that long sums round alike
+        model, simulated = realizer.model, realizer.simulate(realization)
+        table = simulated.measurements
+        if realizer.as_analysed is not None:
+            table, _, model = realizer.as_analysed(table)
+        return stored_fit(out, record_of(model), compute)

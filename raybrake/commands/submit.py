@@ -57,12 +57,18 @@ def _bring_home(jobs: Jobs, status: dict[str, Any], folders: dict[str, Path]) ->
 
 
 def job(
-    address: str, job_id: str, *, follow: bool = False, stop: bool = False, fetch: PathLike | None = None
+    address: str, job_id: str | None = None, *, follow: bool = False, stop: bool = False, fetch: PathLike | None = None
 ) -> dict[str, Any]:
     """A submitted job's state, exit status and results. `follow` copies its log to stderr until it ends.
 
-    `fetch` names a local folder, into which the job's outputs are copied once it has ended.
+    `fetch` names a local folder, into which the job's outputs are copied once it has ended. With no `job_id`, it
+    returns all of raybrake's `jobs`, the oldest first.
     """
+    if job_id is None:
+        if follow or stop or fetch:
+            raise InputError("Give the ID of the job. To list the jobs, give only --address.")
+        with jobs_at(address) as jobs:
+            return {"jobs": jobs.listed()}
     with jobs_at(address) as jobs, _saying_how_to_go_on(address, job_id, fetch):
         status = jobs.status(job_id, stop=stop, show=sys.stderr.write if follow else None)
         if fetch is None:

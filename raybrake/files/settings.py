@@ -13,6 +13,7 @@ from raybrake.files.numbers import parse_number
 from raybrake.files.text import PathLike, read_text
 
 MAX_SPEC_BYTES = 2**20
+_TABLES = ("ranges", "log_ranges")  # of a study's design: the only headings that do more than group keys
 
 
 class Settings(BaseModel):
@@ -86,7 +87,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     sections = [document]
     while sections:
         for key, value in sections.pop(0).items():
-            if isinstance(value, dict):
+            if isinstance(value, dict) and plain_key(key) not in _TABLES:
                 sections.append(value)
             elif plain_key(key) in flat:
                 raise InputError(f"{path}: '{key}' is given twice. Keep one.")
@@ -101,8 +102,11 @@ def toml_text(values: Mapping[str, Any]) -> str:
     """Flat settings as TOML, whose values here are spelt as in JSON. A None is left to its default."""
 
     def spell(value: Any) -> str:
-        listed = ["none" if item is None else item for item in value] if isinstance(value, list) else value
-        return json.dumps(listed, ensure_ascii=False, default=str)
+        if isinstance(value, list):
+            return f"[{', '.join(map(spell, value))}]"
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{json.dumps(key)} = {spell(item)}" for key, item in value.items()) + "}"
+        return json.dumps("none" if value is None else value, ensure_ascii=False, default=str)
 
     keys = {key: key if key.isascii() and key.isidentifier() else json.dumps(key) for key in values}
     return "".join(f"{keys[key]} = {spell(value)}\n" for key, value in values.items() if value is not None)

@@ -16,6 +16,7 @@ from raybrake.errors import InputError, some_names
 from raybrake.files.text import PathLike
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.overrides import applied_overrides
+from raybrake.notes import quietly
 from raybrake.pipeline.defaults import Asked, FitSettings, priors_for, settings_for
 from raybrake.pipeline.noise_fits import Fitted, fit_each
 from raybrake.pipeline.outputs import output_store
@@ -35,6 +36,7 @@ from raybrake.store.fit import draws_group, fit_tree, write_fit
 from raybrake.store.folder import set_aside
 from raybrake.store.format import existing_header, header, open_store
 from raybrake.store.record import Record, digest, holds_the_same
+from raybrake.studies.realization import Prepared
 from raybrake.studies.sweep import random_stream
 
 MAX_STORED_DRAWS = 2 * 10**8  # pulsars × chains × draws
@@ -129,7 +131,10 @@ def _under_that_noise(model: Model, earlier: Fitted) -> Model:
 
 
 class FitPlan:
-    """A table and its settings, read and checked. `name` is what the store calls the table, if not its own path."""
+    """A table and its settings, read and checked. `name` is what the store calls the table, if not its own path.
+
+    A study gives a `loaded` model, which has the user's code and constants, as its workers have none of those files.
+    """
 
     def __init__(
         self,
@@ -137,7 +142,9 @@ class FitPlan:
         asked: Asked,
         name: str | None = None,
         failures: Iterable[str] = (),
+        loaded: Model | None = None,
     ) -> None:
+        self.loaded = loaded
         self.noise = table if isinstance(table, Fitted) else None
         if isinstance(table, Fitted):
             table = table.measurements
@@ -158,7 +165,11 @@ class FitPlan:
             log.warning("Left out %d of %d pulsars: %s.", len(self.left_out), total, named)
 
     def _take(self, settings: FitSettings, priors: Priors) -> None:
-        self.settings, (self.model, self.stan) = settings, model_of(settings, priors)
+        self.settings = settings
+        if self.loaded is None:
+            self.model, self.stan = model_of(settings, priors)
+        else:
+            self.model, self.stan = replace(self.loaded, method=settings, priors=priors), "none"
         if self.noise:
             self.model = _under_that_noise(self.model, self.noise)
         _, self.kept, self.left_out, _ = suited_to(self.model, self.selected)
@@ -185,10 +196,21 @@ class FitPlan:
         self.noise = self.noise or fit_each(self.kept, self.model.priors, run, self.model.code.get("part"))
         return self.noise
 
+    def sample(self, run: RayRun = IN_THIS_PROCESS) -> Sample:
+        return without_doubtful_indices(tabulated(self.kept, self.model, self.fit_noise(run)))
+
     def compute(self, run: RayRun = IN_THIS_PROCESS, **attributes: str) -> Fit:
         """The fit, which is not yet stored. `attributes` are more for its header."""
-        sample = without_doubtful_indices(tabulated(self.kept, self.model, self.fit_noise(run)))
+        sample = self.sample(run)
         applied = zip(self.kept["name"], applied_overrides(self.kept), strict=True)  # with those of a finished Noise
         overrides = {name: each.given for name, each in applied if each.given} | self.overrides
         rng, attributes = random_stream(self.settings.seed), header(self.record, self.stan) | attributes
         return fit_sample(sample, self.model, rng, attributes, left_out=self.left_out, overrides=overrides)
+
+
+def as_analysed(table: Measurements, named: dict[str, Any], priors: Priors, loaded: Model) -> Prepared:
+    """For a study: a simulated table as `analyse` prepares a real one, with the settings that are `named`."""
+    with quietly():
+        plan = FitPlan(table, Asked(named, priors), loaded=loaded)
+        sample = plan.sample()
+    return Prepared(sample.measurements, sample.nodes, plan.model)

@@ -42,6 +42,7 @@ _SWITCHES = (
     "--download",
     "--keep-secular",
     "--check-fit",
+    "--require-pass",
     "--allow-clock-gaps",
     "--help",
 )

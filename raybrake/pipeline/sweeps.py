@@ -2,30 +2,32 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
+from pydantic import Field
 
 from raybrake.cluster.fanout import Work
 from raybrake.cluster.runner import Bar, RayRun
+from raybrake.cluster.session import running_ray
 from raybrake.cluster.worker import Failure
 from raybrake.errors import RaybrakeError
-from raybrake.pipeline.batches import Batcher, FitBatch, Writers, failed_rows, split
-from raybrake.results.study.tally import StudyTally, empty_study, tally_study
+from raybrake.files.settings import Settings
+from raybrake.pipeline.batches import Batch, Batcher, FitBatch, Task, Writers, failed_rows, split
+from raybrake.results.study.tally import CellTally, StudyTally, empty_study, fits_wanted, tally_study
 from raybrake.results.tallies import add
 from raybrake.store.format import header
-from raybrake.store.layout import DONE
+from raybrake.store.layout import DONE, Cell, Layout
 from raybrake.store.record import Record
 from raybrake.store.sweep import SweepWriter
 from raybrake.studies.calibration import BATCH, CalibrationPlan
 from raybrake.studies.study import StudyPlan
+from raybrake.studies.sweep import stored_cells
 
 Plan = CalibrationPlan | StudyPlan
-_PROBED_CELLS, _PROBED_REALIZATIONS = 8, 2000
 log = logging.getLogger(__name__)
 
 
@@ -35,16 +37,24 @@ def sweep_header(plan: Plan) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _filling(
-    plan: Plan, writer: SweepWriter, left: int, run: RayRun, work: Iterator[Work], **options: Any
+    plan: Plan, writer: SweepWriter, progress: tuple[int, int], run: RayRun, work: Iterator[Work], **options: Any
 ) -> Iterator[tuple[Iterator[tuple[Any, Any]], Any]]:
-    """The results as they come, and a progress bar."""
-    total = len(plan.setups) * writer.realizations
+    """The results as they come, and a progress bar. `progress` is the work that is wanted, and how much is left."""
+    total, left = progress
     advice = f"Finished work is in {writer.url}; run the same command to resume."
     with (
         run.showing(Bar(plan.kind, plan.unit, total, total - left), advice) as bar,
         run.results(work, between=functools.partial(writer.flush, only_if_due=True), **options) as results,
     ):
-        yield results, bar
+        yield _saying_why_it_waits(results, bar, plan), bar
+
+
+def _saying_why_it_waits(results: Iterator[Any], bar: Any, plan: Plan) -> Iterator[Any]:
+    waits_for = "CmdStan is compiling, which takes minutes" if "CmdStan" in plan.stan else "the workers are compiling"
+    bar.set_postfix_str(f"until the first result, {waits_for}")
+    for result in results:
+        bar.set_postfix_str("", refresh=False)
+        yield result
 
 
 def run_calibration(plan: CalibrationPlan, writer: SweepWriter, run: RayRun) -> None:
@@ -53,7 +63,10 @@ def run_calibration(plan: CalibrationPlan, writer: SweepWriter, run: RayRun) -> 
     batches = ((cell, rows[i : i + BATCH]) for cell, rows in writer.missing(False) for i in range(0, len(rows), BATCH))
     work = (Work((cell, rows), plan.setups[cell], rows) for cell, rows in batches)
     actors = max(math.ceil(left / BATCH), min(len(plan.setups), left))
-    with _filling(plan, writer, left, run, work, actors=actors) as (results, bar):
+    with _filling(plan, writer, (len(plan.setups) * writer.realizations, left), run, work, actors=actors) as (
+        results,
+        bar,
+    ):
         for (cell, rows), result in results:
             if isinstance(result, Failure):  # every batch of a cell does the same sums, so going on would not help
                 raise RaybrakeError(f"{writer.url}: a batch failed: {result.reason}")
@@ -61,46 +74,66 @@ def run_calibration(plan: CalibrationPlan, writer: SweepWriter, run: RayRun) -> 
             bar.update(len(rows))
 
 
-def run_study(plan: StudyPlan, writer: SweepWriter, run: RayRun, retry_failed: bool, writers: Writers) -> StudyTally:
+class Spending(Settings):
+    """A cell stops at the standard error `until_error` on its coverages, and the sweep at `cpu_hours`."""
+
+    until_error: float | None = Field(None, ge=1e-4, le=0.3)
+    cpu_hours: float | None = Field(None, gt=0)
+
+
+def fit_batches(plan: StudyPlan, layout: Layout, spec: Mapping[str, Any]) -> dict[Cell, FitBatch]:
+    """Each cell's, which it shares with its family."""
+    settings, found = dict(stored_cells(spec)), dict[Cell, FitBatch]()
+    for family in plan.families():
+        batch = FitBatch(
+            {cell: plan.setups[cell] for cell in family}, layout, {cell: settings[cell] for cell in family}
+        )
+        found |= dict.fromkeys(family, batch)
+    return found
+
+
+def _record(writer: SweepWriter, task: Task, cell: CellTally, batch: Batch | Failure) -> None:
+    rows, tally = (failed_rows(batch.reason), {"failed": 1}) if isinstance(batch, Failure) else batch[:2]
+    if rows is None:
+        writer.mark_done(cell.index, task.realizations.start)
+    else:
+        writer.record(cell.index, task.realizations, rows)
+    cell.tally.update(add(cell.tally, tally))
+
+
+def run_study(
+    plan: StudyPlan, writer: SweepWriter, run: RayRun, retry_failed: bool, writers: Writers, spending: Spending
+) -> StudyTally:
     """Workers tally their fits, so the summary needs to read only what was stored before."""
-    summary = empty_study(writer.url) if writer.is_new else tally_study(writer.url, "threads")
-    if not (left := writer.count_missing(retry_failed)):
-        return summary
-    cells = {cell.index: cell for cell in summary.cells}
-    for cell in summary.cells if retry_failed else ():
-        cell.tally["failed"] = 0
-    with_stan = {index for index, cell in cells.items() if cell.settings["engine"] == "stan"}
-    if with_stan:
-        log.info("Stan runs on every worker through %s.", plan.stan)
-    batcher = Batcher(writer, left, with_stan, run.workers, writers)
-    setups = {index: FitBatch(plan.setups[index], writer.layout, cell.settings) for index, cell in cells.items()}
-    work = (Work(task, setups[task.cell], task) for task in batcher.tasks(retry_failed))
-    with _filling(plan, writer, left, run, work, split=split) as (results, bar):
-        for task, batch in results:
-            rows, tally = (failed_rows(batch.reason), {"failed": 1}) if isinstance(batch, Failure) else batch[:2]
-            if rows is None:
-                writer.mark_done(task.cell, task.realizations.start)
-            else:
-                writer.record(task.cell, task.realizations, rows)
-            if not isinstance(batch, Failure):
-                batcher.learn(task, batch)
-            cells[task.cell].tally.update(add(cells[task.cell].tally, tally))
-            bar.update(len(task.realizations))
-    return summary
-
-
-def estimate(plan: Plan) -> dict[str, Any]:
-    """Time a few cells in this process. Each runs once first, so that compiling is not counted."""
-    setups: list[Any] = list(plan.setups.values())
-    size = 1 if isinstance(plan, StudyPlan) else _PROBED_REALIZATIONS
-    warm_up, timed = (0, 1) if size == 1 else (range(size), range(size, 2 * size))
-    costs = []
-    for index in np.random.default_rng(0).permutation(len(setups))[:_PROBED_CELLS]:
-        setups[index](warm_up)
-        start = time.perf_counter()
-        setups[index](timed)
-        costs.append((time.perf_counter() - start) / size)
-    count = len(setups) * plan.sweep.realizations
-    size, files = plan.layout().size(plan.sweep.realizations, sweep_header(plan))
-    estimate = {"cpu_seconds": float(np.mean(costs)) * count, "storage_bytes": size, "storage_files": files}
-    return {"kind": "estimate", "cell_count": len(setups), plan.unit: count, **estimate, "warnings": []}
+    study = empty_study(writer.url) if writer.is_new else tally_study(writer.url, "threads")
+    cells = {cell.index: cell for cell in study.cells}
+    with_stan = {index for index in cells if plan.sweep.cells[index].engine == "stan"}
+    seconds_left = math.inf if spending.cpu_hours is None else 3600 * (spending.cpu_hours - study.cpu_hours)
+    batcher = Batcher(writer, with_stan, run.workers, writers, seconds_left)
+    setups = fit_batches(plan, writer.layout, study.header["spec"])
+    family_of = {cell: next(iter(setup.realizers)) for cell, setup in setups.items()}
+    with contextlib.ExitStack() as ray:
+        for stage in itertools.count():
+            limits = {index: fits_wanted(writer.url, cell, spending.until_error) for index, cell in cells.items()}
+            batcher.left = writer.count_missing(retry_failed, limits)
+            if not batcher.left or batcher.seconds_left <= 0:
+                break
+            if with_stan and not stage:
+                log.info("Stan runs on every worker through %s.", plan.stan)
+            if spending != Spending():
+                ray.enter_context(running_ray(run.workers, run.address))
+            work = (Work(task, setups[task.cells[0]], task) for task in batcher.tasks(retry_failed, limits, family_of))
+            with _filling(plan, writer, (sum(limits.values()), batcher.left), run, work, split=split) as (results, bar):
+                for task, batches in results:
+                    for index in task.cells:
+                        batch = batches if isinstance(batches, Failure) else batches[index]
+                        _record(writer, task, cells[index], batch)
+                        batcher.learn(task, index, None if isinstance(batch, Failure) else batch)
+                    bar.update(len(task.realizations) * len(task.cells))
+            if spending == Spending() and not retry_failed:
+                return study
+            writer.flush()
+            if retry_failed:  # the fits that had failed are counted twice by now
+                study, retry_failed = tally_study(writer.url, "threads"), False
+                cells = {cell.index: cell for cell in study.cells}
+    return study

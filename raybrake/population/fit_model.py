@@ -108,6 +108,11 @@ class Model:
         of_noise = (*AMPLITUDE_PARAMETERS, *(SLOPE_PARAMETERS if self.likelihood.has_slope else ()))
         return tuple(dict.fromkeys((*SUMMARIES, *medians, *(of_noise if self.learns_noise else ()))))
 
+    @functools.cached_property
+    def prior_widths(self) -> dict[str, float]:
+        """Of each parameter's 90% interval before any data."""
+        return {name: float(np.ptp(prior.ppf([0.05, 0.95]))) for name, prior in self.population.priors.items()}
+
     def applied_to(self, measurements: Measurements, nodes: Nodes | None = None) -> Population:
         population = Population(self.population, known_pulsars(measurements, nodes), self.priors)
         if self.rule is None or nodes is None:

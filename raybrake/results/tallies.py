@@ -77,6 +77,18 @@ def tally_rows(rows: Rows, settings: Mapping[str, Any], tally: Callable[[Chunk],
     return _tally_run(rows, (), slice(None), settings, tally)
 
 
+def tally_first(
+    url: str, cell: Cell, settings: Mapping[str, Any], count: int, tally: Callable[[Chunk], Tally]
+) -> Tally:
+    """Of a cell's first realizations."""
+    group: Any = patiently(url, lambda: zarr.open_group(url, mode="r"))
+    step, total = packing_of(group["status"], -1).shard, Tally()
+    for start in range(0, count, step):
+        rows = slice(start, min(start + step, count))
+        total = add(total, patiently(url, functools.partial(_tally_run, group, cell, rows, settings, tally)))
+    return total
+
+
 def _tally_chunks(
     url: str, cell: Cell, settings: Mapping[str, Any], starts: range, tally: Callable[[Chunk], Tally]
 ) -> Tally:
@@ -115,10 +127,6 @@ def tally_cells(
                 results = dask.compute(*graph, scheduler=scheduler)
                 totals = [functools.reduce(add, parts, total) for parts, total in zip(results, totals, strict=True)]
             yield from ((cell, settings, total) for (cell, settings), total in zip(group, totals, strict=True))
-
-
-def swept(spec: Mapping[str, Any]) -> list[str]:
-    return [key for key, value in spec.items() if isinstance(value, list)]
 
 
 def describe(settings: Mapping[str, Any]) -> str:

@@ -85,9 +85,11 @@ class Survey:
         stars, names = self._pick(rng)
         noise = truths.noise(stars.nu, stars.nudot, for_noise := rng.spawn(1)[0])
         for_indices, for_cycles = for_noise.spawn(2)
-        spans = YEAR * rng.uniform(*_range(recipe.span_years, recipe.span_years_min, recipe.span_years_max), count)
-        low, high = _range(recipe.toas, recipe.toas_min, recipe.toas_max)
-        counts = rng.integers(int(low), int(high) + 1, count)
+        spans = YEAR * rng.uniform(*recipe.span_range, count)
+        fewest, most = recipe.toas_range
+        counts = rng.integers(fewest, most + 1, count)
+        if recipe.cadence_days:
+            counts = np.array([recipe.toas_at_the_cadence(span / YEAR) for span in spans])
         injected = truths.indices(stars.nu, stars.nudot, for_indices)
         rows = np.column_stack(
             [stars.nu, stars.nudot, injected.n_pl + injected.anomaly, noise.chi, truths.gamma, spans, counts]
@@ -182,7 +184,3 @@ def _with_cycles(
         listed=(*disturbance.listed, *itertools.compress(glitches, is_listed)),
         unlisted=(*disturbance.unlisted, *itertools.compress(glitches, ~is_listed)),
     )
-
-
-def _range(fixed: float | None, low: float, high: float) -> tuple[float, float]:
-    return (low, high) if fixed is None else (fixed, fixed)

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from raybrake.files.settings import Settings
 from raybrake.inputs.catalogue import STAND_IN
+from raybrake.physics.units import DAY, YEAR
 from raybrake.registry import LAWS, MODELS
 from raybrake.simulation.interior import Physics
 from raybrake.tables.table import MAX_ROWS
@@ -125,6 +126,7 @@ class Recipe(Settings):
     toas: int | None = Field(None, ge=MIN_TOAS, le=MAX_TOAS)
     toas_min: int = Field(80, ge=MIN_TOAS, le=MAX_TOAS)
     toas_max: int = Field(300, ge=MIN_TOAS, le=MAX_TOAS)
+    cadence_days: float | None = Field(None, ge=0.01, le=1e4)
     epochs: str = "even"
     toa_err_us: float = Field(100.0, ge=1e-6, le=1e9)
     toa_err_dex: float = Field(0.0, ge=0, le=2)
@@ -155,9 +157,14 @@ class Recipe(Settings):
         self.check_order(*((f"{name}_min", f"{name}_max") for name in ranges), ("mu_1", "mu_2"))
         if self.noise == "brownian" and (self.slope, self.slope_range) != (None, (3.0, 7.0)):
             raise ValueError("a slope needs noise = 'powerlaw': Brownian noise has a slope of 6")
-        if self.subbands * (self.toas or self.toas_max) > MAX_TOAS:
+        if self.cadence_days and (self.toas or self.epochs not in ("even", "random")):
+            raise ValueError("cadence_days sets the number of TOAs, so it cannot go with toas or a file of epochs")
+        fewest, most = self.toas_range
+        if fewest < MIN_TOAS:
+            raise ValueError(f"a cadence of {self.cadence_days:g} days gives fewer than {MIN_TOAS} TOAs")
+        if self.subbands * most > MAX_TOAS:
             raise ValueError(f"TOAs × subbands is past the limit of {MAX_TOAS:,}")
-        if self.pulsars * self.subbands * (self.toas or self.toas_max) > 10**8:
+        if self.pulsars * self.subbands * most > 10**8:
             raise ValueError("pulsars × TOAs is past the limit of 100,000,000")
         return self
 
@@ -175,6 +182,22 @@ class Recipe(Settings):
         return self.physics != "default" or any(
             getattr(self, name) is not None for name in (*OF_THE_CYCLES, "cycle_years")
         )
+
+    @property
+    def span_range(self) -> tuple[float, float]:
+        """In years."""
+        return (self.span_years_min, self.span_years_max) if self.span_years is None else (self.span_years,) * 2
+
+    def toas_at_the_cadence(self, span_years: float) -> int:
+        assert self.cadence_days is not None
+        return round(span_years * YEAR / DAY / self.cadence_days) + 1
+
+    @property
+    def toas_range(self) -> tuple[int, int]:
+        if self.cadence_days:
+            shortest, longest = self.span_range
+            return self.toas_at_the_cadence(shortest), self.toas_at_the_cadence(longest)
+        return (self.toas_min, self.toas_max) if self.toas is None else (self.toas, self.toas)
 
     @property
     def slope_range(self) -> tuple[float, float]:

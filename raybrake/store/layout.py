@@ -119,10 +119,15 @@ def _create(group: zarr.Group, name: str, variable: Variable, dims: list[str], *
     )
 
 
+def _label(value: Any) -> str:
+    """A cell of a list is named after all that it sets."""
+    return ", ".join(f"{key} = {each}" for key, each in value.items()) if isinstance(value, dict) else str(value)
+
+
 def lay_out(group: zarr.Group, layout: Layout, realizations: int) -> None:
     for name, values in {**layout.axes, **layout.inner}.items():
         numeric = all(isinstance(value, int | float) for value in values)
-        data = np.array(values if numeric else [str(value) for value in values], dtype=None if numeric else object)
+        data = np.array(values if numeric else list(map(_label, values)), dtype=None if numeric else object)
         variable = Variable(name, dtype=str(data.dtype) if numeric else "str")
         _create(group, name, variable, [name], shape=data.shape, config=_EVERY_CHUNK)[:] = data
     for name, (variable, data) in layout.per_cell.items():

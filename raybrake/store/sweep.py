@@ -8,7 +8,8 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from raybrake.store.shards import Shard
 from raybrake.store.storage import patiently
 
 FLUSH_SECONDS = 15.0  # the longest that a result waits in the driver
+_MOST_BUFFERED = 400 * 2**20  # bytes. Past this, the shard that was least recently added to is written and let go
 Key = tuple[Cell, int]  # a cell, and the first realization of a shard
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,7 @@ class SweepWriter:
         self.awaited: dict[Key, int] = {}
         self.buffers: dict[Key, Rows] = {}
         self.unwritten: set[Key] = set()
+        self.written: set[Key] = set()
         self.flushed = time.monotonic()
         wanted, stored = decode(attributes), existing_header(self.url)
         self.realizations: int = wanted["spec"]["realizations"]
@@ -55,7 +58,12 @@ class SweepWriter:
         elif damaged := Inspection(self.url).clear_damaged_results():
             log.warning("%s/%s is damaged, so its results are computed again.", self.url, damaged[0])
         group = zarr.open_group(self.url, mode="r+", use_consolidated=False)
-        self.arrays: dict[str, Any] = {name: group[name] for name in layout.with_status}
+        if not self.is_new:  # an older store lacks the variables that have been added since
+            held = set(group.array_keys())
+            self.layout = replace(
+                layout, variables={name: each for name, each in layout.variables.items() if name in held}
+            )
+        self.arrays: dict[str, Any] = {name: group[name] for name in self.layout.with_status}
         self.packing = packing_of(self.arrays["status"], len(layout.axes))
         self.is_sharded = self.arrays["status"].shards is not None
         if stored is not None and not self.is_new:
@@ -81,26 +89,26 @@ class SweepWriter:
             update_header(self.url, {"spec": json.dumps(spec)})
 
     def _status(self, cell: Cell, first: int) -> NDArray[Any]:
-        if self.is_new:
+        if self.is_new and (cell, first) not in self.written:
             return np.full(min(self.packing.shard, self.realizations - first), PENDING, np.int8)
         return self._read("status", cell, slice(first, first + self.packing.shard))
 
     def _read(self, name: str, cell: Cell, rows: slice) -> NDArray[Any]:
         return np.asarray(patiently(self.url, lambda: self.arrays[name][(*cell, rows)]))
 
-    def _missing(self, retry_failed: bool) -> Iterator[tuple[Key, NDArray[Any]]]:
-        # Every cell gets its first shard before any gets its second, so a long run soon shows them all.
+    def _missing(self, retry_failed: bool, limits: Mapping[Cell, int] | None) -> Iterator[tuple[Key, NDArray[Any]]]:
         for first in range(0, self.realizations, self.packing.shard):
             for cell in np.ndindex(self.layout.shape):
-                status = self._status(cell, first)
-                yield (cell, first), first + np.flatnonzero(status != DONE if retry_failed else status == PENDING)
+                if first < (limit := self.realizations if limits is None else limits[cell]):
+                    status = self._status(cell, first)[: limit - first]
+                    yield (cell, first), first + np.flatnonzero(status != DONE if retry_failed else status == PENDING)
 
-    def count_missing(self, retry_failed: bool) -> int:
-        return sum(rows.size for _, rows in self._missing(retry_failed))
+    def count_missing(self, retry_failed: bool, limits: Mapping[Cell, int] | None = None) -> int:
+        return sum(rows.size for _, rows in self._missing(retry_failed, limits))
 
-    def missing(self, retry_failed: bool) -> Iterator[tuple[Cell, range]]:
-        """The runs of realizations that are still to do, none across a shard's edge."""
-        for key, rows in self._missing(retry_failed):
+    def missing(self, retry_failed: bool, limits: Mapping[Cell, int] | None = None) -> Iterator[tuple[Cell, range]]:
+        """The runs of realizations that are still to do, below each cell's limit. They come a shard at a time."""
+        for key, rows in self._missing(retry_failed, limits):
             if rows.size:
                 self.awaited[key] = rows.size
                 for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1):
@@ -123,8 +131,7 @@ class SweepWriter:
     def record(self, cell: Cell, realizations: range, rows: Rows) -> None:
         """`rows` has `status` among its variables. Those that it lacks are left as they are."""
         key = cell, realizations.start - realizations.start % self.packing.shard
-        if key not in self.buffers:
-            self.buffers[key] = self._load(*key)
+        self.buffers[key] = self.buffers.pop(key) if key in self.buffers else self._load(*key)
         for name, values in rows.items():
             self.buffers[key][name][realizations.start - key[1] : realizations.stop - key[1]] = values
         self.unwritten.add(key)
@@ -132,6 +139,10 @@ class SweepWriter:
         if not self.awaited[key]:
             self._write(key)
             del self.awaited[key], self.buffers[key]
+        elif len(self.buffers) * sum(values.nbytes for values in self.buffers[key].values()) > _MOST_BUFFERED:
+            if (oldest := next(iter(self.buffers))) in self.unwritten:
+                self._write(oldest)
+            del self.buffers[oldest]
 
     def mark_done(self, cell: Cell, first: int) -> None:
         """A worker has written every other variable of this whole shard."""
@@ -142,10 +153,12 @@ class SweepWriter:
 
         patiently(self.url, write)
         del self.awaited[cell, first]
+        self.written.add((cell, first))
 
     def _write(self, key: Key) -> None:
         (cell, first), buffers = key, self.buffers[key]
         self.unwritten.discard(key)
+        self.written.add(key)
         count = int(np.flatnonzero(buffers["status"] != PENDING)[-1]) + 1
 
         def write() -> None:

@@ -11,6 +11,8 @@ STUDIES: dict[str, dict[str, Any]] = {
     "paper": _PAPER | {"pulsars": [50, 100, 300]},
     "kdot": _PAPER | {"mu_pl": 2, "sigma_pl": 50, "torque": "evolving", "priors": ["wide", "widest"]},
     "likelihoods": {"engine": "quadrature", "nudot_min": 1e-14, "likelihood": ["paper", "calibrated", "toa"]},
+    "analyse": {"pipeline": "analyse", "realizations": 50, "pulsars": 10, "nudot_min": 1e-12, "mu_pl": 3}
+    | {"noise": "powerlaw", "epochs": "random", "cycle_years": 6, "glitches_listed": 1},
     "sbc": _FAST | {"likelihood": ["paper", "calibrated", "toa"]},
     "sbc-young": _FAST | {"nudot_min": 1e-12},
     "sbc-white": _FAST | {"log10_sigma2_min": -58, "log10_sigma2_max": -54, "toa_err_us": 3000},

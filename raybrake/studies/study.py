@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,24 +18,26 @@ from raybrake.population.engines.stan.user_program import UserProgram
 from raybrake.population.fit_model import Model, named_model
 from raybrake.population.law import named_law
 from raybrake.population.selection import NO_SELECTION, Rule, named_rule
+from raybrake.population.settings import Method
 from raybrake.population.trend import NO_TREND
 from raybrake.population.user_model import UserModel
 from raybrake.probability.nodes import Constants
 from raybrake.probability.priors import PRESETS, Priors
 from raybrake.probability.user_likelihood import load_user_likelihood
-from raybrake.pulsar_noise.state_space.twin import Campaign
+from raybrake.pulsar_noise.state_space.twin import SHORTEST_CADENCE, Campaign
 from raybrake.simulation.inject import Survey
 from raybrake.simulation.recipe import Recipe
 from raybrake.store.layout import Cell, Layout
 from raybrake.store.migrations import priors_for_store
 from raybrake.studies.like_a_fit import Likeness
-from raybrake.studies.realization import Realizer
+from raybrake.studies.metrics import METRIC, WithMetrics
+from raybrake.studies.realization import Prepared, Realizer
 from raybrake.studies.scored_alone import ALONE
-from raybrake.studies.settings import StudyCell, StudyMethod
+from raybrake.studies.settings import AUTO, StudyCell, StudyMethod
 from raybrake.studies.simulators import RecipeSimulator, SelectingSimulator, Simulator
 from raybrake.studies.sweep import Sweep, plain_setting
 from raybrake.studies.truths import injected_model, priors_for_truths
-from raybrake.studies.user_realization import UserRealizer, scored_truths
+from raybrake.studies.user_realization import UserRealizer, scored_truths, try_one
 from raybrake.studies.user_simulator import (
     UserSimulator,
     keyword_arguments,
@@ -53,7 +56,7 @@ _OF_THE_FIT = "those of the fit"
 def _settings_like(likeness: Likeness, values: dict[str, Any], source: str) -> dict[str, Any]:
     """The settings of a study of a fit's own sample. Its method is the fit's, unless `values` change that."""
     own = {"pulsars": len(likeness.sample)}
-    for key in sorted(values.keys() & {*Recipe.model_fields, "truth"} - {"physics"}):
+    for key in sorted(values.keys() & {*Recipe.model_fields, "truth"} - {"physics", "cadence_days"}):
         if values[key] != own.get(key, StudyCell.model_fields[key].default):
             raise InputError(f"{source}: {key} cannot be set beside like, whose pulsars and truths are the fit's own.")
     return likeness.model.method.model_dump() | {"priors": _OF_THE_FIT, "runner": "auto"} | values | own
@@ -70,7 +73,7 @@ def _priors(names: list[str], stored: list[dict[str, Any]], likeness: Likeness |
 def _runners(sweep: Sweep[StudyCell], stored: Sequence[str]) -> dict[str, tuple[str, str]]:
     """The runner that each wish stands for, and its description."""
     wishes = sweep.values("runner")
-    if "stan" not in sweep.values("engine"):
+    if not {"stan", AUTO} & set(sweep.values("engine")):
         return {name: (name, "none") for name in wishes}
     # Every worker has stanli, but the driver's CmdStan says nothing of theirs.
     earlier = dict(zip(wishes, stored, strict=False))
@@ -82,8 +85,10 @@ def _check_cell(settings: StudyCell, source: str) -> None:
         raise InputError(f"{source}: pulsars × chains × draws is past a study's limit of 10⁹. Use quadrature.")
     if settings.parts == "prior" and (settings.truth, settings.noise) != ("prior", "powerlaw"):
         raise InputError(f"{source}: parts = 'prior' needs truth = 'prior' and noise = 'powerlaw'.")
-    if not settings.like and (settings.years or settings.cadence_days):
-        raise InputError(f"{source}: years and cadence_days add to the data of a fit, and so need like.")
+    if not settings.like and settings.years:
+        raise InputError(f"{source}: years adds to the data of a fit, and so needs like.")
+    if settings.like and (settings.cadence_days or SHORTEST_CADENCE) < SHORTEST_CADENCE:
+        raise InputError(f"{source}: with like, cadence_days must be at least {SHORTEST_CADENCE:g}.")
     if not settings.like and settings.trend not in (NO_TREND, AGE, "nu_hz"):
         raise InputError(f"{source}: simulated pulsars can have a trend with age or nu_hz, not '{settings.trend}'.")
 
@@ -97,7 +102,9 @@ def _simulator(values: dict[str, Any], source: str) -> UserCode | None:
     return load_code(name) if name else None
 
 
-def _with_defaults(values: dict[str, Any], source: str) -> dict[str, Any]:
+def _with_defaults(values: dict[str, Any], source: str, header: Mapping[str, Any] | None) -> dict[str, Any]:
+    if values.get("like"):
+        values = {"pipeline": header["spec"].get("pipeline", "plain") if header else "analyse"} | values
     if values.get("stan_program"):
         if values.get("engine", "stan") != "stan":
             raise InputError(f"{source}: a Stan program needs the stan engine.")
@@ -115,18 +122,23 @@ class StudyPlan:
         values: dict[str, Any],
         source: str,
         read_constants: Callable[[str], Constants],
-        stored: Mapping[str, Any] | None = None,
+        header: Mapping[str, Any] | None = None,
+        as_analysed: Callable[..., Prepared] | None = None,
     ) -> None:
-        """`stored` are the inputs of an existing store, whose runners and older priors the plan then keeps to."""
-        values, stored = _with_defaults(values, source), stored or {}
+        """The plan keeps to the runners, the older priors and the pipeline in the `header` of an existing store.
+
+        `read_constants` and `as_analysed` come from the layers above this one.
+        """
+        values, stored = _with_defaults(values, source, header), header["inputs"] if header else {}
+        self.source, self.as_analysed = source, as_analysed
         self.simulator = _simulator(values, source)
         self.likeness = Likeness.of(values["like"], values) if values.get("like") else None
         if self.likeness is not None:
             values = _settings_like(self.likeness, values, source)
         kind: Any = StudyCell if self.simulator is None else settings_for(self.simulator)
-        self.sweep = sweep = Sweep.parse(kind, values, source, MAX_FITS)
-        if "keep" in sweep.axes:
-            raise InputError(f"{source}: keep decides the store's layout, so it cannot be swept.")
+        self.sweep = sweep = Sweep.parse(kind, values, source, MAX_FITS, takes_cells=True)
+        if fixed := sweep.axes.keys() & {"keep", "metrics"}:
+            raise InputError(f"{source}: {min(fixed)} decides the store's layout, so it cannot be swept.")
         priors = _priors(sweep.values("priors"), stored.get("priors", []), self.likeness)
         constants = {name: read_constants(name) if name else None for name in sweep.values("calibration")}
         runners = _runners(sweep, stored.get("runner", ()))
@@ -142,6 +154,11 @@ class StudyPlan:
             self.realizers[cell] = realizer(method, priors[settings.priors], constants[settings.calibration], source)
         self.scored: tuple[str, ...] | None = None
         self.setups: dict[Cell, Any] = self._scoring_truths() if self.simulator or self.programs else self.realizers
+        self.metrics: list[str] = []
+        if sweep.spec["metrics"]:
+            code = load_code(sweep.spec["metrics"])
+            self.setups = {cell: WithMetrics(setup, code) for cell, setup in self.setups.items()}
+            self.metrics = [name for name in try_one(self.setups.values()) if name.startswith(METRIC)]
         self.inputs: dict[str, Any] = {
             "catalogue": [catalogue.digest() for catalogue in self.catalogues.values()],
             "epochs": list({each.recipe.epochs: _describe_epochs(each) for each in self.surveys.values()}.values()),
@@ -171,7 +188,7 @@ class StudyPlan:
         from_prior = (each for each in self.sweep.cells.values() if getattr(each, "truth", "") == "prior")
         return bool(
             is_like_timed
-            or "spectral" in self.sweep.values("likelihood")
+            or {"spectral", AUTO} & set(self.sweep.values("likelihood"))
             or any(getattr(each, "noise", "") == "powerlaw" for each in from_prior)
             or set(ALONE) & set(self.scored or ())
         )
@@ -201,7 +218,17 @@ class StudyPlan:
             survey = replace(self.surveys[key], recipe=settings)
             recipe = RecipeSimulator(survey, injected, model if from_prior else None, settings.parts == "prior")
             simulator = recipe if rule is None else SelectingSimulator(recipe, rule, model)
-        return Realizer(simulator, model, self.sweep.seed, settings.keep == "pulsars", settings.check_fit)
+        return self._realizer(simulator, settings, priors, model, keeps_pulsars=settings.keep == "pulsars")
+
+    def _realizer(
+        self, simulator: Simulator, method: StudyMethod, priors: Priors, model: Model, *, keeps_pulsars: bool = True
+    ) -> Realizer:
+        prepare = None
+        if method.pipeline == "analyse" and self.as_analysed is not None:
+            # Priors that the truths are drawn from must not grow with the sample, as the preset `real` does.
+            named = method.named | ({"priors": "given"} if getattr(method, "truth", "") == "prior" else {})
+            prepare = functools.partial(self.as_analysed, named=named, priors=priors, loaded=model)
+        return Realizer(simulator, model, self.sweep.seed, keeps_pulsars, method.check_fit, prepare)
 
     def _chosen_by(self, settings: StudyCell, source: str) -> Rule | None:
         """The rule that chooses the simulated pulsars. Cells that are fitted with and without it see the same ones."""
@@ -219,9 +246,9 @@ class StudyPlan:
         assert self.simulator is not None
         arguments = {each.name: getattr(settings, name) for name, each in keyword_arguments(self.simulator).items()}
         program = self.programs.get(settings.stan_program)
-        method = StudyMethod(**settings.model_dump(include=set(StudyMethod.model_fields)))
+        method = StudyMethod.parse(settings.model_dump(include=set(StudyMethod.model_fields)), source)
         simulator = UserSimulator(self.simulator, arguments, program)
-        return Realizer(simulator, Model.of(method, priors, constants), self.sweep.seed, checks_fit=method.check_fit)
+        return self._realizer(simulator, method, priors, Model.of(method, priors, constants))
 
     def _scoring_truths(self) -> dict[Cell, UserRealizer]:
         programs = {cell: self.programs.get(settings.stan_program) for cell, settings in self.sweep.cells.items()}
@@ -229,8 +256,17 @@ class StudyPlan:
         self.scored = scored_truths(realizers.values())
         return {cell: replace(each, scored=self.scored) for cell, each in realizers.items()}
 
+    def families(self) -> list[list[Cell]]:
+        """The cells, grouped where they differ only in what comes after the fit of each pulsar's noise."""
+        found: dict[Any, list[Cell]] = {}
+        for cell, settings in self.sweep.cells.items():
+            of_the_data = settings.model_dump(exclude={*Method.model_fields, "check_fit", "pipeline"} - {"part"})
+            key = json.dumps(of_the_data) if settings.likelihood == "spectral" else cell
+            found.setdefault(key, []).append(cell)
+        return list(found.values())
+
     def layout(self) -> Layout:
-        return study_layout(self.sweep, self.realizers.values(), self.scored)
+        return study_layout(self.sweep, self.realizers.values(), self.scored, self.metrics)
 
 
 def _code_record(setting: str, name: Any) -> Any:

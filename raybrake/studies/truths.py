@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.errors import InputError
 from raybrake.population.covariates import AGE, Pulsars
 from raybrake.population.fit_model import named_model, population_model
 from raybrake.population.law import NO_LAW, named_law
@@ -24,6 +23,7 @@ from raybrake.simulation.interior import OF_THE_PHYSICS
 from raybrake.simulation.recipe import OF_THE_POPULATION, Recipe
 
 _LARGEST_SIGMA = 1e3  # of σ_pl, four standard deviations out in its prior
+_FARTHEST_MU = 10.0
 # Under truth = "prior" the law keeps to noise that a pulsar can have: within a few decades of the recipe's.
 _NARROW_LAW = {"noise_level_sd": 0.5, "exponent_sd": 0.3, "ln_scatter_sd": 0.25}
 _NARROW_TREND = 0.3  # steeper trends give some pulsar an index at which it would stop within the span
@@ -31,13 +31,18 @@ _BELOW_THE_RECIPE = 1.5  # dex, from the middle of the recipe's χ to the law's 
 
 
 def priors_for_truths(priors: Priors, recipe: Recipe, learned: bool, draws_parts: bool) -> Priors:
-    """Cut the priors on the noise to what the recipe spans. Their far tails describe no possible pulsar."""
-    is_too_wide = not priors.truncate and priors.ln_sigma_mean + 4 * priors.ln_sigma_sd > math.log(_LARGEST_SIGMA)
-    if is_too_wide and recipe.true_law == NO_LAW:  # a law has priors of its own
-        raise InputError("truth = 'prior' would draw σ_pl above 1000, which cannot be simulated. Narrow the priors.")
+    """Cut the priors on the noise to what the recipe spans, and very wide ones on n too.
+
+    Their far tails describe no possible pulsar.
+    """
     changes = recipe.model_dump(
         include={"log10_gamma_min", "log10_gamma_max", "glitch_rate", "log10_glitch_min", "log10_glitch_max"}
     )
+    is_too_wide = not priors.truncate and priors.ln_sigma_mean + 4 * priors.ln_sigma_sd > math.log(_LARGEST_SIGMA)
+    if is_too_wide and recipe.true_law == NO_LAW:  # a law has priors of its own
+        changes |= Priors().model_dump(include={"ln_sigma_mean", "ln_sigma_sd"})
+        if priors.mu_min < -_FARTHEST_MU and priors.mu_max > _FARTHEST_MU:
+            changes |= {"mu_min": -_FARTHEST_MU, "mu_max": _FARTHEST_MU}
     changes["trend_sd"] = min(priors.trend_sd, _NARROW_TREND)
     changes["anti_glitch_share"] = min(recipe.anti_glitch_share, 0.5)
     injected = {

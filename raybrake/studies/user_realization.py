@@ -6,7 +6,7 @@ Its ranks are then independent, as the test of their uniformity needs.
 
 import logging
 from collections import ChainMap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -23,13 +23,14 @@ from raybrake.population.engines.components import compress
 from raybrake.population.engines.stan.engine import diagnose
 from raybrake.population.engines.stan.runners import STATISTICS
 from raybrake.population.engines.stan.user_program import COMPONENTS, UserProgram, with_components
-from raybrake.population.posterior import Diagnostics
+from raybrake.population.posterior import Marginal
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.best_likelihood import tabulate_mixed
 from raybrake.simulation.inject import Simulated
 from raybrake.store.record import digest
-from raybrake.studies.realization import Realizer, compared
+from raybrake.studies.realization import Realizer, against_the_data, compared
 from raybrake.studies.scored_alone import ALONE, Score, scored_alone
+from raybrake.studies.scoring import DATA_RANK, data_rank, rough_variance
 from raybrake.user_code.loading import blaming
 
 _OF_EACH_PULSAR = ("n_pl", "chi")
@@ -81,7 +82,7 @@ class UserRealizer:
 
     def _by_the_program(
         self, index: int, table: Measurements, truths: dict[str, Floats]
-    ) -> tuple[dict[str, Score], Diagnostics]:
+    ) -> tuple[dict[str, Score], dict[str, Any]]:
         output, scores, chosen = self.sample(index, table), {}, {}
         ties = self.realizer.fit_stream(index).spawn(1)[0]
         for name, truth in truths.items():
@@ -94,23 +95,30 @@ class UserRealizer:
             draws = chosen[name] = output[name].reshape(*output[name].shape[:2], -1)[..., place]
             rank = np.mean(draws < truth[place]) + ties.random() * np.mean(draws == truth[place])
             scores[name] = Score(truth[place], np.quantile(draws, QUANTILES), float(rank))
-        return scores, diagnose(chosen, {name: output[name] for name in STATISTICS})
+        further: dict[str, Any] = dict(diagnose(chosen, {name: output[name] for name in STATISTICS}))
+        if "mu_pl" in chosen and "n_meas" in table.columns:
+            mu_pl = Marginal.of_draws(chosen["mu_pl"])
+            further[DATA_RANK] = data_rank(table, rough_variance(table), mu_pl, scores["mu_pl"].truth)
+        return scores, further
 
     def _by_the_model(
         self, index: int, table: Measurements, truths: dict[str, Floats]
-    ) -> tuple[dict[str, Score], Diagnostics]:
+    ) -> tuple[dict[str, Score], dict[str, Any]]:
         for name, truth in truths.items():
             if truth.shape != (shape := (len(table),) if name in _OF_EACH_PULSAR else ()):
                 raise InputError(f"{name} has the shape {shape} in the model, and its truth {truth.shape}.")
         of_each = {f"{name}_true": truths[name] for name in _OF_EACH_PULSAR if name in truths}
-        posterior = self.realizer.fit(index, Measurements(table.columns | of_each, table.residuals, table.models))
+        inferred = self.realizer.fit(index, Measurements(table.columns | of_each, table.residuals, table.models))
+        posterior = inferred.posterior
         scores, each, m = {}, posterior.pulsars, index % len(table)
         for name, truth in truths.items():
             if name in _OF_EACH_PULSAR:
                 scores[name] = Score(truth[m], getattr(each, name)[m], getattr(each, f"{name}_rank")[m])
             elif (marginal := posterior.hyper.get(name)) is not None:
                 scores[name] = Score(float(truth), marginal.quantile(QUANTILES), float(marginal.rank(truth)))
-        return scores, posterior.diagnostics
+        further = {f"{name}_contraction": inferred.contraction(name, each.quantiles) for name, each in scores.items()}
+        further |= against_the_data(table, posterior, float(truths.get("mu_pl", np.nan)))
+        return scores, further | dict(posterior.diagnostics)
 
     def __call__(self, index: int) -> dict[str, Any]:
         simulated = self.realizer.simulate(index)
@@ -119,7 +127,8 @@ class UserRealizer:
         if new := truths.keys() - set(self.scored):
             raise InputError(f"the simulator returns the truth {min(new)} only at times. Return it always.")
         table, of_the_fit = simulated.measurements, dict(truths)
-        scores, diagnostics, is_converged = dict[str, Score](), Diagnostics(), True
+        scores, is_converged = dict[str, Score](), True
+        diagnostics: Any = {}
         if self.program is None:
             alone = {
                 name: of_the_fit.pop(name) for name in ALONE if name in truths.keys() - self.realizer.model.parameters
@@ -163,12 +172,12 @@ def scored_truths(realizers: Iterable[UserRealizer]) -> tuple[str, ...]:
     return tuple(scored)
 
 
-def try_one(setups: Iterable[Any]) -> None:
-    """Refuse a study of which no realization works, before any work is handed out."""
+def try_one(setups: Iterable[Any]) -> Mapping[str, Any]:
+    """One realization's row. A study of which none works is refused, before any work is handed out."""
     listed, failures = list(setups), []
     for index in range(_TRIES):
         setup = listed[index * len(listed) // _TRIES]
         if not isinstance(result := attempt(partial(setup, index)), Failure):
-            return
+            return dict(result)
         failures.append(result.reason)
     raise InputError(failures[0])

@@ -4,9 +4,8 @@ import contextlib
 import inspect
 import itertools
 import json
-import logging
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +23,7 @@ from raybrake.inputs.measurement_file import read_measurements
 from raybrake.inputs.measurements import Measurements
 from raybrake.inputs.series import read_series
 from raybrake.inputs.series_fit import measure_series
+from raybrake.notes import quietly
 from raybrake.population.engines.stan.user_program import UserProgram
 from raybrake.simulation.inject import Simulated
 from raybrake.studies.settings import StudyMethod
@@ -111,18 +111,6 @@ def _measurements(table: Any, program: UserProgram | None) -> Measurements:
     return replace(read, columns=read.columns | as_given)
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """A warning of raybrake's about a table would come once for each realization."""
-    logger = logging.getLogger("raybrake")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
 @dataclass(frozen=True)
 class UserSimulator:
     code: UserCode
@@ -130,7 +118,7 @@ class UserSimulator:
     program: UserProgram | None
 
     def observe(self, rng: np.random.Generator) -> Simulated:
-        with blaming(self.code.name), _quietly():
+        with blaming(self.code.name), quietly():
             found = self.code.value(rng, **self.arguments)
             if not (isinstance(found, tuple | list) and len(found) == 2 and isinstance(found[1], Mapping)):
                 raise InputError('a simulator must return a table and its truths, as in: table, {"mu_pl": 4.0}')
@@ -146,7 +134,7 @@ class UserSimulator:
         return [{str(name): np.asarray(columns[name]) for name in columns.keys()}, truths]  # noqa: SIM118
 
     def fingerprint(self) -> list[float]:
-        with _quietly():
+        with quietly():
             return [number for seed in _TRIAL_SEEDS for number in fingerprint(partial(self._returned, seed))]
 
 

@@ -1,13 +1,18 @@
 """The variables of a study's store."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from raybrake.population.trend import NO_TREND
 from raybrake.probability.densities import QUANTILES
 from raybrake.store.fit import UNITS, group_variable
 from raybrake.store.layout import Layout, Variable
+from raybrake.studies.designs import CELLS
 from raybrake.studies.realization import MEASURED, OF_THE_FIRST_PULSAR, Realizer
-from raybrake.studies.scoring import PULSAR_COUNTS
+from raybrake.studies.scoring import DATA_RANK, INFORMATIVE_RANK, PULSAR_COUNTS
 from raybrake.studies.settings import StudyCell
 from raybrake.studies.sweep import Sweep
 
@@ -28,6 +33,9 @@ _DIAGNOSTICS = {
     "rhat_max": Variable("largest R-hat"),
     "ess_min": Variable("smallest bulk ESS of a hyperparameter"),
     "converged": Variable("1 if the diagnostics raise no warning", dtype="int8"),
+    DATA_RANK: Variable("posterior probability that mu_pl fits the data better than the injected one"),
+    INFORMATIVE_RANK: Variable("posterior CDF at the injected n_pl, of the most precisely measured pulsar"),
+    "cpu_seconds": Variable("CPU time of the simulation and the fit", "s"),
     "failure": Variable("why the realization failed", dtype="str"),
 }
 _MISFIT = {"misfit": Variable("1 if the check of fit fails", dtype="int8")}
@@ -52,13 +60,35 @@ def _compared(name: str, dims: tuple[str, ...]) -> dict[str, Variable]:
     }
 
 
-def study_layout(sweep: Sweep[StudyCell], realizers: Collection[Realizer], scored: Sequence[str] | None) -> Layout:
+def _contraction(name: str) -> dict[str, Variable]:
+    return {f"{name}_contraction": Variable("1 - (90% width of the posterior / that of the prior)^2")}
+
+
+def _of_each_cell(sweep: Sweep[StudyCell]) -> dict[str, tuple[Variable, NDArray[Any]]]:
+    """The numeric settings of a list of cells, so that xarray can plot against them."""
+    found = {}
+    for key in sweep.axes.get(CELLS, [{}])[0]:
+        values = [getattr(cell, key) for cell in sweep.cells.values()]
+        if all(isinstance(value, int | float) for value in values):
+            shape = tuple(map(len, sweep.axes.values()))
+            found[f"cell_{key}"] = Variable(f"the setting {key}"), np.reshape(values, shape).astype(float)
+    return found
+
+
+def study_layout(
+    sweep: Sweep[StudyCell], realizers: Collection[Realizer], scored: Sequence[str] | None, metrics: Iterable[str]
+) -> Layout:
     """With a user's simulator or Stan program, only the truths that are `scored` are kept."""
     diagnostics = _DIAGNOSTICS | (_MISFIT if any(each.checks_fit for each in realizers) else {})
+    diagnostics |= {name: Variable("a metric of the user's") for name in metrics}
+    kinds = {tuple(getattr(each.model.method, key) for key in _CHANGE_THE_PARAMETERS): each.model for each in realizers}
+    for name in dict.fromkeys(name for model in kinds.values() for name in model.population.priors):
+        diagnostics |= _contraction(name) if scored is None or name in scored else {}
     if scored is not None:
         variables = {key: each for name in scored for key, each in _compared(name, ()).items()}
-        return Layout(sweep.axes, {"quantile": list(QUANTILES)}, variables | diagnostics, _LONGEST_SHARD)
-    kinds = {tuple(getattr(each.model.method, key) for key in _CHANGE_THE_PARAMETERS): each.model for each in realizers}
+        return Layout(
+            sweep.axes, {"quantile": list(QUANTILES)}, variables | diagnostics, _LONGEST_SHARD, _of_each_cell(sweep)
+        )
     variables = _compared("n_pl", _EACH) | _compared("chi", _EACH) | _COMMON | diagnostics
     for name in dict.fromkeys(name for model in kinds.values() for name in model.population.groups):
         variables[group_variable(name)] = Variable(f"probability of the group '{name}'", dims=_EACH)
@@ -76,4 +106,10 @@ def study_layout(sweep: Sweep[StudyCell], realizers: Collection[Realizer], score
         }
         variables = kept | {name: Variable(text, dtype="int32") for name, text in PULSAR_COUNTS.items()}
         pulsars = 1
-    return Layout(sweep.axes, {"pulsar": list(range(pulsars)), "quantile": list(QUANTILES)}, variables, _LONGEST_SHARD)
+    return Layout(
+        sweep.axes,
+        {"pulsar": list(range(pulsars)), "quantile": list(QUANTILES)},
+        variables,
+        _LONGEST_SHARD,
+        _of_each_cell(sweep),
+    )

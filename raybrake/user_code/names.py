@@ -4,6 +4,7 @@ from typing import Any
 
 RUNS_CODE = (  # the settings that may name it
     "population", "injection", "law", "injected_law", "selection", "likelihood", "part", "simulator", "stan_program",
+    "metrics",
 )  # fmt: skip
 IN_MEMORY = "python:"
 

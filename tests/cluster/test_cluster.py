@@ -67,6 +67,12 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
     assert_same_numbers("job.zarr", "local.zarr")
     token = (cluster.folder / "token").read_text().strip()
     assert "Over 24 fits" in log
+    (listed,) = json.loads(cluster.run("job", "--json").stdout)["jobs"]
+    assert (listed["state"], listed["progress"], listed["outputs"]) == (
+        "succeeded",
+        "study: 24/24",
+        [f"{tmp_path}/job.zarr"],
+    )
     assert token not in log + Path("job.zarr/zarr.json").read_text()
 
     on_ray = command("status", tmp_path / "job.zarr", "--address", cluster.head, "--json", env=cluster.env)

@@ -47,8 +47,8 @@ def test_workers_killed_in_the_middle_of_writing(ray, s3, tmp_path, monkeypatch,
 @pytest.mark.parametrize("writers", ["driver", "workers"])
 @pytest.mark.slow
 def test_a_failure_stays_in_its_own_realization(ray, tmp_path, monkeypatch, writers):
-    def faulty(realize, *rest):
-        return batches.FitBatch(lambda index: 1 / 0 if index == 21 else realize(index), *rest)
+    def faulty(realizers, *rest):
+        return batches.FitBatch({(): lambda index: 1 / 0 if index == 21 else realizers[()](index)}, *rest)
 
     with monkeypatch.context() as patch:
         patch.setattr(sweeps, "FitBatch", faulty)

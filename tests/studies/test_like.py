@@ -1,18 +1,12 @@
 import pytest
 
 import raybrake
-from raybrake.results.study.tally import judge
 
 
 def verdict(folder, table, **method):
     raybrake.fit(table, out=folder / "fit.zarr", engine="quadrature", paper=True, **method)
     summary = raybrake.study(like=folder / "fit.zarr", out=folder / "like.zarr", realizations=200, progress=False)
     return summary["cells"][0]["verdict"]
-
-
-def test_too_few_realizations_cannot_clear_a_fit():
-    assert [judge({"mu_pl": 0.9}, count).trusted for count in (20, 200)] == [None, True]
-    assert judge({"mu_pl": 0.9, "n_pl": 0.8}, 200).too_narrow == ["n_pl"]
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ def files(run):
 
 @pytest.mark.slow
 def test_a_sweep_passes_the_honest_setting_and_catches_the_other(ray, run, files):
-    status, out, error = run(f"{SWEEP} --set understated=1,3 --realizations 60 --out s.zarr")
+    status, out, error = run(f"{SWEEP} --set understated=1,3 --realizations 200 --out s.zarr")
     assert status == 0, error
     honest, other = json.loads(out)["cells"]
     assert list(honest["coverage90"]) == ["mu_pl", "sigma_pl"]
@@ -143,7 +143,7 @@ def test_declarations_are_read_whatever_their_spelling():
 
 @pytest.mark.slow
 def test_a_sweep_that_is_killed_resumes_to_the_same_store(ray, run, files):
-    words = f"{SWEEP} --set understated=1,3 --realizations 60 --workers 1 --out"
+    words = f"{SWEEP} --set understated=1,3 --realizations 200 --workers 1 --out"
     driver = subprocess.Popen([*RAYBRAKE, *words.split(), "killed.zarr"])
     wait_until(lambda: any(Path("killed.zarr").glob("status/c/*/*")))
     driver.kill()

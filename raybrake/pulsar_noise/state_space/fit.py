@@ -7,7 +7,12 @@
 5. If it glitches, fit the cycle of its glitches, which gives the long-term index (`cycles/`).
 """
 
+import contextlib
+import hashlib
 import math
+import pickle
+from collections.abc import Iterator
+from contextvars import ContextVar
 from itertools import compress
 from typing import NamedTuple
 
@@ -39,6 +44,7 @@ from raybrake.pulsar_noise.state_space.posterior import Cycle, NoisePosterior
 from raybrake.pulsar_noise.state_space.system import NUDOT
 from raybrake.registry import NOISE_PARTS
 
+_shared: ContextVar[dict[bytes, "NoiseFit"] | None] = ContextVar("shared_fits", default=None)
 _KEPT_DRAWS = 256
 _DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
@@ -120,8 +126,27 @@ def _at_fitted_size(model: Model, row: int, glitch: FoundGlitch, nudot: float) -
     return model.glitches.listed.get(row, Glitch(glitch.epoch))._replace(**steps)
 
 
-@np.errstate(all="ignore")  # a proposal may be absurd, and is then rejected
+@contextlib.contextmanager
+def sharing_fits() -> Iterator[None]:
+    """Within this block, a pulsar is fitted only once under the same priors on its noise."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
 def fit_noise(pulsar: Observed, priors: Priors, seed: int = 0) -> NoiseFit:
+    if (shared := _shared.get()) is None:
+        return _fit(pulsar, priors, seed)
+    key = hashlib.sha256(pickle.dumps((pulsar, priors.of_the_noise, seed))).digest()
+    if key not in shared:
+        shared[key] = _fit(pulsar, priors, seed)
+    return shared[key]
+
+
+@np.errstate(all="ignore")  # a proposal may be absurd, and is then rejected
+def _fit(pulsar: Observed, priors: Priors, seed: int) -> NoiseFit:
     model, rng = Model(pulsar, priors), np.random.default_rng(seed)
     found = sample(model, rng)
     seen = evidence.glitches_seen(model, found.draws)

@@ -1,6 +1,7 @@
 """C₀, C₁ and the rest from a calibration, with Monte Carlo errors, and fits to the distribution of S."""
 
 import functools
+import logging
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +14,16 @@ from raybrake.errors import InputError
 from raybrake.files.text import PathLike
 from raybrake.probability.nodes import Constants
 from raybrake.results.calibration.summary import CalibrationSummary, CellEstimates
-from raybrake.results.tallies import Bins, Chunk, Tally, add, describe, swept, tally_cells
+from raybrake.results.tallies import Bins, Chunk, Tally, add, describe, tally_cells
 from raybrake.store.format import read_header
 from raybrake.store.storage import locate
+from raybrake.studies.sweep import swept
 
 LN_RATIO_BINS = Bins(-6, 14, 10_000)  # ln(S/√A); fine enough for a KS distance good to 1e-3
 _POWERS = np.arange(1, 5)
 _RED_ENOUGH = 2e-3  # floor / A: the floor then moves C₁ by under 0.5%
+_AGREE = 3.0  # standard errors
+log = logging.getLogger(__name__)
 
 
 def _power_sums(values: Any) -> Any:
@@ -112,11 +116,33 @@ class CalibrationTally:
         return [(settings, tally) for settings, tally in self.cells if tally["done"]]
 
     @functools.cached_property
+    def _red(self) -> list[tuple[dict[str, Any], Tally]]:
+        """The cells where timing noise dominates, or else the one where it comes closest. The reddest is first."""
+        cells = sorted(self.started, key=lambda cell: cell[1]["floor"] / cell[1]["done"])
+        return [cell for cell in cells if cell[1]["floor"] / cell[1]["done"] < _RED_ENOUGH] or cells[:1]
+
+    def _agrees(self, tally: Tally) -> bool:
+        """With the reddest cell, on C₁."""
+        (own, error), (first, its) = (
+            _moments(each["ratio"], each["done"])["mean"] for each in (tally, self._red[0][1])
+        )
+        return abs(own - first) <= _AGREE * math.hypot(error, its)
+
+    @functools.cached_property
     def pooled(self) -> Tally:
-        """The cells where timing noise dominates, or else the one where it comes closest."""
-        tallies = sorted((tally for _, tally in self.started), key=lambda tally: tally["floor"] / tally["done"])
-        red = [tally for tally in tallies if tally["floor"] / tally["done"] < _RED_ENOUGH]
-        return functools.reduce(add, red or tallies[:1], {"done": 0})
+        return functools.reduce(add, [tally for _, tally in self._red if self._agrees(tally)], {"done": 0})
+
+    def disagreement(self) -> list[str]:
+        """A warning, if the constants are not the same for every pulsar of the sweep."""
+        others = [key for key in swept(self.header["spec"]) if key != "chi2"]
+        cases = [describe({key: settings[key] for key in others}) for settings, _ in self._red]
+        if all(self._agrees(tally) or case == cases[0] for case, (_, tally) in zip(cases, self._red, strict=True)):
+            return []
+        each = [tally["ratio"][0] / tally["done"] for _, tally in self._red]
+        return [
+            f"C₁ differs between the cells, from {min(each):.3f} to {max(each):.3f}. The constants are those of "
+            f"{cases[0]}, and of the cells that agree with it."
+        ]
 
     def warnings(self) -> list[str]:
         found, pooled = [], self.pooled
@@ -150,7 +176,7 @@ class CalibrationTally:
             realizations=spec["realizations"],
             pooled_realizations=self.pooled["done"],
             cells=cells,
-            warnings=self.warnings(),
+            warnings=self.warnings() + self.disagreement(),
             **estimates(self.pooled) | goodness_of_fit(self.pooled) if self.pooled["done"] else {},
         )
 
@@ -169,6 +195,8 @@ def read_constants(store: PathLike) -> Constants:
     degrees = {settings["degree"] for settings, _ in summary.cells}
     if len(degrees) > 1 or degrees == {2}:
         raise InputError(f"{store}: constants need one degree of polynomial, and at least a cubic. Calibrate again.")
+    for warning in summary.disagreement():
+        log.warning("%s: %s", store, warning)
     found = estimates(summary.pooled)
     # Rounded, so that the order of a sum cannot make a resumed study look different.
     return Constants.parse({name: float(f"{found[name]:.6g}") for name in Constants.model_fields}, store)

@@ -15,8 +15,8 @@ from raybrake.studies.scoring import is_covered, noise_scatter
 
 def select_cell(store: xr.Dataset, cell: CellTally) -> xr.Dataset:
     """One cell of a study, without the padding that larger populations need."""
-    picked = store.isel(dict(zip(cell.swept, cell.index, strict=True)), drop=True)
-    return picked.isel(pulsar=slice(cell.settings["pulsars"]))
+    picked = store.isel(dict(zip(store["status"].dims[:-1], cell.index, strict=True)), drop=True)
+    return picked.isel(pulsar=slice(cell.settings["pulsars"])) if "pulsar" in picked.dims else picked
 
 
 def first_realization(store: xr.Dataset, cell: CellTally) -> pd.DataFrame:

@@ -19,7 +19,7 @@ _SHARES = {
 
 
 class Verdict(Result):
-    """`trusted` is None where there are too few realizations to say."""
+    """The outcome in words. `trusted` is None where it is undecided."""
 
     trusted: bool | None
     too_narrow: list[str]
@@ -27,7 +27,11 @@ class Verdict(Result):
 
 
 class CellSummary(Result):
-    """`favoured` is the share of fits that strongly favour the model over one Gaussian."""
+    """`favoured` is the share of fits that strongly favour the model over one Gaussian.
+
+    `informative_coverage90` is that of n_pl for each sample's most precise pulsar. `data_p` tests the ranks of the fit
+    to the data for uniformity, and `metrics` are the means of the user's.
+    """
 
     settings: dict[str, Any]
     realizations: int
@@ -38,7 +42,14 @@ class CellSummary(Result):
     uniformity_p: dict[str, Number]
     median_err: dict[str, Number]
     median_width90: dict[str, Number]
+    median_bias: dict[str, Number]
+    contraction: dict[str, Number]
     informative_pulsars: Number
+    informative_coverage90: float | None = None
+    data_p: float | None = None
+    metrics: dict[str, Number] = {}
+    outcome: Literal["pass", "fail", "undecided"] | None = None
+    more_fits: int | None = None
     misfit: float | None = None
     trend_favoured: float | None = None
     favoured: float | None = None
@@ -70,9 +81,18 @@ class StudySummary(Result):
     simulator: Literal["recipe", "like", "user"]
     swept: list[str]
     cells: list[CellSummary]
+    cpu_hours: float
     preferred: list[Preference] = []
     failures: list[FailedFit]
     warnings: list[str]
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether it is like the paper's studies, which quote ERR and categories of pulsars."""
+        settings = [cell.settings for cell in self.cells]
+        return self.simulator == "recipe" and any(
+            (each["likelihood"], each["truth"]) == ("paper", "fixed") for each in settings
+        )
 
     def swept_in(self, cell: CellSummary) -> dict[str, Any]:
         return {key: cell.settings[key] for key in self.swept}
@@ -82,13 +102,18 @@ def coverage_table(study: StudySummary, name: str = "coverage") -> ShownTable:
     rows = []
     for number, cell in enumerate(study.cells):
         row = {"Cell": number, **study.swept_in(cell), "Done": cell.done, "Failed": cell.failed}
-        row |= {f"{label(key)} (%)": 100 * share for key, share in cell.coverage90.items()}
+        row |= {"Outcome": cell.outcome} if cell.outcome else {}
+        shown = (key for key in cell.coverage90 if study.simulator == "user" or key in MAIN_PARAMETERS)
+        row |= {f"{label(key)} (%)": 100 * cell.coverage90[key] for key in shown}
+        if cell.informative_coverage90 is not None:
+            row["Most precise n_pl (%)"] = 100 * cell.informative_coverage90
         if study.simulator == "user":
             row |= {f"90% width of {label(key)}": width for key, width in cell.median_width90.items()}
         else:
             row["Informative pulsars"] = cell.informative_pulsars
             row["90% width of μ_pl"] = cell.median_width90["mu_pl"]
-            row["Median ERR(χ)"] = cell.median_err["chi"]
+            row |= {"Median ERR(χ)": cell.median_err["chi"]} if study.is_the_papers else {}
+        row |= {f"Mean {name}": mean for name, mean in cell.metrics.items()}
         row |= {heading: 100 * share for key, heading in _SHARES.items() if (share := getattr(cell, key)) is not None}
         rows.append(row)
     return ShownTable.of_rows(name, "The share of truths inside their 90% interval, and the typical precision.", rows)
@@ -122,10 +147,11 @@ def answer(study: StudySummary) -> Answer:
         for name, column in percents.items()
         if study.simulator == "user" or name in MAIN_PARAMETERS
     }
+    worst_first = sorted(study.cells, key=lambda cell: ("fail", "undecided", "pass", None).index(cell.outcome))
     verdicts = [
         f"{describe(study.swept_in(cell))}: {cell.verdict.text}" if study.swept else cell.verdict.text
-        for cell in study.cells
-        if cell.verdict
+        for cell in worst_first
+        if cell.verdict and cell.done
     ]
     tables = [_preference_table(study.preferred)] if study.preferred else []
     if study.simulator == "like" and "physics" in study.swept:

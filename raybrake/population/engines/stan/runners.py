@@ -129,6 +129,7 @@ def _compiled(program: str, text: str) -> Any:
     # One lock for all programs: their first builds share object files in CmdStan's own folder.
     with courtesy_lock(cache_dir() / "cmdstan.lock", _LOCK_SECONDS):
         if not executable.exists():
+            log.info("CmdStan is compiling %s. That takes a few minutes, once.", program)
             folder.mkdir(exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as draft:
                 file = Path(draft, f"{program}.stan")
