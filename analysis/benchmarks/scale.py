@@ -92,25 +92,22 @@ class _Replayed(FitBatch):
         return {cell: batch._replace(seconds=seconds) for cell, batch in super().__call__(task).items()}
 
 
+def _of_a_study(study: Callable[..., Any], size: int) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as folder:
+        return _cpu_seconds(partial(study, out=Path(folder, "study.zarr"), realizations=size))
+
+
 def _for_each_added_fit(study: Callable[..., Any], few: int, many: int) -> np.ndarray:
-    costs = []
-    for size in (few, many):
-        with tempfile.TemporaryDirectory() as folder:
-            costs.append(_cpu_seconds(partial(study, out=Path(folder, "study.zarr"), realizations=size)))
-    return (costs[1] - costs[0]) / (many - few)
+    return (_of_a_study(study, many) - _of_a_study(study, few)) / (many - few)
 
 
 def driver(options: argparse.Namespace) -> Iterator[str]:
     """Whole studies of two sizes, closing summary included. Their difference is what the added fits cost.
 
     Two workers leave the driver waiting, which costs it Ray's heartbeats and the rewriting of half-filled shards.
-    So each study runs again with results that come as fast as the driver can take them.
+    So a larger study runs with results that come as fast as the driver can take them, and all its costs count.
     """
-    ways = (
-        ("the driver writes", {"writers": "driver"}, 200, 2**16),
-        ("workers write", {"writers": "workers"}, 2000, 2**16),
-        ("`keep = population`", {"writers": "driver", "keep": "population"}, 2000, 2**18),
-    )
+    ways = (("by default", {}, 500, 2**17), ("the driver writes", {"writers": "driver"}, 200, 2**17))
     with raybrake.ray_session(2):
         from ray import cloudpickle  # only now, as raybrake must set Ray up before it is imported
 
@@ -119,10 +116,11 @@ def driver(options: argparse.Namespace) -> Iterator[str]:
             study = partial(
                 raybrake.study, engine="quadrature", catalogue=options.catalogue, progress=False, **settings
             )
-            _for_each_added_fit(study, 8, 16)
+            with mock.patch.object(sweeps, "FitBatch", _Replayed):  # a summary of each size costs more the first time
+                _for_each_added_fit(study, 64, 8192)
             own, workers = _for_each_added_fit(study, 64, 8192)
             with mock.patch.object(sweeps, "FitBatch", partial(_Replayed, cost=workers)):
-                busy, _ = _for_each_added_fit(study, many // 4, many)
+                busy = _of_a_study(study, many)[0] / many
             for label, cost in (("two workers", own), ("results replayed", busy)):
                 yield row(
                     f"Driver, {name}: {label}",

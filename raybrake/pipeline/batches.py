@@ -27,7 +27,6 @@ Writers = Literal["auto", "driver", "workers"]
 _TASK_SECONDS = 20.0  # long beside Ray's cost for a task, and short beside what a crash may lose
 _SHORTEST_TASK_SECONDS = 1.0  # towards the end: a task costs the driver milliseconds, however few fits it holds
 _LONGEST_SHARD_SECONDS = 120.0  # a worker that writes does a whole shard in one task
-_CORES_FOR_ONE_WRITER = 100  # well below what the driver can write for
 _TASKS_FOR_A_CORE = 2  # at least, of what is left, so that all cores end together
 _GROWTH = 16  # a task is at most this many times the fits that its cost was measured on
 _PARTS = 8  # of a task whose worker died
@@ -189,9 +188,8 @@ class Batcher:
         return max(min(int(min(_TASK_SECONDS, self._spare_seconds()) / cost), _GROWTH * measured_on, share), 1)
 
     def _workers_may_write(self, cell: Cell) -> bool:
-        many = self.writers == "auto" and cores(self.workers) > _CORES_FOR_ONE_WRITER
-        possible = self.writer.is_sharded and cell not in self.alone and self.reachable is not False
-        return possible and (many or self.writers == "workers")
+        is_possible = self.writer.is_sharded and cell not in self.alone and self.reachable is not False
+        return is_possible and self.writers != "driver"
 
     def _goes_whole(self, cell: Cell, run: range) -> bool:
         if len(run) < self.writer.packing.shard or not self._workers_may_write(cell) or self.seconds_left < math.inf:

@@ -50,8 +50,8 @@ def _filling(
 
 
 def _saying_why_it_waits(results: Iterator[Any], bar: Any, plan: Plan) -> Iterator[Any]:
-    waits_for = "CmdStan is compiling, which takes minutes" if "CmdStan" in plan.stan else "the workers are compiling"
-    bar.set_postfix_str(f"until the first result, {waits_for}")
+    is_slow = "CmdStan" in plan.stan
+    bar.set_postfix_str("CmdStan may be compiling, which takes minutes" if is_slow else "the workers are starting")
     for result in results:
         bar.set_postfix_str("", refresh=False)
         yield result

@@ -129,5 +129,10 @@ def tally_cells(
             yield from ((cell, settings, total) for (cell, settings), total in zip(group, totals, strict=True))
 
 
+def plain_value(value: Any) -> str:
+    """5 rather than 5.0."""
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
 def describe(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in settings.items()) or "all"
+    return ", ".join(f"{key} = {plain_value(value)}" for key, value in settings.items()) or "all"

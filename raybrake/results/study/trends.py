@@ -15,6 +15,7 @@ from raybrake.results.page.style import GREY, literal, panels, series, symbol
 from raybrake.results.page.tables import ShownTable
 from raybrake.results.study.realizations import select_cell
 from raybrake.results.study.tally import CellTally, grouped
+from raybrake.results.tallies import plain_value
 from raybrake.store.layout import DONE
 from raybrake.studies.scoring import is_covered
 
@@ -132,15 +133,15 @@ def heat_maps(cells: Sequence[CellTally]) -> Figure:
                     va="center",
                     fontsize=9,
                 )
-        axis.set_xticks(range(len(xs)), map(literal, xs), rotation=45 if len(xs) > 4 else 0)
-        axis.set_yticks(range(len(ys)), map(literal, ys))
+        axis.set_xticks(range(len(xs)), [literal(plain_value(x)) for x in xs], rotation=45 if len(xs) > 4 else 0)
+        axis.set_yticks(range(len(ys)), [literal(plain_value(y)) for y in ys])
         axis.set(xlabel=literal(across), ylabel=literal(up))
         axis.set_title(title.format(symbol(name)), fontsize=10)
     return figure
 
 
 def _with_error(values: np.ndarray) -> str:
-    return f"{values.mean():+.3g} ± {values.std(ddof=1) / math.sqrt(values.size):.2g}".replace("-", "−")
+    return f"{values.mean():.3g} ± {values.std(ddof=1) / math.sqrt(values.size):.2g}".replace("-", "−")
 
 
 def paired_table(cells: Sequence[CellTally], store: xr.Dataset) -> ShownTable:
@@ -160,6 +161,6 @@ def paired_table(cells: Sequence[CellTally], store: xr.Dataset) -> ShownTable:
         if covers.size > 1:
             ratio, error = math.exp(ln_width.mean()), ln_width.std(ddof=1) / math.sqrt(covers.size)
             row = {"Pairs": covers.size, "Width, as a ratio": f"{ratio:.3g} ± {ratio * error:.2g}"}
-            rows.append(cell.swept | row | {"Covered (%)": _with_error(covers), "Median": _with_error(median)})
+            rows.append(cell.swept | row | {"Covered (%)": _with_error(covers), "Bias": _with_error(median)})
     caption = f"For {label(name)}, each cell against {cells[0].label} in the same realizations, with standard errors."
     return ShownTable.of_rows("paired", caption, rows)
