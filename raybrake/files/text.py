@@ -33,6 +33,8 @@ def read_bytes(path: PathLike, limit: int = MAX_FILE_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: PathLike) -> str:
+    if not data:
+        return ""  # UnicodeDammit would log a failure
     likeliest = json.detect_encoding(data)  # it knows UTF-16 without a byte-order mark
     text = UnicodeDammit(data, user_encodings=[likeliest, "windows-1252"]).unicode_markup
     if text is None or "\0" in text:

@@ -70,7 +70,7 @@ class Parcel:
         self.files: dict[str, Path | str] = {}
         self.count = 0
 
-    def pack(self, text: str) -> str:
+    def pack(self, text: str, *, may_be_a_spec: bool = False) -> str:
         """The argument as the job should see it. What is not a local file is left as it is."""
         if names_code(text) and not text.endswith(".stan"):
             file, _, name = text.rpartition(":")
@@ -90,7 +90,7 @@ class Parcel:
         elif source.suffix.lower() == ".py":
             beside = modules_beside(source, read_text(source, MAX_CODE_BYTES))
             self.files |= {name: source} | {f"{folder}/{relative}": code for relative, code in beside}
-        elif source.suffix.lower() == ".toml":
+        elif may_be_a_spec and source.suffix.lower() == ".toml":  # the files that it names go too
             self.files[name] = toml_text({key: self._setting(key, value) for key, value in read_toml(source).items()})
         else:
             self.files |= {f"{folder}/{path.name}": path for path in named_files([source])}
@@ -170,7 +170,7 @@ def _positional(command: str, word: str, parcel: Parcel, with_tims: bool) -> str
         return word
     if command in _READS_TIMING_FILES and word and path.exists() and is_timing_input(path):
         return parcel.pack_pulsars(path, with_tims)
-    return parcel.pack(word)
+    return parcel.pack(word, may_be_a_spec=True)
 
 
 def rewrite(command: Sequence[str], parcel: Parcel) -> tuple[list[str], list[int]]:

@@ -25,6 +25,7 @@ from raybrake.store.shards import Shard
 from raybrake.store.storage import patiently
 
 FLUSH_SECONDS = 15.0  # the longest that a result waits in the driver
+_FIRST_FLUSH_SECONDS = 0.5  # the waits double from this, so that a store soon shows every cell
 _MOST_BUFFERED = 400 * 2**20  # bytes. Past this, the shard that was least recently added to is written and let go
 Key = tuple[Cell, int]  # a cell, and the first realization of a shard
 log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ class SweepWriter:
         self.buffers: dict[Key, Rows] = {}
         self.unwritten: set[Key] = set()
         self.written: set[Key] = set()
-        self.flushed = time.monotonic()
+        self.flushed, self.wait = time.monotonic(), _FIRST_FLUSH_SECONDS
         wanted, stored = decode(attributes), existing_header(self.url)
         self.realizations: int = wanted["spec"]["realizations"]
         if stored is not None:
@@ -172,7 +173,9 @@ class SweepWriter:
         patiently(self.url, write)
 
     def flush(self, *, only_if_due: bool = False) -> None:
-        if not only_if_due or time.monotonic() - self.flushed > FLUSH_SECONDS:
+        if not self.unwritten:
+            self.flushed = time.monotonic()
+        elif not only_if_due or time.monotonic() - self.flushed > min(self.wait, FLUSH_SECONDS):
             for key in list(self.unwritten):
                 self._write(key)
-            self.flushed = time.monotonic()
+            self.flushed, self.wait = time.monotonic(), min(2 * self.wait, FLUSH_SECONDS)

@@ -99,13 +99,13 @@ def test_detach_show_and_stop(cluster, tmp_path):
 
 def test_analyse_takes_local_files_and_its_report_comes_home(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    raybrake.simulate(pulsars=3, toas=40, nudot_min=1e-13, toas_dir="psr")
+    table = raybrake.simulate(pulsars=3, toas=40, nudot_min=1e-13, toas_dir="psr")
     Path("clock").mkdir()
     for folder in ("psr", "clock"):
         Path(folder, ".gitignore").write_text("*\n")
     elsewhere = dict.fromkeys(("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"), f"http://127.0.0.1:{free_port()}")
     words = ["analyse", "psr", "--clock-dir", "clock", "--out", "my report", "--engine=quadrature"]
-    Path("o.toml").write_text("")
+    Path("o.toml").write_text(f"[{table['name'][0]}]\nrecovering = false\n")
     words += ["--overrides", "o.toml"]  # it is read after the workers have unpacked the job's files
     found = command("submit", "--address", cluster.jobs, "--json", "--", *words, env=cluster.env | elsewhere)
     assert found.returncode == 0, found.stderr

@@ -22,12 +22,12 @@ pytestmark = pytest.mark.slow
 KILLS = int(os.environ.get("RAYBRAKE_TEST_KILLS", 2))
 
 
-def chunks(store):
-    return sum(path.is_file() for path in store.glob("status/c/**/*"))
+def last_write(store):
+    return max((path.stat().st_mtime_ns for path in store.glob("status/c/*/0")), default=0)
 
 
 def wrote_or_exited(driver, store, before):
-    return chunks(store) > before or driver.poll() is not None
+    return last_write(store) > before or driver.poll() is not None
 
 
 def ended(processes):
@@ -45,17 +45,17 @@ def orphans():
 
 def test_stopped_and_killed_drivers_resume_to_the_same_store(ray, orphans, tmp_path):
     sweep, store, rng = list(range(2, 10 + 2 * KILLS)), tmp_path / "s.zarr", random.Random(0)
-    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=40, progress=False)
+    raybrake.study(out=tmp_path / "whole", engine="quadrature", pulsars=sweep, realizations=150, progress=False)
     words = [
         "study",
         "--out",
         store,
         "--engine=quadrature",
-        "--realizations=40",
+        "--realizations=150",
         f"--pulsars={','.join(map(str, sweep))}",
     ]
     for turn, number in enumerate([signal.SIGKILL] * KILLS + [signal.SIGTERM, signal.SIGINT]):
-        before = chunks(store)
+        before = last_write(store)
         driver = subprocess.Popen([*RAYBRAKE, *words], stderr=subprocess.PIPE, text=True, start_new_session=True)
         # The first kill lands while the store is laid out, and the others while results are written.
         wait_until(store.exists if turn == 0 else partial(wrote_or_exited, driver, store, before))

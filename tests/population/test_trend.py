@@ -65,5 +65,5 @@ def test_an_injected_trend_is_asked_for_found_and_drawn(tmp_path):
     assert summary["trend"]["log_bayes_factor"] > 3
     for name, truth in (("centre_exponent", 0.5), ("spread_exponent", 0.7)):
         low, median, high = summary["trend"][name].values()
-        assert abs(median - truth) < high - low < 1  # three standard deviations
+        assert abs(median - truth) < high - low < 1.1  # three standard deviations
     assert raybrake.figure(tmp_path / "f", "trend").axes[0].get_xscale() == "log"

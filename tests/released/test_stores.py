@@ -59,6 +59,7 @@ def test_each_kind_of_format_1_resumes_to_the_numbers_of_a_new_store(ray, tmp_pa
             for out in (f"{kind}.zarr", f"new-{kind}.zarr")
         )
         assert (old.attrs["raybrake_format"], old["status"].values.any()) == (1, False)
+        new = new[list(old.data_vars)]  # an old store gains no variables
         if kind == "study":
             np.testing.assert_allclose(old["mu_pl_rank"], new["mu_pl_rank"], atol=0.06)
             np.testing.assert_allclose(old["n_meas"], new["n_meas"], rtol=1e-5)

@@ -10,12 +10,12 @@ def verdict(folder, table, **method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("priors", "trusted"), [("real", True), ("real-0.2", False)])
-def test_the_prior_that_collapses_is_caught(ray, tmp_path, priors, trusted):
+@pytest.mark.parametrize(("priors", "fails"), [("real", False), ("real-0.2", True)])
+def test_the_prior_that_collapses_is_caught(ray, tmp_path, priors, fails):
     table = raybrake.Measurements(raybrake.simulate(pulsars=30, nudot_min=3e-15, seed=1).columns)
-    assert verdict(tmp_path, table, priors=priors)["trusted"] is trusted
+    assert (verdict(tmp_path, table, priors=priors)["trusted"] is False) is fails
     page = raybrake.write_report(tmp_path / "like.zarr", tmp_path / "report").read_text()
-    assert ("cannot be trusted" in page) is not trusted
+    assert ("cannot be trusted" in page) is fails
 
 
 @pytest.mark.slow

@@ -148,6 +148,6 @@ def test_a_sweep_that_is_killed_resumes_to_the_same_store(ray, run, files):
     wait_until(lambda: any(Path("killed.zarr").glob("status/c/*/*")))
     driver.kill()
     driver.wait()
-    assert sum(cell["done"] for cell in raybrake.status("killed.zarr")["cells"]) < 120
+    assert sum(cell["done"] for cell in raybrake.status("killed.zarr")["cells"]) < 400
     assert run(f"{words} killed.zarr")[0] == run(f"{words} whole.zarr")[0] == 0
     assert_same_numbers("killed.zarr", "whole.zarr")

@@ -30,6 +30,6 @@ def test_a_study_does_not_count_on_the_drivers_cmdstan(monkeypatch):
     monkeypatch.setattr("cmdstanpy.cmdstan_version", lambda: (2, 40))
     assert choose_runner("auto")[0] == "cmdstan"
     assert StudyPlan({}, "spec", None).inputs["runner"] == ["stanli"]
-    assert StudyPlan({}, "spec", None, {"runner": ["cmdstan"]}).inputs["runner"] == [
+    assert StudyPlan({}, "spec", None, {"inputs": {"runner": ["cmdstan"]}}).inputs["runner"] == [
         "cmdstan"
     ]  # a store keeps to its own
