@@ -13,8 +13,10 @@ import time
 from pathlib import Path
 
 import psutil
+import zarr
 
 from raybrake.cluster.session import KEEPALIVE
+from raybrake.store.layout import DONE
 
 RAYBRAKE = (sys.executable, "-m", "raybrake")
 ADDRESSES = {"head": "10.77.0.1", "w1": "10.77.0.2", "w2": "10.77.0.3", "laptop": "10.77.0.9"}
@@ -23,7 +25,6 @@ _ISOLATED = ("unshare", "--net", "--mount", "sh", "-ec")
 _BRIDGE = "mount -t tmpfs none /run; ip link set lo up; ip link add bridge0 type bridge; ip link set bridge0 up"
 
 
-@functools.cache
 def wait_until(condition, seconds=600):
     deadline = time.monotonic() + seconds
     while not condition():
@@ -31,6 +32,14 @@ def wait_until(condition, seconds=600):
         time.sleep(0.05)
 
 
+def fits_done(store):
+    """Of a study that may be running, or not yet laid out."""
+    if not any(Path(store).glob("status/c/*")):
+        return 0
+    return int((zarr.open_array(f"{store}/status", mode="r")[...] == DONE).sum())
+
+
+@functools.cache
 def why_not():
     """Why hosts cannot be made here, or None."""
     if missing := [tool for tool in ("unshare", "nsenter", "ip") if not shutil.which(tool)]:

@@ -13,19 +13,19 @@ import time
 
 import xarray as xr
 
-from analysis.hosts import HEAD, Hosts
+from analysis.hosts import HEAD, Hosts, fits_done
 
 STUDY = ("study", "--pulsars=4,5,6,7,8,9,10,11", "--realizations=2", "--address", HEAD)
 WORKERS = ("w1", "w2")
 
 
 def run(hosts, name, disturb=lambda finished: None):
-    """The study's seconds, its longest wait between results, and its numbers. `disturb` is told of each new cell."""
+    """The study's seconds, its longest wait between results, and its numbers. `disturb` is told the fits done."""
     store, start = hosts.folder / name, time.monotonic()
     process, log = hosts.raybrake("head", *STUDY, "--out", store)
     finished, last, stall = 0, start, 0.0
     while process.poll() is None:
-        if (count := len(list(store.glob("status/c/*")))) > finished:
+        if (count := fits_done(store)) > finished:
             stall = max(stall, time.monotonic() - last) if finished else 0.0
             finished, last = count, time.monotonic()
         disturb(finished)
@@ -53,12 +53,12 @@ class Faults:
     def __init__(self, hosts, seed):
         rng = random.Random(seed)
         self.hosts, self.host, self.kind = hosts, rng.choice(WORKERS), rng.choice(["cut", "cut", "kill"])
-        self.after_cells, self.away = rng.randrange(4), rng.choice([2, 5, 10, 15, 25, float("inf")])
+        self.after_fits, self.away = rng.randrange(8), rng.choice([2, 5, 10, 15, 25, float("inf")])
         self.since, self.is_back = None, False
 
     def __call__(self, finished):
         if self.since is None:
-            if finished >= self.after_cells and self.hosts.is_working(self.host):
+            if finished >= self.after_fits and self.hosts.is_working(self.host):
                 getattr(self.hosts, self.kind)(self.host)
                 self.since = time.monotonic()
         elif not self.is_back and time.monotonic() - self.since > self.away:

@@ -14,7 +14,7 @@ import psutil
 import pytest
 
 import raybrake
-from analysis.hosts import wait_until
+from analysis.hosts import fits_done, wait_until
 from tests.helpers import RAYBRAKE, ROOT, assert_same_numbers, command, free_port
 
 pytestmark = pytest.mark.slow
@@ -57,13 +57,14 @@ def test_job_survives_lost_nodes_and_uses_a_new_one(ray, cluster, tmp_path, monk
     raybrake.study("spec.toml", out="local.zarr", progress=False)
     words = ["submit", "--address", cluster.jobs, "--", "study", "spec.toml", f"--out={tmp_path}/job.zarr"]
     job = subprocess.Popen([*RAYBRAKE, *words], env=cluster.env, stderr=subprocess.PIPE, text=True)
-    wait_until(lambda: any(tmp_path.glob("job.zarr/status/c/*")) or job.poll() is not None)
+    wait_until(lambda: fits_done("job.zarr") or job.poll() is not None)
     cluster.kill("worker-1")
     cluster.kill("worker-2")  # so the job can only end if the new node is used
-    assert len(list(tmp_path.glob("job.zarr/status/c/*"))) < 4
-    cluster.script.send_signal(signal.SIGUSR1)
+    done_before = fits_done("job.zarr")
+    cluster.script.send_signal(signal.SIGUSR1)  # before any assertion, since the other tests need a worker
     log = job.communicate(timeout=600)[1]
     assert job.returncode == 0, log
+    assert 0 < done_before < 24
     assert_same_numbers("job.zarr", "local.zarr")
     token = (cluster.folder / "token").read_text().strip()
     assert "Over 24 fits" in log
