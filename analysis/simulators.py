@@ -1,21 +1,11 @@
-"""The generators that share no code with raybrake, in the form of a user's simulators.
-
-`from_the_prior` alone uses raybrake's own simulator.
-"""
-
-import functools
-from pathlib import Path
+"""The generators that share no code with raybrake, in the form of a user's simulators, and one wrong likelihood."""
 
 import numpy as np
 
 from analysis.generators import cycles, decades, independent, young
-from raybrake.probability.priors import load_priors
-from raybrake.studies.presets import STUDIES
-from raybrake.studies.study import StudyPlan
 
 INDEX = 3.0
 SECOND_INDEX = INDEX * (2 * INDEX - 1)
-PARTS_PRIORS = str(Path(__file__).with_name("sbc-parts-priors.toml"))
 POWER_LAWS = ("slope 2", "slope 4", "slope 6", "outliers", "an unlisted glitch")
 
 
@@ -31,20 +21,6 @@ def power_law(rng, *, kind="slope 4"):
     size = 10 ** rng.uniform(-10.5, -9) * (kind == "an unlisted glitch")
     made = independent.pulsar(rng, slope, outliers=0.03 * (kind == "outliers"), glitch_size=size)
     return _alone(independent.table([made])), {"n_between": INDEX, "m_between": SECOND_INDEX}
-
-
-@functools.cache
-def _sbc_parts():
-    (realizer,) = StudyPlan(STUDIES["sbc-parts"] | {"pulsars": 1}, "sbc-parts", None).realizers.values()
-    assert realizer.model.priors == load_priors(PARTS_PRIORS)
-    return realizer
-
-
-def from_the_prior(rng):
-    """A pulsar of the preset `sbc-parts`, with the m of its steady torque as one more truth."""
-    hyper, table, _ = _sbc_parts().simulate(int(rng.integers(2**31)))
-    index = table["n_pl_true"]
-    return table, hyper | {"m_between": index * (2 * index - 1)}
 
 
 def young_pulsar(rng, *, kind="nothing"):
@@ -75,3 +51,8 @@ def significant_indices(rng, *, pulsars=30):
     rows = np.flatnonzero(indices > 2 * errors)[:pulsars]
     table = {"name": [f"P{row}" for row in rows], "n_meas": indices[rows], "n_meas_err": errors[rows]}
     return table, {"mu_pl": 1.5, "sigma_pl": 1.5}
+
+
+def blind(table, chi):
+    """A likelihood that ignores the data. Its ranks are uniform, and the validation must still fail it."""
+    return 0.0, 5.0, 1e8

@@ -15,15 +15,23 @@ import raybrake
 from analysis import simulators
 from analysis.generators import decades, young
 from raybrake.probability.uniformity import uniformity_p
+from raybrake.results.page.prose import label
 from raybrake.results.study.tally import tally_study
 
 MANUAL = Path(__file__).parents[1] / "docs" / "validation.md"
 _REAL = {"likelihood": "spectral", "priors": "real", "engine": "quadrature"}
-_QUICK = {"realizations": 1, "pulsars": 2}
+
+
+def _name(study):
+    return study.url.rpartition("/")[2].removesuffix(".zarr")
 
 
 def _case(cell):
     return ", ".join(map(str, cell.swept.values())) or cell.settings.get("kind", "")
+
+
+def _full_case(study, cell):
+    return f"{_name(study)}: {_case(cell)}" if cell.swept else _name(study)
 
 
 def _share(cell, name):
@@ -32,7 +40,7 @@ def _share(cell, name):
 
 def _start(cell):
     failed = f", and {cell.tally['failed']} failed" if cell.tally["failed"] else ""
-    return {"Case": _case(cell), "Fits": f"{cell.tally['done']}{failed}"}
+    return {"Case": _case(cell), "Fits": f"{cell.tally['done']}{failed}", "Outcome": cell.summary().outcome or "–"}
 
 
 def single_pulsars(study):
@@ -52,13 +60,23 @@ def populations(study):
         yield row | ({"Fails the check of fit": f"{cell.mean('misfit'):.0%}"} if "misfit" in cell.tally else {})
 
 
+def campaigns(study):
+    headings = {"span_years": "Span (yr)", "cadence_days": "Cadence (d)", "toa_err_us": "TOA error (µs)"}
+    for cell, row in zip(study.cells, populations(study), strict=True):
+        settings = {heading: f"{cell.swept[key]:.0f}" for key, heading in headings.items()}
+        yield settings | {key: value for key, value in row.items() if key not in ("Case", "Outcome")}
+
+
 def ranks(study):
     for cell in study.cells:
-        p_values = {name: uniformity_p(cell.ranks(name)) for name in cell.parameters}
+        summary = cell.summary()
+        p_values = {label(name): uniformity_p(each) for name, each in cell.judged_ranks.items()}
+        p_values["the fit to the data"] = summary.data_p
         least = min(p_values, key=p_values.get)
-        row = _start(cell) | {"Case": study.url.rpartition("/")[2].removesuffix(".zarr")}
-        row["Case"] += f": {_case(cell)}" if cell.swept else ""
-        row |= {name: _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi", "m_between")}
+        row = _start(cell) | {"Case": _full_case(study, cell)}
+        row |= {label(name): _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi")}
+        row["Most precise n_pl"] = f"{summary.informative_coverage90:.0%}"
+        row["Contraction of μ_pl"] = f"{max(summary.contraction.get('mu_pl', 0), 0):.2f}"
         yield row | {"Least p": f"{p_values[least]:.2g} ({least}), of {len(p_values)}"}
 
 
@@ -77,48 +95,51 @@ class Validation(NamedTuple):
     settings: dict
 
 
-def _alone(table, simulator, kinds, realizations):
-    settings = {"simulator": simulator, "kind": list(kinds), "realizations": realizations}
+def _alone(table, simulator, kinds, error):
+    settings = {"simulator": simulator, "kind": list(kinds), "until_error": error}
     return Validation(table, single_pulsars, _REAL | settings)
 
 
-def _from_the_prior(preset, realizations, **changes):
-    return Validation("priors", ranks, {"spec": preset, "realizations": realizations, "keep": "population"} | changes)
+def _from_the_prior(preset, error, **changes):
+    return Validation("priors", ranks, {"spec": preset, "until_error": error, "keep": "population"} | changes)
 
 
-def _populations(table, kinds, realizations, pulsars, **method):
-    settings = {"simulator": simulators.population, "check_fit": True, "kind": kinds, "pulsars": pulsars}
-    return Validation(table, populations, _REAL | settings | {"realizations": realizations} | method)
+def _analysed(table, kinds, error, pulsars, **method):
+    settings = {"simulator": simulators.population, "kind": kinds, "pulsars": pulsars, "until_error": error}
+    return Validation(table, populations, settings | {"pipeline": "analyse", "check_fit": True} | method)
 
 
 _GLITCHING = ["giant", "giant at any phase", "decades", "creep", "two-fluid", "noisy sawtooth"]
 _WITHOUT_GLITCHES = ["growing field", "decaying field", "steep torque", "steady"]
-_SELECTED = {"simulator": simulators.significant_indices, "likelihood": "quoted", "realizations": 200}
-_PARTS = {"simulator": simulators.from_the_prior, "priors": simulators.PARTS_PRIORS, "noise_prior": "fixed"}
+_QUOTED = _REAL | {"likelihood": "quoted", "until_error": 0.02}
+_SELECTED = {"simulator": simulators.significant_indices, "selection": ["none", "significant:2"]}
+_CAMPAIGNS = {"spec": "analyse", "until_error": 0.06, "points": 4, "ranges": {"span_years": [5, 25]}}
+_CAMPAIGNS |= {"log_ranges": {"cadence_days": [20, 120], "toa_err_us": [30, 3000]}}
 VALIDATIONS = {
-    "selection": Validation("selection", populations, _REAL | _SELECTED | {"selection": ["none", "significant:2"]}),
-    "torque": _populations("torque", _GLITCHING + _WITHOUT_GLITCHES, 25, 8, population="torque"),
-    "cycles": _alone("cycles", simulators.glitching_pulsar, ("creep", "two-fluid", "sawtooth"), 200),
-    "sbc-laws": _from_the_prior("sbc-laws", 300),
+    "selection": Validation("selection", populations, _QUOTED | _SELECTED),
+    "campaigns": Validation("campaigns", campaigns, _CAMPAIGNS),
+    "torque": _analysed("torque", [*_GLITCHING, *_WITHOUT_GLITCHES, "wide"], 0.06, 8),
+    "plain": _analysed("plain", ["giant", "growing field"], 0.095, 20, population="gaussian", index="long_term"),
+    "sbc": _from_the_prior("sbc", 0.02),
+    "blind": _from_the_prior("sbc", 0.02, likelihood=simulators.blind),
+    "sbc-learned": _from_the_prior("sbc-learned", 0.03),
+    "sbc-parts": _from_the_prior("sbc-parts", 0.017),
+    "sbc-torque": _from_the_prior("sbc-torque", 0.02),
+    "sbc-laws": _from_the_prior("sbc-laws", 0.02),
     "laws": Validation("laws", preferences, {"spec": "laws", "realizations": 10, "pulsars": 5}),
-    "avalanche": _alone("cycles", simulators.glitching_pulsar, ["avalanche"], 60),
-    "wide": _populations("torque", ["wide"], 10, 8, population="torque"),
-    "plain": _populations("plain", ["giant", "growing field"], 10, 20, index="long_term"),
-    "sbc-parts": Validation("priors", ranks, _REAL | _PARTS | {"realizations": 500}),
-    "sbc-torque": _from_the_prior("sbc-torque", 200),
-    "sbc": _from_the_prior("sbc", 200),
-    "sbc-learned": _from_the_prior("sbc-learned", 100),
-    "power-laws": _alone("power-laws", simulators.power_law, simulators.POWER_LAWS, 60),
-    "young": _alone("young", simulators.young_pulsar, [kind for kind in young.KINDS if kind != "two slopes"], 40),
-    "two-slopes": _alone("young", simulators.young_pulsar, ["two slopes"], 400),
-    "decades": _alone("decades", simulators.long_series, decades.KINDS, 20),
+    "cycles": _alone("cycles", simulators.glitching_pulsar, ["creep", "two-fluid", "sawtooth", "avalanche"], 0.03),
+    "power-laws": _alone("power-laws", simulators.power_law, simulators.POWER_LAWS, 0.04),
+    "young": _alone("young", simulators.young_pulsar, [kind for kind in young.KINDS if kind != "two slopes"], 0.04),
+    "two-slopes": _alone("young", simulators.young_pulsar, ["two slopes"], 0.017),
+    "decades": _alone("decades", simulators.long_series, decades.KINDS, 0.06),
 }
 
 
 def _smaller(settings):
     """Two cases of each, with one small sample."""
     cut = {key: values[:2] if isinstance(values, list) else values for key, values in settings.items()}
-    return cut | {key: value for key, value in _QUICK.items() if key in settings or "spec" in settings}
+    cut |= {"pulsars": 2} if settings.keys() & {"pulsars", "spec"} else {}
+    return cut | {"realizations": 1} | ({"points": 2} if "points" in settings else {})
 
 
 def markdown(rows):
@@ -136,16 +157,27 @@ def with_tables(page, tables):
     return page
 
 
+def outcomes(study):
+    """One row for a whole validation, which names each case that fails."""
+    found = [(_case(cell), cell.summary().outcome) for cell in study.cells]
+    counts = {each.capitalize(): sum(outcome == each for _, outcome in found) for each in ("pass", "undecided", "fail")}
+    failing = "; ".join(case for case, outcome in found if outcome == "fail")
+    return {"Validation": _name(study), **counts, "The cases that fail": failing or "–"}
+
+
 def validate(out, names, *, quick=False, address=None):
     """The manual's tables, under their names."""
-    rows = {}
+    rows = {"outcomes": []}
     with raybrake.ray_session(None, address), raybrake.dask_scheduler(address) as scheduler:
         for name in names:
             table, rows_of, settings = VALIDATIONS[name]
             store = f"{out}/{name}.zarr"
             raybrake.study(out=store, address=address, **(_smaller(settings) if quick else settings))
-            rows.setdefault(table, []).extend(own := list(rows_of(tally_study(store, scheduler))))
-            print(f"{name}\n{markdown(own)}", flush=True)
+            study = tally_study(store, scheduler)
+            rows.setdefault(table, []).extend(own := list(rows_of(study)))
+            if any(row.get("Outcome", "–") != "–" for row in own):
+                rows["outcomes"].append(outcomes(study))
+            print(f"{name}, {study.cpu_hours:.2f} CPU hours\n{markdown(own)}", flush=True)
     return {table: markdown(own) for table, own in rows.items()}
 
 

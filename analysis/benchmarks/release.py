@@ -33,16 +33,17 @@ ALONE = {"workers": 1, "progress": False}
 PAPERS = {"likelihood": "calibrated", "population": "gaussian", "priors": "standard", "noise_prior": "fixed"}
 QUICK = PAPERS | {"engine": "quadrature", "priors": "real"}
 TORQUE = QUICK | {"population": "torque"}
-STUDY_TIMER = """
-import json, tempfile, time, psutil, raybrake
+SWEEP_TIMER = """
+import json, sys, tempfile, time, psutil, raybrake
+name, count, settings = json.loads(sys.argv[1])
 def now():
     workers = (child for child in psutil.Process().children(recursive=True) if child.name().startswith("ray::"))
-    return time.process_time(), sum(sum(each.cpu_times()[:2]) for each in workers)
+    return time.process_time(), sum(sum(each.cpu_times()[:2]) for each in workers), time.perf_counter()
 with raybrake.ray_session(2), tempfile.TemporaryDirectory() as folder:
-    raybrake.study(engine="quadrature", realizations=64, out=folder + "/warm", progress=False)
+    getattr(raybrake, name)(realizations=count // 60, out=folder + "/warm", progress=False, **settings)
     before = now()
-    raybrake.study(engine="quadrature", realizations=4000, out=folder + "/timed", progress=False)
-    json.dump([(end - start) / 4000 for start, end in zip(before, now())], open("seconds", "w"))
+    getattr(raybrake, name)(realizations=count, out=folder + "/timed", progress=False, **settings)
+    json.dump([(end - start) / count for start, end in zip(before, now())], open("seconds", "w"))
 """
 LAWS = ("field", "wind", "waves")
 
@@ -82,9 +83,9 @@ def _beside(work: str, times: Iterable[float], target: float) -> str:
     return row(work, duration(now), f"{RELEASE}: {duration(then)}", now / then, "≤", target)
 
 
-def _quadrature_study(copy: Copy) -> list[float]:
-    """The CPU time of the driver, and of the workers, for each fit."""
-    copy.python("-c", STUDY_TIMER)
+def _sweep(copy: Copy, name: str, count: int, **settings: object) -> list[float]:
+    """The driver's CPU time, that of the workers which still run, and the wall time, for each stored realization."""
+    copy.python("-c", SWEEP_TIMER, json.dumps([name, count, settings]))
     return json.loads((copy.work / "seconds").read_text())
 
 
@@ -103,11 +104,19 @@ def everyday(options: argparse.Namespace) -> Iterator[str]:
         copies = now, release = Copy(Path(folder, "now"), None), Copy(Path(folder, "release"), RELEASE)
         yield _beside("The example, with no compiled kernels", map(Copy.example, copies), 1)
         yield _beside("The example", np.median([list(map(Copy.example, copies)) for _ in range(3)], axis=0), 1)
-        driver, workers = np.median([list(map(_quadrature_study, copies)) for _ in range(3)], axis=0).T
+        studies = [[_sweep(copy, "study", 4000, engine="quadrature") for copy in copies] for _ in range(3)]
+        driver, workers, _ = np.median(studies, axis=0).T
         yield _beside("A study's quadrature fit", workers, 1)
         yield _beside("The driver's part of that", driver, 1)
         laws = _laws_after_the_noise(now, [",".join(LAWS)]), _laws_after_the_noise(release, LAWS)
         yield _beside("Three laws on 20 pulsars, in one run or in three", laws, 0.5)
+
+
+def stored_calibration(options: argparse.Namespace) -> Iterator[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        copies = Copy(Path(folder, "now"), None), Copy(Path(folder, "release"), RELEASE)
+        costs = [[_sweep(copy, "calibrate", 4 * 10**6, chi2=1e-36)[2] for copy in copies] for _ in range(5)]
+        yield _beside("A stored calibration realization, in wall time on two workers", np.median(costs, axis=0), 1)
 
 
 def _cpu_seconds(copy: Copy, call: tuple, warm_up: tuple) -> float:
@@ -170,4 +179,4 @@ def real_pulsars(options: argparse.Namespace) -> Iterator[str]:
             yield _beside(f"`noise` on {path.name}", (_cpu_seconds(copy, call, warm_up) for copy in copies), 1)
 
 
-BENCHMARKS = (everyday, fits_and_noise, real_pulsars)
+BENCHMARKS = (everyday, stored_calibration, fits_and_noise, real_pulsars)

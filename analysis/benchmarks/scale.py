@@ -132,4 +132,19 @@ def driver(options: argparse.Namespace) -> Iterator[str]:
                 )
 
 
-BENCHMARKS = (large_calibration, large_sweep, driver)
+def dry_run(options: argparse.Namespace) -> Iterator[str]:
+    """The estimate of three unlike sweeps, beside the CPU time that their stores record."""
+    specs = {
+        "quadrature": {"engine": "quadrature", "pulsars": [10, 100, 300], "realizations": 500},
+        "Stan": {"pulsars": [10, 30], "realizations": 10},
+        "the preset analyse": {"spec": "analyse", "pulsars": 5, "span_years": [5, 15], "realizations": 10},
+    }
+    with raybrake.ray_session(2), tempfile.TemporaryDirectory() as folder:
+        for name, spec in specs.items():
+            study = partial(raybrake.study, out=Path(folder, name), progress=False, **spec)
+            guess, spent = study(dry_run=True)["cpu_seconds"], 3600 * study()["cpu_hours"]
+            factor = max(guess / spent, spent / guess)
+            yield row(f"`--dry-run`, {name}", duration(guess), f"spent: {duration(spent)}", factor, "≤", 1.5)
+
+
+BENCHMARKS = (large_calibration, large_sweep, driver, dry_run)

@@ -17,6 +17,7 @@ from raybrake.user_code.loading import one_command
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _SCRATCH = "raybrake-pint-"
+_OF_SETTINGS = ("spec", "ranges", "log_ranges", "cells")  # a dict there is no table
 
 
 def _is_timing(value: Any) -> bool:
@@ -38,14 +39,14 @@ def _as_path(value: Any, lasting: contextlib.ExitStack) -> Any:
 
 
 def takes_objects(function: Function) -> Function:
-    """Let any argument that names a file be a table, or a pair of PINT's model and TOAs. A dict as `spec` is none."""
+    """Let any argument that names a file be a table, or a pair of PINT's model and TOAs."""
     parameters = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     @one_command()
     def with_paths(*arguments: Any, **keywords: Any) -> Any:
         given = dict(zip(parameters, arguments, strict=False)) | keywords
-        if not (objects := [key for key, value in given.items() if key != "spec" and _holds_objects(value)]):
+        if not (objects := [key for key, value in given.items() if key not in _OF_SETTINGS and _holds_objects(value)]):
             return function(*arguments, **keywords)
         with contextlib.ExitStack() as lasting:
             try:

@@ -15,9 +15,8 @@ from pydantic import Field
 from raybrake.errors import InputError, suggestion
 from raybrake.files.settings import Settings, read_toml
 from raybrake.files.text import PathLike
-from raybrake.population.model import PopulationModel
-from raybrake.pulsar_noise.state_space.parts.user_part import NoisePart
 from raybrake.studies.designs import CELLS, MAX_CELLS, take_cells
+from raybrake.tables.in_memory import is_a
 from raybrake.user_code.loading import name_of
 
 if TYPE_CHECKING:  # simulate needs no Zarr
@@ -59,7 +58,8 @@ def gather_settings(
 
 def plain_setting(value: Any) -> Any:
     """Paths and NumPy values, as the text and numbers that a spec holds. A user's object gets a name."""
-    if callable(value) or isinstance(value, PopulationModel | NoisePart):
+    # By name, since importing these would slow the start of every calibration's actor.
+    if callable(value) or any(is_a(value, "raybrake", kind) for kind in ("PopulationModel", "NoisePart")):
         return name_of(value)
     if hasattr(value, "stan_file"):  # cmdstanpy's model
         return value.stan_file

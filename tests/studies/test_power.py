@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import raybrake
+from analysis.simulators import blind
 from raybrake.pipeline.batches import Task
 from raybrake.pipeline.fit_plan import as_analysed
 from raybrake.pipeline.sweeps import fit_batches
@@ -15,10 +16,6 @@ from raybrake.studies.study import StudyPlan
 
 FROM_THE_PRIOR = {"truth": "prior", "engine": "quadrature", "progress": False}
 SMALL = presets.STUDIES["analyse"] | {"pulsars": 3, "span_years": 6, "cadence_days": 60}
-
-
-def blind(table, chi):
-    return 0.0, 5.0, 1e8
 
 
 def understated(rng, *, by=1.0):

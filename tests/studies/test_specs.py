@@ -1,6 +1,8 @@
+import numpy as np
 import pytest
 
 import raybrake
+from raybrake.pipeline import estimates
 from raybrake.probability.priors import load_priors
 from raybrake.studies import presets
 from raybrake.studies.study import StudyPlan
@@ -63,3 +65,21 @@ def test_dry_run_counts_and_stores_nothing(tmp_path):
     assert found["cpu_seconds"] > 0
     assert found["storage_bytes"] > 140 * 10 * 8
     assert not list(tmp_path.iterdir())
+
+
+def test_dry_run_leaves_out_what_a_cell_pays_once_and_weighs_cells_alike(monkeypatch):
+    """On a clock that the probes themselves advance."""
+    clock, rng = [0.0], np.random.default_rng(0)
+    monkeypatch.setattr(estimates, "cpu_seconds", lambda: clock[0])
+
+    def cell(set_up, usual):
+        unpaid = [set_up]
+
+        def probe(number):
+            clock[0] += (unpaid.pop() if unpaid else 0) + usual * rng.gamma(2, 0.5)
+
+        return probe
+
+    mean, error = estimates._mean_cost([cell(300, usual) for usual in (1, 2, 30)])
+    assert mean == pytest.approx(11, abs=3 * error)
+    assert error < 0.1 * mean

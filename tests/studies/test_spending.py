@@ -53,6 +53,11 @@ def test_points_fill_their_ranges_and_more_of_them_keep_the_first(design):
     assert np.mean(errors < 100) == pytest.approx(0.5, abs=0.001 if design == "sobol" else 0.2)
 
 
+def test_ranges_may_be_keywords(tmp_path):
+    ranges = {"ranges": {"span_years": [5, 25]}, "log_ranges": {"toa_err_us": [10, 1000]}}
+    assert raybrake.study(out=tmp_path / "s", dry_run=True, points=3, **ranges, **QUICK)["cell_count"] == 3
+
+
 def test_cells_take_turns():
     done = dict.fromkeys("abc", 0)
     for (cell,), run in in_rounds([((cell,), range(500)) for cell in done]):
