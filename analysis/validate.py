@@ -76,7 +76,9 @@ def ranks(study):
         row = _start(cell) | {"Case": _full_case(study, cell)}
         row |= {label(name): _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi")}
         row["Most precise n_pl"] = f"{summary.informative_coverage90:.0%}"
-        row["Contraction of μ_pl"] = f"{max(summary.contraction.get('mu_pl', 0), 0):.2f}"
+        row["Contraction of μ_pl"] = (
+            f"{abs(summary.contraction['mu_pl']):.2f}" if "mu_pl" in summary.contraction else "–"
+        )
         yield row | {"Least p": f"{p_values[least]:.2g} ({least}), of {len(p_values)}"}
 
 
@@ -159,7 +161,7 @@ def with_tables(page, tables):
 
 def outcomes(study):
     """One row for a whole validation, which names each case that fails."""
-    found = [(_case(cell), cell.summary().outcome) for cell in study.cells]
+    found = [(cell.label if cell.swept else "its only case", cell.summary().outcome) for cell in study.cells]
     counts = {each.capitalize(): sum(outcome == each for _, outcome in found) for each in ("pass", "undecided", "fail")}
     failing = "; ".join(case for case, outcome in found if outcome == "fail")
     return {"Validation": _name(study), **counts, "The cases that fail": failing or "–"}

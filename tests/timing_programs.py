@@ -33,7 +33,7 @@ def _in_pint(par, text):
         import pint.residuals
 
         Path(clocks, "gps2utc.clk").write_text("# UTC(GPS) UTC\n30000 0\n99999 0\n")
-        if " mo\n" in text:
+        if re.search(r" mo\s", text):
             shutil.copy(DATA / "utmost" / "clock" / "mo2gps.clk", clocks)
         model = pint.models.get_model(str(par), allow_tcb=True)
         ephemeris = barycentre._use_ephemeris("DE421")

@@ -139,8 +139,9 @@ def _refuse_par_files(folder: Path, gathered: Gathered, read: list[Path]) -> tup
     if not gathered.sources:
         raise InputError("Par files can be written only for pulsars that are given as par and tim files.")
     files = tuple(itertools.chain.from_iterable(par_files(folder, gathered.sources).values()))
-    refuse_clashes(files, read, "--par-dir")
-    ParFolder(folder).refuse_taken(file.name for file in files)
+    needed = [file for file in files if file.suffix != ".tim"]
+    refuse_clashes(needed, read, "--par-dir")
+    ParFolder(folder).refuse_taken(file.name for file in needed)
     return files
 
 
@@ -180,7 +181,7 @@ def noise(
     refuse_clashes(written, itertools.chain(read, files_read(paths, options)))
     refuse_foreign(written[1:], is_ours)
     if par_dir is not None:
-        check_folder(par_dir, written, ("*.par", "*.whitened.csv"))
+        check_folder(par_dir, written, ("*.par", "*.tim", "*.whitened.csv"))
     if report is not None:
         check_report_folder(report, written)
         if "://" not in (url := locate(report)):

@@ -8,6 +8,7 @@ from pathlib import Path
 from raybrake.files.text import PathLike
 
 FITTED_PAR = "# Written by raybrake, from the fit of this pulsar's noise."
+COUNTED_TIM = "FORMAT 1\n# Written by raybrake, which has counted the pulses."
 FOR_PINT = "#: This file is for PINT. The one beside it with tempo2 in its name is for tempo2."
 FOR_TEMPO2 = "#: This file is for tempo2. The one beside it without tempo2 in its name is for PINT."
 # How each file that raybrake writes without the user naming it begins, in every release.
@@ -51,11 +52,13 @@ def is_ours(file: Path) -> bool:
 
 
 def is_fitted_file(file: Path) -> bool:
-    """Whether a file is one of the par files or residuals that follow a fit of the noise."""
+    """Whether a file is one of the par files, tim files or residuals that follow a fit of the noise."""
     if not file.is_file():
         return False
     with file.open("rb") as stream:
-        return stream.read(2000).startswith((FITTED_PAR.encode(), b"mjd,residual_s,whitened_residual_s,"))
+        return stream.read(2000).startswith(
+            (FITTED_PAR.encode(), COUNTED_TIM.encode(), b"mjd,residual_s,whitened_residual_s,")
+        )
 
 
 def ours_or(named: Path) -> Callable[[Path], bool]:

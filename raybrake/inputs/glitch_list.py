@@ -27,13 +27,15 @@ from raybrake.timing.same_glitch import TWO_SOURCES, is_among
 
 RIVAL_DATES = "rival_glitch_dates"  # a column: "chosen/other" MJDs, for each glitch that two sources date differently
 CATALOGUED = "catalogued_steps"  # a column: "MJD:Δν̇/ν̇" for each glitch of the list, so that overrides can count anew
+CATALOGUED_SIZES = "catalogued_sizes"  # a column: "MJD:Δν/ν" for each that has a size
 _MISDATED = 200 * DAY  # by which two sources may differ on a glitch in a poorly sampled stretch
 _MAX_LINES, _MAX_BYTES = 100_000, 32 * 2**20
 _ATNF_HEADING = re.compile(r"^\s*Name\s+J2000\s+Glitch\s+Epoch", re.IGNORECASE | re.MULTILINE)
 _ATNF_REMARK = re.compile(r"\s*(#|Name\b|_{4}|-{4}|$)", re.IGNORECASE)
-_ATNF_NUDOT_UNIT = 1e-3
+_ATNF_NU_UNIT, _ATNF_NUDOT_UNIT = 1e-9, 1e-3
 _NUDOT_STEP = re.compile(r"d(?:elta)?(f1|fdot|nudot)(?:(?:over)?\1)?(?:x?(?:10|1?e)[+-]?0?(?P<power>\d))?")
 _NU_STEP = re.compile(r"d(?:elta)?(f0?|nu)(?:(?:over)?\1)?")
+_SIZE = re.compile(r"d(?:elta)?(f0?|nu)g?(?:over)?\1(?:x?(?:10|1?e)[+-]?0?(?P<power>\d))?")
 _LARGEST_RATIO = 1e-3  # of Δν/ν, while in units of 10⁻⁹ almost every glitch is larger
 _MOST_THAT_LASTS = 0.01  # in Δν̇/ν̇, as in Vela. A catalogue's larger steps include a part that fades within days
 _SHORTEST_WATCH = 10 * YEAR  # for which a pulsar in a list of glitches is taken to have been timed
@@ -43,17 +45,18 @@ log = logging.getLogger(__name__)
 
 
 class ListedEpoch(NamedTuple):
-    """`error` is in days, and `nudot_step` is Δν̇/ν̇. Each is NaN where none is given."""
+    """`error` is in days, `nudot_step` is Δν̇/ν̇ and `size` is Δν/ν. Each is NaN where none is given."""
 
     names: tuple[str, ...]
     mjd: float
     error: float
     nudot_step: float = math.nan
+    size: float = math.nan
 
 
-def _nudot_step(words: list[str]) -> float:
+def _number(words: list[str], place: int) -> float:
     try:
-        return _ATNF_NUDOT_UNIT * parse_number(words[4], {"."})[0]
+        return parse_number(words[place], {"."})[0]
     except (ValueError, IndexError):
         return math.nan
 
@@ -72,9 +75,8 @@ def _read_atnf(path: PathLike) -> list[ListedEpoch]:
             raise InputError(f"{place}, the epoch: {problem}.") from None
         if not FIRST_MJD < mjd < LAST_MJD:
             raise InputError(f"{place}: '{words[2]}' is not a glitch's MJD. Check that no column is missing.")
-        epochs.append(
-            ListedEpoch(tuple(name for name in words[:2] if name not in "-*"), mjd, error, _nudot_step(words))
-        )
+        steps = _ATNF_NUDOT_UNIT * _number(words, 4), _ATNF_NU_UNIT * _number(words, 3)
+        epochs.append(ListedEpoch(tuple(name for name in words[:2] if name not in "-*"), mjd, error, *steps))
     return epochs
 
 
@@ -88,9 +90,23 @@ def _numbers(table: Table, heading: str) -> np.ndarray:
     return values
 
 
+def _plain_headings(table: Table) -> dict[str, str]:
+    return {heading: re.sub(r"[^a-z0-9+-]", "", spelt_out(heading).lower()) for heading in table.others}
+
+
+def _sizes(table: Table) -> np.ndarray:
+    """Δν/ν. With no power of ten in its heading it is a plain ratio, or else in the catalogues' 10⁻⁹."""
+    for heading, word in _plain_headings(table).items():
+        if found := _SIZE.fullmatch(word):
+            sizes = _numbers(table, heading)
+            is_ratio = (np.nan_to_num(abs(sizes)) < _LARGEST_RATIO).all()
+            return sizes * (10.0 ** -int(found["power"]) if found["power"] else 1.0 if is_ratio else _ATNF_NU_UNIT)
+    return np.full(len(table.rows), np.nan)
+
+
 def _nudot_steps(table: Table) -> np.ndarray:
     """Δν̇/ν̇. With no power of ten in its heading it is in the catalogues' 10⁻³, unless Δν/ν is a plain ratio."""
-    plain = {heading: re.sub(r"[^a-z0-9+-]", "", spelt_out(heading).lower()) for heading in table.others}
+    plain = _plain_headings(table)
     steps = [(heading, found) for heading, word in plain.items() if (found := _NUDOT_STEP.fullmatch(word))]
     if not steps:
         return np.full(len(table.rows), np.nan)
@@ -116,11 +132,11 @@ def read_glitch_list(path: PathLike) -> list[ListedEpoch]:
         table.fault(row, table.headers["mjd"], "the glitch's epoch is missing")
     table.refuse_faults()
     every_name = zip(names, *(cells for key, cells in table.others.items() if key.startswith("other ")), strict=True)
-    numbers = np.transpose([mjd, table.uncertainties["mjd"], _nudot_steps(table)]).tolist()
+    numbers = np.transpose([mjd, table.uncertainties["mjd"], _nudot_steps(table), _sizes(table)]).tolist()
     return [
-        ListedEpoch(tuple(name for name in each if name not in _DITTO), day, error, step)
-        for each, (day, error, step) in zip(every_name, numbers, strict=True)
-        if day > 0
+        ListedEpoch(tuple(name for name in each if name not in _DITTO), *own)
+        for each, own in zip(every_name, numbers, strict=True)
+        if own[0] > 0
     ]
 
 
@@ -183,11 +199,12 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
     Those outside it are evidence of a recovery, in the columns `catalogued_glitches` and `catalogued_recovery`.
     """
     middles, has_residuals, solutions = measurements.get("mid_mjd", np.nan), measurements.has_residuals, {}
-    rivals, steps = np.full((2, len(measurements)), "", object)
+    rivals, steps, sizes = np.full((3, len(measurements)), "", object)
     if not (of_each := _epochs_of_each(measurements, epochs)):
         log.warning("%s names none of these pulsars.", path)
     for row, own in of_each.items():
         steps[row] = " ".join(f"{each.mjd!r}:{each.nudot_step!r}" for each in own)
+        sizes[row] = " ".join(f"{each.mjd!r}:{each.size:.8g}" for each in own if math.isfinite(each.size))
         if has_residuals[row]:
             if np.isnan(middles[row]):
                 name = measurements["name"][row]
@@ -197,7 +214,7 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
     table = measurements.with_solutions(solutions)
     columns = {"flags": table.get("flags", "").astype(object), CATALOGUED: steps}
     columns |= {"catalogued_glitches": np.zeros(len(table)), "catalogued_recovery": np.zeros(len(table))}
-    columns |= {RIVAL_DATES: rivals} if any(rivals) else {}
+    columns |= {name: texts for name, texts in ((RIVAL_DATES, rivals), (CATALOGUED_SIZES, sizes)) if any(texts)}
     models = table.models or [TimingModel.bare(each.t.size) for each in table.residuals or ()]
     listed = Measurements(table.columns | columns, table.residuals, models or None)
     return with_catalogue_counted(listed, dict.fromkeys(of_each, ()))

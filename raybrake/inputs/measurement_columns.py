@@ -22,6 +22,7 @@ ALSO_LONG_TERM = {
     "quoted_long_term_days": "t_obs_days",
     "quoted_long_term_includes_noise": INCLUDES_NOISE,
 }
+ALIASES = "aliased_nu"  # "MJD:step:least:most", in Hz, for each change in ν that is known only up to an alias
 RECOVERING = "known_recovering"  # 1 or 0 where the user declares that a pulsar is recovering, or is not
 REQUIRED = ("name", "nu_hz", "nudot_hz_s", "t_obs_days", "n_meas", "n_meas_err", "s_meas_s")
 _MAX_NUDDOT = 1e-12  # Hz/s², far above any pulsar's: a larger value has lost its power of ten
@@ -49,6 +50,7 @@ _COLUMNS = (
     Column("quartic_rms", "", DIMENSIONLESS, at_least=0),
     Column("quartic_leak", "", DIMENSIONLESS),
     Column("mid_mjd", "", DIMENSIONLESS),
+    Column("recounted_gaps", "", DIMENSIONLESS, at_least=0, whole=True),
     Column("catalogued_glitches", "", DIMENSIONLESS, at_least=0),
     Column("catalogued_recovery", "", DIMENSIONLESS, at_least=0),
     Column("quoted_long_term", "", DIMENSIONLESS),

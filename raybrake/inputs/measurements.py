@@ -14,9 +14,7 @@ from raybrake.errors import InputError, suggestion
 from raybrake.files.companions import ours_or, table_files
 from raybrake.files.text import PathLike
 from raybrake.files.writing import replacing_together
-from raybrake.inputs.measurement_columns import (
-    NEEDS,
-)
+from raybrake.inputs.measurement_columns import ALIASES, NEEDS
 from raybrake.inputs.model_file import write_models
 from raybrake.inputs.residuals_file import TOA_ERROR, write_residuals
 from raybrake.physics.spindown import characteristic_age
@@ -71,12 +69,17 @@ class Measurements:
     @classmethod
     def from_solutions(cls, names: Sequence[str], solutions: Sequence[Measured]) -> "Measurements":
         sky = np.array([declinations_seen(each.latitudes) for each in solutions]).T
+        counting = {
+            "recounted_gaps": np.array([each.recounted_gaps for each in solutions]),
+            ALIASES: np.array([" ".join(map(str, each.aliases)) for each in solutions], dtype=object),
+        }
         table = cls.from_fits(
             names,
             [(each.row, each.residuals) for each in solutions],
             mid_mjd=np.array([each.mid_mjd for each in solutions]),
             flags=np.array([each.flags for each in solutions], dtype=object),
             **(dict(zip(SKY_COLUMNS, sky, strict=True)) if np.isfinite(sky).any() else {}),
+            **{name: values for name, values in counting.items() if any(values)},
         )
         return replace(table, models=[each.model for each in solutions])
 

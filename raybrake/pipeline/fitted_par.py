@@ -21,6 +21,8 @@ from raybrake.tables.table import Columns
 from raybrake.timing import par_writing
 from raybrake.timing.par_source import ParSource
 from raybrake.timing.red_noise_lines import CLOSE, Outcome, Refit, White
+from raybrake.timing.sky_writing import fitted_astrometry, fitted_dm
+from raybrake.timing.tim_writing import tim_text
 
 _MAY_WRAP = 0.5  # turns: residuals that range over more could be given to the wrong pulses
 _FEWEST_CYCLES, _MOST_CYCLES = 10, 100  # of the red noise, in the span
@@ -31,10 +33,10 @@ _LIMITS = [
     "F2, with any GLF2 and any recoveries of over a year, gives the mean second derivative between glitches.",
     "A par file cannot hold the posterior's spread of noise models, its outliers or doubtful glitches,",
     "a corner in the red spectrum, or unlisted recoveries of years, which are part of F2 and GLF1 here.",
-    "Position, dispersion and orbit were marginalised, and keep the values that they had.",
+    "Any orbit and any changes of the dispersion were marginalised, and keep the values that they had.",
 ]
 _HELD = "#: Each GLF1 is held, as tempo2's default solver fails on them beside red noise."
-_KEEP_COUNT = "#: The TOAs have no pulse numbers, so these offsets are needed to keep count of the pulses."
+_KEEP_COUNT = "#: The residuals range over half a turn, so these offsets are needed to fold with, and to keep count."
 _TOO_FAST = "#: The sinusoids of the red noise cannot follow this timing noise, so these offsets take it out."
 _WHITENING = "#: These offsets take out the fitted timing noise, so that the residuals are white."
 
@@ -86,18 +88,25 @@ class _Writer:
         self.weights, late = fit.series.white**-2.0, -self.found.ahead
         for term in (jump.term for jump in source.jumps if jump.term in self.found.terms):
             late = late + self.found.terms[term][0] * data.model.design[data.model.parameters.index(term)]
+        self.sky: dict[str, str] = {}
+        for settings, later in (
+            fitted_astrometry(source.sky, data.model, self.mjd, self.found.astrometry),
+            fitted_dm(source.sky, data.model, self.found.terms),
+        ):
+            self.sky, late = self.sky | settings, late + later
         self.late = late - np.average(late, weights=self.weights)
         white_part = np.where(self._is_transient(), 0.0, data.residuals.residual - fit.series.fitted)
         self.noise = self._at_each_visit(self.late - white_part)
         self.visits = self._at_each_visit(self.mjd)
         rows = np.searchsorted(source.mjd, self.mjd[0] - 1e-3 / DAY) + np.arange(self.mjd.size)  # overrides may cut
         self.site_mjd, self.backends, self.stated = source.site_mjd[rows], source.backends[rows], source.errors[rows]
+        self.pulses = source.pulses + np.pad(self.found.pulses, (rows[0], source.mjd.size - 1 - rows[-1]), "edge")
         jitter = fit.jitter
         self.white = White(1 / self.weights, jitter, data.observation)
         if not par_writing.takes_ecorr(self.backends, self.site_mjd, data.observation):  # so EQUAD holds the jitter
             self.white = White(1 / self.weights + jitter, 0 * jitter, data.observation)
         self.whitened = self.late - np.interp(self.mjd, self.visits, self.noise)
-        self.may_wrap = not source.is_counted and bool(np.ptp(self.late) * data.nu > _MAY_WRAP)
+        self.may_wrap = bool(np.ptp(self.late) * data.nu > _MAY_WRAP)
         # An override can only cut further than the par file does.
         cuts = (("START", override.start_mjd, 1), ("FINISH", override.end_mjd, -1))
         self.cuts = {
@@ -204,7 +213,9 @@ class _Writer:
         spin = list(par_writing.spin_lines(source, self.found.spin, self.found.spin_errors))
         white = list(par_writing.white_noise_lines(self.backends, self.stated, self.white.variance, self.white.jitter))
         jumps = par_writing.jump_lines(source, self.found.terms, for_tempo2=for_tempo2)
-        settings, remarks = {key: f"{day} 1" for key, day in self.cuts.items()}, list(_LIMITS)
+        settings, remarks = self.sky | {key: f"{day} 1" for key, day in self.cuts.items()}, list(_LIMITS)
+        if source.toa_lines:
+            remarks.append("The tim file beside this one has the pulse numbers that go with it.")
         if parts := [name for name, log_bayes in fit.log_bayes.items() if log_bayes > PART_FOUND]:
             remarks.append(f"Nor does it describe these fitted components: {', '.join(parts)}.")
         if glitches.dropped.any():
@@ -232,6 +243,8 @@ def fitted_files(pulsar: Pulsar) -> Files:
         if for_tempo2 != for_pint:
             texts[f"{stem}.par"] = for_pint.replace(FITTED_PAR, f"{FITTED_PAR}\n{FOR_PINT}", 1)
             texts[f"{stem}.tempo2.par"] = for_tempo2.replace(FITTED_PAR, f"{FITTED_PAR}\n{FOR_TEMPO2}", 1)
+    if pulsar.source.toa_lines:
+        texts[".tim"] = tim_text(pulsar.source.toa_lines, writer.pulses)
     residuals = {
         "mjd": writer.mjd,
         "residual_s": writer.late,

@@ -23,7 +23,7 @@ from raybrake.timing.export import file_stems
 from raybrake.timing.par_source import ParSource
 
 _RESIDUALS = ".whitened.csv"
-_ENDINGS = (".par", ".white.par", ".tempo2.par", ".white.tempo2.par", _RESIDUALS)
+_ENDINGS = (".par", ".white.par", ".tempo2.par", ".white.tempo2.par", ".tim", _RESIDUALS)
 _WITHOUT_RAY = 2000  # pulsars: each takes a small share of the time that its fit took
 log = logging.getLogger(__name__)
 

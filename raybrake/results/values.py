@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator
 
 from raybrake.compiled import Floats
 
+_SAYS_NOTHING = 100.0  # a width in n
 POINTS = ("q05", "median", "q95")
 Limit = Literal["upper", "lower"]
 Number = Annotated[float, BeforeValidator(lambda value: math.nan if value is None else value)]  # JSON has no NaN
@@ -75,6 +76,12 @@ def as_text(value: Any) -> str:
             return "–"
         return f"{value:.0f}" if 999.5 <= abs(float(value)) < 1e5 else re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.3g}")
     return "–" if value is None else str(value)
+
+
+def if_constrained(quantiles: Any) -> Any:
+    """An index's interval, or NaN if it is both wider than the index itself and too wide to say anything."""
+    low, median, high = np.array(quantiles, float)
+    return np.array([low, median, high]) if high - low <= max(abs(median), _SAYS_NOTHING) else np.full(3, np.nan)
 
 
 def interval_text(quantiles: Any) -> str:

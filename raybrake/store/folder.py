@@ -88,6 +88,15 @@ class ResultFolder:
             )
             raise InputError(f"{self.path / name}: {whose} and would be overwritten. Move it, or write elsewhere.")
 
+    def _spare_tim_files(self, draft: Path) -> None:
+        """Users keep their own TOAs beside the fitted par files. Ours are then left out of the draft."""
+        for name in files_in(draft):
+            if name.endswith(".tim") and self.is_taken(name):
+                (draft / name).unlink()
+                log.warning(
+                    "%s is yours, so the TOAs with their pulse numbers are not written there.", self.path / name
+                )
+
     @property
     def holds_a_fit(self) -> bool:
         """Whether the files are those of an analysis, or the report of the fit that lies beside them."""
@@ -124,6 +133,7 @@ class ResultFolder:
 
     def publish(self, draft: Path, key: str, names: Collection[str] | None = None) -> None:
         """Move a run's files in from `draft`, which is on the same disk. They are all of its files, unless named."""
+        self._spare_tim_files(draft)
         new = {name: digest((draft / name).read_bytes()) for name in (files_in(draft) if names is None else names)}
         self.refuse_taken(new)
         for name in (name for name in new if (self.path / name).is_file()):

@@ -29,6 +29,7 @@ class Arrival:
     extra_turns: float = 0.0  # added after the nearest pulse is chosen
     jump: int = 0  # counts the tim file's JUMP pairs, and is 0 outside them
     is_format_1: bool = False  # tempo2's own format, and so not in tempo's fixed columns
+    as_read: str = ""  # a line of tempo2's format, from before any clock correction
 
     @property
     def backend(self) -> str:
@@ -38,6 +39,12 @@ class Arrival:
             if named := [flags[key] for key in keys if key in flags]:
                 return "_".join(named)
         return self.site.lower()
+
+    @property
+    def backend_flag(self) -> tuple[str, str] | None:
+        """The one flag that says most of its backend, with its value."""
+        flags = {key.lower(): (key, value) for key, value in self.flags}
+        return next((flags[key] for keys in BACKEND_FLAGS for key in keys[::-1] if key in flags), None)
 
     @property
     def is_from_spacecraft(self) -> bool:

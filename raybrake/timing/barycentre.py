@@ -17,7 +17,7 @@ from raybrake.compiled import Floats
 from raybrake.errors import InputError, missing_extra
 from raybrake.timing import par_keys
 from raybrake.timing.arrival import SPACECRAFT_POSITION, SPACECRAFT_VELOCITY, Arrival
-from raybrake.timing.model import POSITION
+from raybrake.timing.model import POSITION, PROPER_MOTION
 from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import add_solar_system_defaults
 from raybrake.timing.sites import ONLY_IN_TEMPO2, OwnSite
@@ -43,6 +43,7 @@ except ImportError:
 PACKAGED_EPHEMERIS = "DE421"
 BARYCENTRE, _SPACECRAFT = "barycenter", "stl_geo"
 
+_WRITTEN_BACK = (*POSITION, *PROPER_MOTION, "POSEPOCH", "DM")
 _TEMPO2_HARMONICS = 4  # of the Shapiro delay, with H3 and H4
 _TEMPO2_CLOCK_FILES = {"arecibo": "ao2gps.clk", "meerkat": "mk2utc.clk", "gb140": "gb1402nist.clk"}
 _TEMPO2_CLOCK_FILES |= {"gb853": "gb8532nist.clk"}
@@ -62,7 +63,8 @@ class Phases(NamedTuple):
 
     `whitening` is the part of that phase from terms beyond ν̈ that absorb timing noise. `design` holds the
     derivatives of the delay with respect to the position and the free parameters. `dm` is the polynomial alone, and
-    `total_dm` has DMX and the solar wind too. That is only for wideband TOAs.
+    `total_dm` has DMX and the solar wind too. That is only for wideband TOAs. `values` are those of the position, the
+    proper motion, its epoch and the DM.
     """
 
     t: Floats
@@ -75,6 +77,7 @@ class Phases(NamedTuple):
     pepoch: float
     design: dict[str, Floats]
     warnings: list[str]
+    values: dict[str, float]
     total_dm: Floats | None = None
 
 
@@ -285,4 +288,5 @@ def _phases(model: Any, plain: Any, toas: Any) -> Phases:
         (spin[0], spin[1], spin[2]),
         float(pepoch),
         *_design(model, toas),
+        {name: float(getattr(model, name).value or 0) for name in _WRITTEN_BACK if name in model.params},
     )

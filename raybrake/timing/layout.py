@@ -8,6 +8,7 @@ from pathlib import Path
 from raybrake.errors import InputError
 from raybrake.files.companions import is_fitted_file
 from raybrake.files.text import PathLike, read_head
+from raybrake.timing.parfile import read_par
 
 _PULSAR_NAME = re.compile(r"[JB]?\d{4}[+-]\d{2,4}[A-Za-z]{0,2}(?![A-Za-z0-9])")
 
@@ -24,15 +25,27 @@ def _with_suffix(folder: Path, suffix: str) -> list[Path]:
     return sorted(file for file in folder.iterdir() if file.suffix.lower() == suffix and not file.name.startswith("."))
 
 
+def _name(par: Path) -> str:
+    with contextlib.suppress(InputError):
+        return read_par(par).name
+    return str(par)
+
+
 def _without_our_copies(pars: list[Path]) -> list[Path]:
-    """A par file that raybrake has fitted counts only if it has TOAs that no other par file has."""
+    """A par file that raybrake has fitted counts only if it has TOAs that no other par file has.
+
+    TOAs that raybrake has numbered are a copy of those of any other par file of that pulsar.
+    """
     ours = sorted((par for par in pars if is_fitted_file(par)), key=lambda par: len(par.name))
     if not ours:
         return pars
-    owners: dict[Path, Path] = {}
-    for par in (*(par for par in pars if par not in ours), *ours):
+    theirs = [par for par in pars if par not in ours]
+    owners, names = dict[Path, Path](), set(map(_name, theirs))
+    for par in (*theirs, *ours):
         with contextlib.suppress(InputError):
-            owners.setdefault(find_tim(par).resolve(), par)
+            tim = find_tim(par).resolve()
+            if not (is_fitted_file(tim) and par in ours and _name(par) in names):
+                owners.setdefault(tim, par)
     return [par for par in pars if par not in ours or par in owners.values()] or pars
 
 

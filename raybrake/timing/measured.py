@@ -17,6 +17,32 @@ from raybrake.timing.toas import TOAs
 _LEAST_RMS = 1e-12  # s: what a table can hold
 
 
+class Alias(NamedTuple):
+    """The change in ν (Hz) before this MJD may be larger by any multiple of `step`, from `least` to `most`."""
+
+    mjd: float
+    step: float
+    least: float
+    most: float
+
+    @classmethod
+    def all_in(cls, text: str) -> list["Alias"]:
+        """Those of a table's cell."""
+        try:
+            return [cls._make(map(float, entry.split(":"))) for entry in text.split()]
+        except (ValueError, TypeError):
+            raise InputError(f"'{text}' is no list of aliases as raybrake wrote it.") from None
+
+    def in_words(self) -> str:
+        return (
+            f"from MJD {self.mjd:.2f} on, it may be higher by any multiple of {self.step:.4g} Hz between "
+            f"{self.least:.4g} and {self.most:.4g} Hz"
+        )
+
+    def __str__(self) -> str:
+        return ":".join(f"{value:.10g}" for value in self)
+
+
 class Measured(NamedTuple):
     row: Measurement
     residuals: Residuals
@@ -28,6 +54,8 @@ class Measured(NamedTuple):
     latitudes: tuple[float, ...] = ()  # of its telescopes, in degrees
     source: ParSource | None = None  # if all its data come with one par file
     notes: tuple[str, ...] = ()  # of routine things
+    recounted_gaps: int = 0  # those whose count of pulses is not the files'
+    aliases: tuple[Alias, ...] = ()
 
 
 def fit_spin(

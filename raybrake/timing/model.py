@@ -11,6 +11,7 @@ from raybrake.physics.units import DAY
 
 POSITION = ("RAJ", "DECJ", "ELONG", "ELAT")
 PROPER_MOTION = ("PMRA", "PMDEC", "PMELONG", "PMELAT")
+DOUBTFUL_GAP, LOST_GAP = FREE_PHASES = "phase after a doubtful count", "phase after a lost count"
 
 
 def series_scale(order: Ints) -> Floats:
@@ -48,3 +49,18 @@ class TimingModel(NamedTuple):
     @property
     def has_position(self) -> bool:
         return any(name in POSITION for name in self.parameters)
+
+    def _gaps(self, *names: str) -> Ints:
+        rows = zip(self.parameters, self.design, strict=True)
+        firsts = np.unique([row.argmax() for name, row in rows if name in names]).astype(int)
+        return firsts[firsts > 0]
+
+    @property
+    def doubtful_gaps(self) -> Ints:
+        """The datum that ends each gap across which the phase is free, because its count of pulses is in doubt."""
+        return self._gaps(*FREE_PHASES)
+
+    @property
+    def lost_gaps(self) -> Ints:
+        """Those of them in which that doubt is not merely slight."""
+        return self._gaps(LOST_GAP)

@@ -17,10 +17,11 @@ from raybrake.timing.arrival import TIM_JUMP
 from raybrake.timing.barycentre import BARYCENTRE, Phases, barycentre, latitude, site_name
 from raybrake.timing.fit import fit_cubic
 from raybrake.timing.measured import Measured
-from raybrake.timing.model import TimingModel
+from raybrake.timing.model import DOUBTFUL_GAP, LOST_GAP, PROPER_MOTION, TimingModel
 from raybrake.timing.par import ParFile
 from raybrake.timing.par_source import Jump, ParSource, backend_selectors, selectors_of
 from raybrake.timing.prepare import Prepared
+from raybrake.timing.pulse_numbers import BY_PULSE_NUMBER, connect, counting_remarks, stated_pulses
 from raybrake.timing.same_glitch import as_steps
 from raybrake.timing.selectors import inside_cuts
 from raybrake.timing.time_scales import TCB_RATE
@@ -28,9 +29,6 @@ from raybrake.timing.toas import MIN_TOAS, TOAs
 from raybrake.timing.wideband import dedispersed
 
 _TRES_EXCESS = 3.0  # other weights, another ephemeris or a few more TOAs raise the rms by less than this factor
-_TWO_BANDS = 1.1
-_SMOOTH_STEP = 0.25  # turns between neighbouring TOAs, up to which the count of pulses is not in doubt
-_BY_PULSE_NUMBER = -2  # the value of TRACK
 
 
 class _OwnTerms(NamedTuple):
@@ -58,7 +56,7 @@ def _own_terms(prepared: Prepared, phases: Phases, glitches: list[Glitch]) -> _O
         if par.fit_flag(key) == "1":
             design[key] = shape
     # At one radio frequency, free offsets of DM would only take up the spin.
-    has_bands = np.isfinite(frame.frequency).all() and frame.frequency.max() > _TWO_BANDS * frame.frequency.min()
+    has_bands = np.isfinite(frame.frequency).all() and phase_terms.dispersion(frame.frequency) is not None
     for number, (offset, shape) in enumerate(phase_terms.dm_offsets(par, arrivals, frame), 1):
         seconds += offset * shape
         if par.fit_flag("DMMODEL") == "1" and has_bands and shape.any():
@@ -66,48 +64,6 @@ def _own_terms(prepared: Prepared, phases: Phases, glitches: list[Glitch]) -> _O
     offsets |= phase_terms.free_pieces(par, frame)
     turns = seconds * phases.spin[0] + [float(arrival.total("-padd")) for arrival in arrivals]
     return _OwnTerms(turns + sum(glitch.phase(frame.t) for glitch in glitches), offsets, design)
-
-
-def _count_pulses(prepared: Prepared, phases: Phases, own_turns: Floats) -> tuple[Floats, bool]:
-    """Residuals in turns from the first TOA, and whether every TOA carries its pulse number.
-
-    Each goes to its nearest pulse or, under TRACK -2, to the numbered one.
-    """
-    par = prepared.par
-    arrivals = prepared.arrivals
-    track = prepared.par.number("TRACK")
-    fraction = phases.fraction + own_turns
-    fraction -= fraction[0]
-    pulses = phases.turns + np.rint(fraction)
-    residuals = fraction - np.rint(fraction)
-    numbered = [row for row, arrival in enumerate(arrivals) if arrival.pulse_number is not None]
-    if track == _BY_PULSE_NUMBER and numbered:
-        slips = pulses[numbered] - np.array([arrivals[row].pulse_number for row in numbered], float)
-        residuals[numbered] += slips - slips[0]
-    elif numbered and np.ptp(pulses[numbered] - np.array([arrivals[row].pulse_number for row in numbered], float)):
-        par.warnings.append("its -pn flags are not the nearest pulses, but count only with TRACK -2, as in tempo2")
-    if track not in (0, _BY_PULSE_NUMBER) and abs(np.diff(residuals[np.argsort(phases.t)])).max() > 0.5:
-        raise InputError(
-            f"{par.path}: TRACK {track} would follow the residuals across a turn, which cannot be modelled. "
-            "Give the TOAs pulse numbers, with TRACK -2."
-        )
-    counted = track == _BY_PULSE_NUMBER and len(numbered) == len(arrivals)
-    added = phase_terms.whole_turns(par, arrivals)
-    if not added.any() and not (track == _BY_PULSE_NUMBER and numbered):
-        residuals = _followed_across_turns(par, residuals, np.argsort(phases.t, kind="stable"))
-    return residuals + added, counted
-
-
-def _followed_across_turns(par: ParFile, residuals: Floats, order: np.ndarray) -> Floats:
-    """Residuals that drift smoothly off one edge of a turn, as after an unlisted glitch, go on past it."""
-    steps = np.diff(residuals[order])
-    wraps = np.rint(steps)
-    if not wraps.any() or abs(steps - wraps)[wraps != 0].max() > _SMOOTH_STEP:
-        return residuals
-    par.warnings.append("residuals that wrap by a turn are followed across it; check the pulse numbers")
-    followed = residuals.copy()
-    followed[order[1:]] -= np.cumsum(wraps)
-    return followed
 
 
 def _independent(jumps: list[Floats], count: int) -> list[Floats]:
@@ -154,17 +110,32 @@ def _explicit_settings(prepared: Prepared) -> dict[str, str]:
     par, is_numbered = prepared.par, [arrival.pulse_number is not None for arrival in prepared.arrivals]
     keys = ("UNITS", "POSEPOCH", "DMEPOCH", "ECL", "NE_SW", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE")
     settings = {key: par.single[key][0] for key in keys if key in par.single and par.fit_flag(key) != "1"}
-    settings |= {key: "" for key in ("MTOT", "FB1", "FB2") if key not in par.single}  # unused, and PINT refuses them
+    settings |= {
+        key: "" for key in ("MTOT", "FB1", "FB2", *PROPER_MOTION) if key not in par.single
+    }  # unused, and PINT refuses them
     if "KOM" in par.single and par.fit_flag("PX") != "1" and "PX" in par.single:  # PINT needs one
         settings["PX"] = par.single["PX"][0]
+    if "PSRJ" in par.single:
+        settings["PSRB"] = ""  # PINT takes it for a second PSRJ
     settings["MODE"] = "1"  # tempo2 would otherwise give all TOAs one weight
     if not any(line.upper().split()[:1] in (["CLK"], ["CLOCK"]) for line in par.lines):
         settings["CLK"] = "TT(TAI)"
     if re.fullmatch(r"DE\d+\w?", prepared.ephemeris):
         settings["EPHEM"] = prepared.ephemeris
-    if par.number("TRACK") == _BY_PULSE_NUMBER:
-        return settings | {"TRACK": str(_BY_PULSE_NUMBER) if any(is_numbered) else ""}
+    if par.number("TRACK") == BY_PULSE_NUMBER:
+        return settings | {"TRACK": str(BY_PULSE_NUMBER) if any(is_numbered) else ""}
     return settings | ({"TRACK": "0"} if any(is_numbered) else {})
+
+
+def _at_mid_span(phases: Phases, glitches: list[Glitch], middle: float, start: float) -> tuple[Any, list[Glitch]]:
+    """The par file's ν, ν̇ and ν̈, and its glitches. What lasts of a glitch before the data is simply their spin."""
+    nu, nudot, nuddot = phases.spin
+    spin, dated = np.array([nu + nudot * middle + nuddot * middle**2 / 2, nudot + nuddot * middle, nuddot]), []
+    for glitch in (each._replace(epoch=each.epoch - middle) for each in glitches):
+        if glitch.epoch <= start:
+            spin += glitch.lasting_spin(0.0)
+        dated.append(Glitch(glitch.epoch, recoveries=glitch.recoveries) if glitch.epoch <= start else glitch)
+    return spin.tolist(), dated
 
 
 def measure_pulsar(prepared: Prepared) -> Measured:
@@ -179,37 +150,30 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         download=prepared.download,
     )
     own = _own_terms(prepared, phases, glitches)
-    residuals, counted = _count_pulses(prepared, phases, own.turns)
-    if not np.isfinite(residuals).all():
+    stated = stated_pulses(prepared, phases, own.turns)
+    if not np.isfinite(stated.residuals).all():
         raise InputError(f"{par.path}: its timing model gives phases that are not finite. Check the orbit.")
-    wideband = dedispersed(
-        prepared.arrivals,
-        prepared.dm_errors,
-        phases.frequency,
-        phases.total_dm,
-        phases.design | own.offsets | own.design,
-    )
-    residuals = residuals - phases.spin[0] * wideband.delay
     inside = inside_cuts(par, [par.number("PEPOCH") + Decimal(t / DAY) for t in phases.t.tolist()], "2")
     order = np.flatnonzero(inside)[np.argsort(phases.t[inside], kind="stable")]
     if order.size < MIN_TOAS or not np.ptp(phases.t[order]) > 0:
         raise InputError(f"{par.path}: the TOAs do not determine a cubic. More distinct epochs are needed.")
+    design = phases.design | own.offsets | own.design
+    wideband = dedispersed(prepared.arrivals, prepared.dm_errors, phases.frequency, phases.total_dm, design)
+    stated = stated._replace(residuals=stated.residuals - phases.spin[0] * wideband.delay)
+    errors = np.hypot(prepared.errors, wideband.error)[order]
+
+    connected = connect(prepared, phases, stated, errors, own.offsets, order)
+    residuals = stated.residuals.copy()
+    residuals[order] -= connected.pulses
+    prepared = prepared._replace(jumps=[*prepared.jumps, *connected.jumps])
+    own = _own_terms(prepared, phases, glitches) if connected.jumps else own
+    design = {**wideband.design, **own.offsets, **connected.terms}
 
     rate = float(TCB_RATE) if par.is_tcb else 1.0
     middle = (phases.t[order[0]] + phases.t[order[-1]]) / 2
     t = phases.t[order] - middle
-    errors = np.hypot(prepared.errors, wideband.error)[order]
-    nu, nudot, nuddot = phases.spin
-    nu = nu + nudot * middle + nuddot * middle**2 / 2
-    nudot = nudot + nuddot * middle
-    own_glitches = [glitch._replace(epoch=glitch.epoch / rate - middle) for glitch in glitches]
-    for row_of, glitch in enumerate(own_glitches):
-        if glitch.epoch <= t[0]:  # what lasts of a glitch before the data is simply their spin
-            steps = glitch.lasting_spin(0.0)
-            nu = nu + steps[0]
-            nudot = nudot + steps[1]
-            nuddot = nuddot + steps[2]
-            own_glitches[row_of] = Glitch(glitch.epoch, recoveries=glitch.recoveries)
+    in_tdb = [each._replace(epoch=each.epoch / rate) for each in glitches]
+    (nu, nudot, nuddot), own_glitches = _at_mid_span(phases, in_tdb, middle, t[0])
     offsets = _independent([jump[order] for jump in own.offsets.values()], t.size)
     toas = TOAs(t, nuddot * t**3 / 6 - (residuals - phases.whitening)[order], errors, nu, nudot)
     try:
@@ -217,25 +181,28 @@ def measure_pulsar(prepared: Prepared) -> Measured:
     except InputError as error:
         raise InputError(f"{par.path}: {error}") from None
 
-    excess = _tres_excess(par, residuals[order] / nu, errors, offsets)
-    warnings = [*par.warnings, *phases.warnings, *filter(None, [excess])]
-    is_wrapped = abs(np.diff(residuals[order] - phase_terms.whole_turns(par, prepared.arrivals)[order])).max() > 0.5
-    if np.ptp(residuals[order]) > 0.9 and is_wrapped and not counted:
-        warnings.append("residuals fill a whole turn, so the par file may not keep count of the pulses")
+    recounted = np.flatnonzero(np.diff(connected.pulses)) + 1
+    # A par file that keeps no count of these TOAs has its TRES from others.
+    excess = None if recounted.size else _tres_excess(par, residuals[order] / nu, errors, offsets)
+    mjd = phases.pepoch + phases.t[order] / DAY
+    pulses = stated.pulses[order] + connected.pulses
+    slips = pulses + np.rint([prepared.arrivals[row].extra_turns for row in order]) - stated.numbers[order]
+    of_counting = counting_remarks(connected, mjd, slips)
+    warnings = [*par.warnings, *phases.warnings, *filter(None, [excess]), *of_counting.warnings]
     flags = {
         "glitch": bool(glitches),
         "binary": "BINARY" in par.single,
         "recycled": is_recycled(np.array(row.nu_hz), np.array(row.nudot_hz_s)),
         "spin_up": row.nudot_hz_s > 0,
-        "over_half_turn": (abs(post_fit.residual).max() * row.nu_hz > 0.5 or is_wrapped) and not counted,
+        "over_half_turn": connected.doubtful.size > 0,
         "jumps": bool(offsets),
         "tres_excess": excess is not None,
         "clock_gap": prepared.clock_gap,
     }
-    design = wideband.design
+    free_phases = np.arange(t.size) >= connected.doubtful[:, None]
     model = TimingModel(
-        tuple(design),
-        np.array([values[order] for values in design.values()]).reshape(len(design), t.size),
+        (*design, *(LOST_GAP if is_lost else DOUBTFUL_GAP for is_lost in connected.is_lost)),
+        np.vstack([*(values[order] for values in design.values()), free_phases], dtype=float),
         as_steps(own_glitches, t),
         frequency=np.array([0.0 if wideband.is_used[row] else prepared.arrivals[row].frequency for row in order]),
         backend=np.array([prepared.arrivals[row].backend for row in order], dtype=object),
@@ -251,10 +218,12 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         settings=_explicit_settings(prepared),
         glitches=[glitch.in_time_unit(rate) for glitch in glitches],
         jumps=_jumps(prepared, shapes, t, toas.excess / nu + post_fit.residual * row.nu_hz / nu),
-        is_counted=counted,
+        sky={name: value for name, value in phases.values.items() if name != "DM" or name in connected.terms},
+        toa_lines=[] if np.ptp(slips) == 0 else [each.as_read for each in arrivals],
+        pulses=pulses,
         tel_jump_is_pints=par.tel_jump_is_pints,
         cuts={key: float(par.number(key)) for key in ("START", "FINISH") if par.fit_flag(key) in ("1", "2")},
-        mjd=phases.pepoch + phases.t[order] / DAY,
+        mjd=mjd,
         site_mjd=np.array([float(arrival.mjd) for arrival in arrivals]),
         errors=np.array([1e-6 * arrival.error_us for arrival in arrivals]),
         backends=backend_selectors(arrivals),
@@ -268,7 +237,9 @@ def measure_pulsar(prepared: Prepared) -> Measured:
         mid_mjd=phases.pepoch + middle / DAY,
         flags=flagged,
         warnings=list(dict.fromkeys(warnings)),
-        notes=tuple(dict.fromkeys(par.notes)),
+        notes=tuple(dict.fromkeys([*par.notes, *of_counting.notes])),
+        recounted_gaps=recounted.size,
+        aliases=connected.aliases,
         latitudes=tuple(each for each in latitudes if each is not None),
         source=source,
     )

@@ -37,7 +37,9 @@ class ParSource(NamedTuple):
     settings: dict[str, str]
     glitches: list[Glitch]
     jumps: list[Jump]
-    is_counted: bool
+    sky: dict[str, float]  # the position, the proper motion and its epoch in PINT's units, and any DM that we freed
+    toa_lines: list[str]  # without pulse numbers. There are none if the user's own numbers stand
+    pulses: Floats
     tel_jump_is_pints: bool  # a JUMP TEL moves that site's TOAs in PINT, and all the others in tempo2
     cuts: dict[str, float]
     mjd: Floats

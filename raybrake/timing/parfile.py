@@ -53,6 +53,13 @@ def _mean_dm(par: ParFile) -> None:
         del par.single[f"DM{digits}"]
 
 
+def _one_frame(par: ParFile) -> None:
+    """A catalogue may give the proper motion in the other frame than the position. It is always fitted anyway."""
+    for key in ("PMELONG", "PMELAT") if "RAJ" in par.single else ("PMRA", "PMDEC") if "ELONG" in par.single else ():
+        if par.single.pop(key, None):
+            par.notes.append(f"{key} is not used, as the position is in other coordinates")
+
+
 def _has_tempos_version(par: ParFile) -> bool:
     version = par.word("EPHVER")
     return version == "TEMPO1" or (version.isdecimal() and int(version) < _FIRST_TEMPO2_VERSION)
@@ -99,6 +106,7 @@ def read_par(path: Path, from_tim: Iterable[tuple[str, list[str]]] = ()) -> ParF
         par.add(place, words)
     _spin(par)
     _mean_dm(par)
+    _one_frame(par)
     if "BINARY" in par.single:
         rewrite_orbit(par)
     elif not any(map(par.changes_phase, par.single.keys() & {"PB", "FB0", "A1"})):

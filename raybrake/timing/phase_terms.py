@@ -16,6 +16,7 @@ from raybrake.timing.selectors import Picked
 
 _DISPERSION = 1 / 2.41e-4  # s MHz² for each pc cm⁻³
 _EVENT_FREQUENCY = 1400.0  # MHz
+_TWO_BANDS = 1.1
 
 
 class Frame(NamedTuple):
@@ -73,6 +74,12 @@ def jump_shape(par: ParFile, jump: Picked, frame: Frame) -> Floats:
     logarithmic = stated in ("Y", "1", "TRUE", "LOG") if stated else par.written_by_pint
     gigahertz = np.where(np.isfinite(frame.frequency), frame.frequency / 1000, float(logarithmic))
     return -1.0 * jump.mask * (np.log(gigahertz) if logarithmic else gigahertz) ** int(re.sub(r"\D", "", jump.key))
+
+
+def dispersion(frequency: Floats) -> Floats | None:
+    """The delay (s) for each unit of DM. At one radio frequency there is none to tell from the spin."""
+    delay = _DISPERSION / frequency**2
+    return delay if delay.max() > _TWO_BANDS**2 * delay.min() else None
 
 
 def events(par: ParFile, frame: Frame) -> list[tuple[str, Floats]]:

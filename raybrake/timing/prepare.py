@@ -17,6 +17,7 @@ from raybrake.timing.par import ParFile
 from raybrake.timing.parfile import read_par
 from raybrake.timing.selectors import Picked, Selector, inside_cuts
 from raybrake.timing.sites import HOW_TO_GIVE, TWO_MEANINGS, OwnSite
+from raybrake.timing.tim_writing import toa_line
 from raybrake.timing.timfile import read_tim
 from raybrake.timing.toas import MIN_TOAS
 
@@ -139,6 +140,10 @@ class Preparer:
         is_numbered = all(arrival.pulse_number is not None for arrival in arrivals)
         if is_numbered and (par.written_by_pint or tim.written_by_pint):  # PINT uses pulse numbers unasked
             par.single.setdefault("TRACK", ["-2"])
+        for arrival in arrivals:
+            code = arrival.site.lower()
+            site = site_name(code) if code in TWO_MEANINGS and code not in self.sites else arrival.site
+            arrival.as_read = toa_line(arrival, site)
         # The order is tempo2's: jumps pick their TOAs before -to moves them, and START and FINISH after.
         selector = Selector(par, arrivals, site_name)
         period = 1 / par.number("F0")

@@ -91,6 +91,13 @@ class Selector:
                     self.par.notes.append(f"{label} matches no TOA")
                 yield Picked(place, key, label, mask, words[length:])
 
+    def free_jump(self, kind: str, value: str) -> Picked:
+        """One that the par file lacks, for a flag's value or for a site."""
+        mask = (
+            self._at_site(value) ^ (not self.par.tel_jump_is_pints) if kind == "TEL" else self._with_flag(kind, value)
+        )
+        return Picked(str(self.par.path), "JUMP", f"JUMP {kind} {value}", mask, [])
+
     def jumps(self) -> list[Picked]:
         """The par file's jumps, one for each value of an FJUMP flag, and the tim file's pairs."""
         jumps = list(self.lines(r"(SAT)?JUMP|FDJUMP(\d+|DM)|FD\d+JUMP"))

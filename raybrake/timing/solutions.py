@@ -107,5 +107,7 @@ def join_solutions(solutions: Sequence[Measured]) -> Measured:
         flags=" ".join(dict.fromkeys([*(flag for each in solutions for flag in each.flags.split()), "joined"])),
         warnings=list(dict.fromkeys(warnings)),
         notes=tuple(dict.fromkeys(note for each in solutions for note in each.notes)),
+        recounted_gaps=sum(each.recounted_gaps for each in solutions),
+        aliases=tuple(alias for each in solutions for alias in each.aliases),
         latitudes=tuple(latitude for each in solutions for latitude in each.latitudes),
     )

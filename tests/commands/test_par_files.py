@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -28,7 +29,7 @@ def fitted(request, tmp_path_factory):
     return par, tim, raybrake.noise(par, par_dir=folder / "out", **QUIET), folder / "out"
 
 
-def test_pint_finds_white_residuals_with_the_second_file(fitted):
+def test_pint_finds_white_residuals_with_the_second_file(fitted, tmp_path):
     par, tim, _, out = fitted
     residuals, errors, model = by_pint(out / f"{par.stem}.white.par", tim)
     assert np.median(errors) == pytest.approx(2e-4, rel=0.2)  # 120 TOAs measure it to 7%
@@ -36,7 +37,9 @@ def test_pint_finds_white_residuals_with_the_second_file(fitted):
     assert model.JUMP1.value == pytest.approx(-JUMP, abs=3 * model.JUMP1.uncertainty_value)
     written = pd.read_csv(out / f"{par.stem}.whitened.csv")
     assert np.std(residuals - written["whitened_residual_s"]) < 2e-6
-    noisy = by_pint(out / par.name, tim)[0]
+    assert np.std(by_pint(out / par.name, tim)[0]) < 1.01 * np.std(residuals)  # it has the offsets too, to fold with
+    (tmp_path / "p.par").write_text(re.sub(r"S?IFUNC\d* .*\n", "", (out / par.name).read_text()))
+    noisy = by_pint(tmp_path / "p.par", tim)[0]
     assert np.std(noisy) > 10 * np.std(residuals)
     assert np.std(noisy - written["residual_s"]) < 1e-3 * np.std(noisy)  # PINT divides by F0, and we by the mid-span ν
 

@@ -31,10 +31,14 @@ def test_include_needs_no_format_and_inherits_no_time(pair):
     pair.assert_clean(toas=[*pair.toas[:20], "TIME 0.1", "INCLUDE sub/b.tim"])
 
 
-def test_pulse_numbers_count_only_under_track(pair):
-    wrong = [*pair.toas[:20], *(renumbered(line, 1) for line in pair.toas[20:])]
+@pytest.mark.parametrize("slip", [1, -3, 10**9])
+def test_a_slip_in_the_pulse_numbers_is_mended(pair, slip):
+    wrong = [*pair.toas[:20], *(renumbered(line, slip) for line in pair.toas[20:])]
     pair.assert_clean(pair.without("TRACK"), wrong)
-    assert pair.measure(toas=wrong).row.s_meas_s > 0.05
+    pair.assert_clean(toas=wrong)
+    found = pair.measure(toas=wrong)
+    assert (found.recounted_gaps, found.model.doubtful_gaps.size) == (1, 0)
+    assert "its pulse numbers slip before MJD" in found.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ _RANK_ERROR = 0.02  # a larger error could turn a 90% interval into an 86% one
 _LIKE_MU_PRIOR, _LIKE_SIGMA_PRIOR = 0.8, 0.85  # of the prior's 90% width
 _EDGE, _AT_THE_EDGE = 0.05, 0.15  # the outer share of μ's range, and three times the mass that the prior puts there
 _FAR_IN_PRIOR, _FAR_OUTSIDE = 2.5, 4.5  # standard deviations
-_SUSPECT = ("over_half_turn", "tres_excess", "clock_gap")  # the flags that no noise model answers
+_SUSPECT = ("tres_excess", "clock_gap")  # the flags that no noise model answers
 _SOME_RECOVERY, _SEPARATED = 0.1, 3.0  # a share of pulsars, and a width of μ_pl that cannot tell n = 3 from 1 or 5
 _MORE_DATA = "Add pulsars with larger |ν̇|, lower noise or longer spans."
 _WIDEN = "Check the table, or widen that prior in a priors file."
@@ -142,7 +142,8 @@ def _pulsar_warnings(measurements: Measurements, posterior: Posterior, model: Mo
             "--likelihood spectral, whose intervals are more honest and often several times narrower.",
         )
     flags = measurements.get("flags", "")
-    if (flagged := np.any([measurements.has_flag(flag) for flag in _SUSPECT], axis=0) & ~is_quoted).any():
+    suspect = _SUSPECT if is_spectral else (*_SUSPECT, "over_half_turn")  # only it frees the phase in a doubtful gap
+    if (flagged := np.any([measurements.has_flag(flag) for flag in suspect], axis=0) & ~is_quoted).any():
         kept = some_names(f"{name} ({flag})" for name, flag in zip(names[flagged], flags[flagged], strict=True))
         yield Concern(
             Action.CHECK,

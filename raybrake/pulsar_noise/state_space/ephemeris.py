@@ -21,6 +21,7 @@ from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.paths import PATH_DRAWS, Paths
 from raybrake.pulsar_noise.state_space.posterior import NoisePosterior
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, SPIN
+from raybrake.timing.model import FREE_PHASES, POSITION, PROPER_MOTION
 
 _SIGNIFICANT = 2.0  # sigmas, from which a quick recovery that the file does not list is written
 _HELD = Glitch(np.nan, np.nan, np.nan, np.nan, np.nan)  # the errors of a glitch that is not fitted
@@ -31,7 +32,8 @@ class Ephemeris(NamedTuple):
     """`spin` is ν, ν̇ and ν̈ at the reference epoch. `glitch_errors` are the glitches' standard deviations.
 
     `terms` are the corrections to the timing model's free terms, and `ahead` is the phase (s) by which each TOA leads
-    this cubic and these glitches.
+    this cubic and these glitches, once `pulses` are added to its number. `astrometry` has draws of the phase (s) that
+    the corrections to the position and the proper motion add, shaped (TOA, draw).
     """
 
     spin: Floats
@@ -40,6 +42,8 @@ class Ephemeris(NamedTuple):
     glitch_errors: list[Glitch]
     terms: dict[str, tuple[float, float]]
     ahead: Floats
+    pulses: Floats
+    astrometry: Floats
 
 
 def _glitch(paths: Paths, row: int, epoch: float, timescale: float) -> tuple[Glitch, Glitch]:
@@ -65,6 +69,21 @@ def _glitch(paths: Paths, row: int, epoch: float, timescale: float) -> tuple[Gli
     )
 
 
+def _with_free_phases(paths: Paths, fitted: list[Glitch]) -> tuple[Floats, list[Glitch]]:
+    """The whole turns that the fit puts in a doubtful gap go into the pulse numbers, and the rest into any glitch."""
+    pulsar, pulses, fitted = paths.pulsar, np.zeros(paths.pulsar.t.size), list(fitted)
+    rows = np.searchsorted(pulsar.t, [each.epoch for each in fitted]).tolist()
+    theta = paths.theta[paths.model.design.timing_columns].mean(axis=1)
+    for name, column, seconds in zip(pulsar.model.parameters, pulsar.model.design, theta, strict=False):
+        if name in FREE_PHASES and (row := int(column.argmax())):
+            turns = pulsar.nu * seconds
+            pulses -= round(turns) * column
+            if row in rows:
+                glitch = fitted[rows.index(row)]
+                fitted[rows.index(row)] = glitch._replace(phase_step=glitch.phase_step + turns - round(turns))
+    return pulses, fitted
+
+
 @np.errstate(all="ignore")
 def ephemeris(
     pulsar: Observed,
@@ -87,16 +106,19 @@ def ephemeris(
     if "relaxation" in posterior.parts:
         timescale = np.exp(np.nanmedian(posterior.parts["relaxation"][1]))
     fitted = [_glitch(paths, row, each.epoch, timescale) for row, each in zip(rows, posterior.glitches, strict=True)]
-    glitches = [*others, *(glitch for glitch, _ in fitted)]
+    pulses, inside = _with_free_phases(paths, [glitch for glitch, _ in fitted])
+    glitches = [*others, *inside]
     cubic = nuddot[0] / nu - sum(mean_between_glitches(pulsar, each, SPIN) for each in glitches)
     of_glitches = sum(whole_glitch(epochs, each, nu) for each in glitches)
-    left = design.y + design.known(epochs) - cubic * monomial(epochs, SPIN) - of_glitches
+    left = design.y + design.known(epochs) + pulses / nu - cubic * monomial(epochs, SPIN) - of_glitches
 
     # The quadratic about the reference epoch, and how it would change with the steps and ν̈ of each path.
     theta = paths.theta[design.timing_columns]
+    names = np.array([*pulsar.model.parameters, *[POSITION[0]] * (len(theta) - len(pulsar.model.parameters))], object)
+    is_astrometry = np.isin(names, POSITION + PROPER_MOTION)  # the columns that the timing model lacks are all that
     quadratic = np.array([monomial(Epochs(epochs.t - reference, epochs.order), degree) for degree in range(SPIN)])
     to_quadratic = pseudo_inverse(quadratic / pulsar.residuals.error)[0] / pulsar.residuals.error
-    coefficients = to_quadratic @ (left - theta.mean(axis=1) @ design.timing)
+    coefficients = to_quadratic @ (left - (theta.mean(axis=1) * ~np.isin(names, FREE_PHASES)) @ design.timing)
     at_reference = monomial(Epochs(np.full(SPIN, reference), np.arange(SPIN)), SPIN)
     climb = np.diff(paths.climb(pulsar.t[[0, -1]]), axis=0)[0]
     changes = np.outer(at_reference - to_quadratic @ monomial(epochs, SPIN), climb * nuddot[1] / nu / climb.std())
@@ -114,4 +136,6 @@ def ephemeris(
         glitch_errors=[*(_HELD for _ in others), *(error for _, error in fitted)],
         terms={name: (each.mean(), each.std()) for name, each in zip(pulsar.model.parameters, theta, strict=False)},
         ahead=left - coefficients @ quadratic,
+        pulses=pulses,
+        astrometry=design.timing[is_astrometry].T @ theta[is_astrometry],
     )

@@ -10,22 +10,31 @@ from raybrake.compiled import Floats
 from raybrake.pulsar_noise.state_space.converge import Sample
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model, batches
-from raybrake.pulsar_noise.state_space.moves.glitches import log_bayes_factors
+from raybrake.pulsar_noise.state_space.moves.glitches import log_bayes_factors, log_bayes_given
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI
+from raybrake.pulsar_noise.state_space.system import NU, SPIN
 
 CERTAIN = 100.0  # the largest ln B that is given
 LIKELY = 0.5  # the probability from which a glitch is reported
+NAMED = 5.0  # and the ln B from which it is named
+_MOST_OF_THE_SPAN, _LOG10_SIZES, _HALVINGS = 0.9, (-14.0, -4.0), 7
 _RARE = 0.02  # of the draws: a gap with fewer glitches than this starts no search for one
 
 
 class Seen(NamedTuple):
-    """A glitch that lies in one of the `gaps`, and most often in the gap `row`. `log_bayes` is NaN for a listed one."""
+    """A glitch that lies in one of the `gaps`, and most often in the gap `row`. `log_bayes` is NaN for a listed one.
+
+    `shifts` are each draw's epoch of it, less that of the gap `row`. Where the phase is free, it is known only to lie
+    between the two `ends`.
+    """
 
     row: int
     gaps: slice
     probability: float
     log_bayes: float
+    shifts: Floats = np.zeros(1)
+    ends: Floats | None = None
 
 
 def _log_odds(has: Flags, log_odds_if_held: Floats) -> float:
@@ -76,13 +85,42 @@ def red_log_bayes(model: Model, found: Sample) -> float:
 
 
 def _reach(has: Flags, already: Any, prior: Floats) -> int:
-    """How many of these gaps, in order, add more draws with a glitch than the prior would."""
-    gained = (np.logical_or.accumulate(has, axis=0) & ~already).mean(axis=1) - prior.cumsum()
+    """How many of these gaps, in order, add more draws with a glitch than the prior would.
+
+    A glitch there is another one, in so far as the draws that `already` have this one have it too.
+    """
+    so_far = np.logical_or.accumulate(has, axis=0)
+    gained = (so_far & ~already).mean(axis=1) - so_far[:, already].mean(axis=1) * (~already).mean() - prior.cumsum()
     return int(np.append(0.0, gained).argmax())
 
 
 def _usual_rate(model: Model, draws: Draws) -> float:
     return float(model.glitches.rate(draws.glitches).mean())
+
+
+def _shown_by_the_data(model: Model, draws: Draws, row: int) -> float:
+    """The probability that a listed glitch would have at even odds. Its smallest level of size stands for none."""
+    return float(1 / (1 + np.mean(draws.glitches[row] == 1) * (model.glitches.sizes.size.size - 1)))
+
+
+def _with_doubtful_neighbours(model: Model, row: int, gaps: slice, is_free: Flags) -> tuple[int, slice, Floats | None]:
+    """Where the phase is free in several gaps in a row, this fit cannot tell them apart.
+
+    A glitch there lies where the count of pulses was lost. It returns the middle one of those gaps, all the gaps, and
+    the times between which the glitch lies, if the phases say no more.
+    """
+    t, timing = model.pulsar.t, model.pulsar.model
+    doubtful = {each for each in timing.doubtful_gaps.tolist() if is_free[each]}
+    if row not in doubtful:
+        return row, gaps, None
+    first, last = max(gaps.start, 1), gaps.stop - 1
+    while first - 1 in doubtful:
+        first -= 1
+    while last + 1 in doubtful:
+        last += 1
+    lost = [each for each in timing.lost_gaps if first <= each <= last] or [first, last]
+    ends = t[[lost[0] - 1, lost[-1]]]
+    return int(np.searchsorted(t, ends.mean())), slice(first, last + 1), ends
 
 
 def glitches_seen(model: Model, draws: Draws) -> list[Seen]:
@@ -93,12 +131,14 @@ def glitches_seen(model: Model, draws: Draws) -> list[Seen]:
     glitches, rate, few = model.glitches, _usual_rate(model, draws), draws.evenly(LANES)
     has = (draws.glitches > 0) & ~glitches.is_listed[:, None]
     prior = np.where(glitches.is_listed, 1.0, rate * model.spin.gaps)
-    seen = [Seen(row, slice(row, row + 1), 1.0, math.nan) for row in glitches.listed]
+    seen = [Seen(row, slice(row, row + 1), _shown_by_the_data(model, draws, row), math.nan) for row in glitches.listed]
     while (shares := has.mean(axis=1)).max() > _RARE:
         row = int(shares.argmax())
         stop = row + 1 + _reach(has[row + 1 :], has[row], prior[row + 1 :])
         gaps = slice(row - _reach(has[:row][::-1], has[row:stop].any(axis=0), prior[:row][::-1]), stop)
+        row, gaps, ends = _with_doubtful_neighbours(model, row, gaps, prior < 1)
         its_draws, if_held = np.asarray(has[gaps].any(axis=0)), np.zeros(1)
+        shifts = glitches.epochs[gaps][draws.glitches[gaps][:, its_draws].argmax(axis=0)] - glitches.epochs[row]
         has[gaps], prior[gaps] = False, 1.0
         if its_draws.all():
             without = few._replace(glitches=few.glitches.copy())
@@ -107,7 +147,7 @@ def glitches_seen(model: Model, draws: Draws) -> list[Seen]:
             if_held = _gain(model, few, without) + prior_odds
         if its_draws.mean() > LIKELY:
             log_bayes = _log_odds(its_draws, if_held) - math.log(rate * model.pulsar.span)
-            seen.append(Seen(row, gaps, float(its_draws.mean()), min(log_bayes, CERTAIN)))
+            seen.append(Seen(row, gaps, float(its_draws.mean()), min(log_bayes, CERTAIN), shifts, ends))
     return sorted(seen, key=lambda each: each.row)
 
 
@@ -125,6 +165,28 @@ def further_glitch(model: Model, draws: Draws, seen: list[Seen]) -> Seen | None:
         return None
     row, log_odds = int(in_each_gap.argmax()), log_bayes + math.log(_usual_rate(model, few) * model.pulsar.span)
     return Seen(row, slice(row, row + 1), float(special.expit(log_odds)), min(log_bayes, CERTAIN))
+
+
+def smallest_glitch(model: Model, draws: Draws) -> float:
+    """The Δν/ν from which one more glitch would be named, at nine in ten of the epochs where one could be.
+
+    A step δ would give the pull N δ in its gap, where N is the information there. Its ln B follows from that.
+    """
+    glitches = model.glitches
+    is_open = (glitches.exposure > 0) & ~glitches.is_listed
+    if not is_open.any():
+        return math.nan
+    model.evaluate(draws.evenly(LANES))
+    smoothed, exposure = model.smooth(), glitches.exposure[is_open]
+    unit_pull = np.einsum("tijl,tj->til", smoothed.information, model.system.glitch_kicks[:, NU, :SPIN])
+    low, high = _LOG10_SIZES
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        smoothed.pull[:, :SPIN] = unit_pull * 10**middle
+        log_bayes = np.median(special.logsumexp(log_bayes_given(model, smoothed)[is_open], axis=1), axis=1)
+        is_named = log_bayes + np.log(exposure / model.pulsar.span) > NAMED
+        low, high = (low, middle) if np.average(is_named, weights=exposure) >= _MOST_OF_THE_SPAN else (middle, high)
+    return 10**high if high < _LOG10_SIZES[1] else math.nan
 
 
 def with_glitches_in_place(draws: Draws, seen: list[Seen]) -> Draws:

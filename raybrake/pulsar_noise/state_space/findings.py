@@ -42,14 +42,13 @@ class Series(NamedTuple):
 class White(NamedTuple):
     """The typical datum's EFAC and EQUAD (s), and for each datum the variance of its jitter.
 
-    `variance` is that of a datum with outliers allowed for, and `miss` is by how much all the others miss it.
+    `variance` is that of a datum with outliers allowed for.
     """
 
     efac: float
     equad: float
     jitter: Floats
     variance: Floats
-    miss: Floats
 
 
 class SpinCurve(NamedTuple):
@@ -71,8 +70,7 @@ class RedSpectrum(NamedTuple):
 
 def _timing_part(paths: Paths) -> Floats:
     """Less its own cubic, so that the residuals without it are still those of a cubic fit."""
-    pulsar, design = paths.pulsar, paths.model.design
-    part, weights = -paths.theta[design.timing_columns].mean(axis=1) @ design.timing, 1 / pulsar.residuals.error
+    pulsar, part, weights = paths.pulsar, -paths.timing, 1 / paths.pulsar.residuals.error
     cubic = np.array([monomial(pulsar.epochs, degree) for degree in range(SPIN + 1)])
     cubic /= abs(cubic * weights).max(axis=1, keepdims=True) + 1e-300
     return np.asarray(part - np.linalg.lstsq((cubic * weights).T, part * weights)[0] @ cubic)
@@ -86,7 +84,6 @@ class _EachDatum(NamedTuple):
     whitened: Floats
     is_sound: Floats
     precision: Floats
-    miss: Floats
 
 
 def _each_datum(model: Model, draws: Draws, starts: Ints) -> _EachDatum:
@@ -103,7 +100,6 @@ def _each_datum(model: Model, draws: Draws, starts: Ints) -> _EachDatum:
         whitened=miss / np.sqrt(variance),
         is_sound=observation_is_sound[starts] * probabilities(model, (DATUM, rows), draws)[0],
         precision=1 / (variances.white[rows] + (variances.jitter[rows] * white.data.members[:, None])[starts]),
-        miss=miss,
     )
 
 
@@ -126,7 +122,7 @@ def residuals(paths: Paths, draws: Draws) -> tuple[Series, White]:
         p_outlier=1 - mean.is_sound,
         timing=_timing_part(paths),
     )
-    return series, White(float(np.median(levels[EFAC])), equad, jitter, 1 / mean.precision, mean.miss)
+    return series, White(float(np.median(levels[EFAC])), equad, jitter, 1 / mean.precision)
 
 
 def spin_curve(paths: Paths, glitch_epochs: Floats) -> tuple[SpinCurve, float]:

@@ -27,7 +27,7 @@ from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM, NodeSet, NoiseNode
 from raybrake.pulsar_noise.state_space import evidence, findings
 from raybrake.pulsar_noise.state_space.converge import sample
 from raybrake.pulsar_noise.state_space.cycles.fit import LN_CHI_STEP, CycleFit, PhaseData, fit_cycles
-from raybrake.pulsar_noise.state_space.findings import RedSpectrum, Series, SpinCurve, White
+from raybrake.pulsar_noise.state_space.findings import RedSpectrum, Series, SpinCurve
 from raybrake.pulsar_noise.state_space.glitch_steps import (
     FoundGlitch,
     Stretches,
@@ -36,6 +36,7 @@ from raybrake.pulsar_noise.state_space.glitch_steps import (
     measured_glitches,
     slow_timescale,
     stretches,
+    with_recoveries,
 )
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
@@ -46,15 +47,13 @@ from raybrake.registry import NOISE_PARTS
 
 _shared: ContextVar[dict[bytes, "NoiseFit"] | None] = ContextVar("shared_fits", default=None)
 _KEPT_DRAWS = 256
-_DOUBTFUL_TURNS = 0.35  # a miscount leaves up to half a turn
 
 
 class NoiseFit(NamedTuple):
     """`to_index` is ν/ν̇² for the mean `nudot` of the span, and `step` the nodes' spacing in ln χ.
 
     `log_bayes` is for each part, and `facts` are the parts' own. `glitches` are those that are listed or likely,
-    and `candidate` is the best of any more. `second_index` has the quantiles of m. `miscount_epoch` is NaN unless
-    pulses may have been miscounted.
+    and `candidate` is the best of any more. `second_index` has the quantiles of m.
     """
 
     nodes: NoiseNodes
@@ -68,11 +67,11 @@ class NoiseFit(NamedTuple):
     equad: float
     jitter: Floats
     glitches: list[FoundGlitch]
+    smallest_glitch: float
     candidate: FoundGlitch | None
     p_glitch: float
     series: Series
     spin_curve: SpinCurve
-    miscount_epoch: float
     nudot: float
     stretches: Stretches
     converged: bool
@@ -108,17 +107,6 @@ def _moments(cycle: CycleFit, priors: Priors) -> Cycle:
     mean = means @ weights
     sd = np.sqrt((variances + (means - mean[:, None]) ** 2) @ weights)
     return Cycle(mean[0], sd[0], mean[1], sd[1])
-
-
-def _miscount_epoch(pulsar: Observed, white: White, glitches: list[FoundGlitch]) -> float:
-    """Where a TOA lies far from the phase that the others predict, or an unlisted glitch adds turns within its gap."""
-    if not pulsar.has_phase:
-        return math.nan
-    unlisted, is_toa = [each for each in glitches if not each.is_listed], pulsar.epochs.order == 0
-    epochs = np.array([each.epoch for each in unlisted])
-    slips = np.diff(pulsar.t)[np.searchsorted(pulsar.t, epochs) - 1] * [each.size for each in unlisted]
-    turns = pulsar.nu * abs(np.append(white.miss[is_toa], slips))
-    return float(np.append(pulsar.t[is_toa], epochs)[turns.argmax()]) if turns.max() > _DOUBTFUL_TURNS else math.nan
 
 
 def _at_fitted_size(model: Model, row: int, glitch: FoundGlitch, nudot: float) -> Glitch:
@@ -168,7 +156,7 @@ def _fit(pulsar: Observed, priors: Priors, seed: int) -> NoiseFit:
     )
 
     design = model.design
-    phase = design.y + design.known(pulsar.epochs) + series.timing
+    phase = design.y + design.known(pulsar.epochs) - paths.timing
     cycle, facts = None, findings.part_facts(model, found.draws)
     if seen:
         facts["slow_recovery_days"] = slow_timescale(paths, [each.row for each in seen]) / DAY
@@ -176,6 +164,7 @@ def _fit(pulsar: Observed, priors: Priors, seed: int) -> NoiseFit:
         data = PhaseData(phase, white.variance, design.timing[design.is_flat_timing], nudot, step)
         cycle = fit_cycles(pulsar, data, epochs, np.array([each.size for each in glitches]), priors, rng)
     fitted = [_at_fitted_size(model, each.row, glitch, nudot) for each, glitch in zip(seen, glitches, strict=True)]
+    between = stretches(model, few, seen, phase, white.variance, rng)
     return NoiseFit(
         nodes=found.nodes,
         step=found.step,
@@ -187,15 +176,15 @@ def _fit(pulsar: Observed, priors: Priors, seed: int) -> NoiseFit:
         efac=white.efac,
         equad=white.equad,
         jitter=white.jitter,
-        glitches=glitches,
+        glitches=list(with_recoveries(paths, few, seen, glitches, between.steps, rng)),
+        smallest_glitch=evidence.smallest_glitch(model, few),
         candidate=candidate
         and FoundGlitch(model.glitches.epochs[candidate.row], candidate.log_bayes, candidate.probability),
         p_glitch=float(found.draws.glitches[~model.glitches.is_listed].any(axis=0).mean()),
         series=series,
         spin_curve=spin_curve,
-        miscount_epoch=_miscount_epoch(pulsar, white, glitches),
         nudot=nudot,
-        stretches=stretches(model, few, seen, phase, white.variance, rng),
+        stretches=between,
         converged=found.converged,
         second_index=findings.second_index(model, found.draws.evenly(_KEPT_DRAWS), nudot),
         cycle=cycle,

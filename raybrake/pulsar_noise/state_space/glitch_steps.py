@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,17 @@ from raybrake.physics.units import YEAR
 from raybrake.probability.densities import QUANTILES
 from raybrake.pulsar_noise.state_space.design import without_quick_recoveries
 from raybrake.pulsar_noise.state_space.evidence import Seen
+from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.glitches import LASTING
 from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.quick_recovery import QuickRecovery, quick_recovery
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
 
 _MEASURED = 2.0  # sigmas, from which a recovery has a timescale
+_DETECTED = 3.0  # and from which a glitch counts
 _EARLY_AND_LATE = np.array([0.3, 2.3]) * YEAR  # after a glitch, where its slow recovery's ν̈ is compared
 _MEASURED_NUDOT = 0.1  # the relative error up to which a local ν̇ serves better than the span's mean
 _UNMEASURED = 0.2  # of the prior's width: a listed glitch's Δν̇ with a larger error is not given
@@ -31,7 +35,8 @@ _FEWEST_VISITS = (5, 4, 3, 1)  # between two glitches, to measure ν̈ there fro
 class FoundGlitch(NamedTuple):
     """Δν/ν, Δν̇/ν̇, and the part of that which comes back over years, with their standard deviations.
 
-    Recoveries of under a year are only in the `whole_size`. `log_bayes` is NaN for a listed glitch.
+    Recoveries of under a year are only in the `whole_size`. `log_bayes` is NaN for a listed glitch, and so is the
+    `epoch_error`. The step in ν̈ (Hz/s²) is that between the means of the stretches on either side.
     """
 
     epoch: float
@@ -46,21 +51,40 @@ class FoundGlitch(NamedTuple):
     slow_timescale: float = math.nan
     whole_size: float = math.nan
     whole_size_error: float = math.nan
+    epoch_error: float = math.nan
+    nuddot_step: float = math.nan
+    nuddot_step_error: float = math.nan
+    recovered_share: float = math.nan
+    recovered_share_error: float = math.nan
+    timescale: float = math.nan
+    timescale_error: float = math.nan
 
     @property
     def is_listed(self) -> bool:
         return math.isnan(self.log_bayes)
 
+    @property
+    def is_detected(self) -> bool:
+        """Whether the data show a step in ν or ν̇. It is in the model whether they do or not."""
+        steps = (
+            (self.whole_size, self.whole_size_error),
+            (self.size, self.size_error),
+            (self.nudot_size, self.nudot_size_error),
+        )
+        return any(abs(step) > _DETECTED * error for step, error in steps)
+
 
 class Stretches(NamedTuple):
     """`edges` count from mid-span. `n`, shaped (stretch, quantile), is empty where the span is one stretch.
 
-    `observed`, shaped (stretch, 2), is the n of a plain cubic fit, with its formal error.
+    `observed`, shaped (stretch, 2), is the n of a plain cubic fit, with its formal error. `steps` are the
+    mean and the standard deviation of the change in ν̈ from each stretch to the next.
     """
 
     edges: Floats
     n: Floats
     observed: Floats
+    steps: Floats = np.empty((0, 2))
 
 
 class Jumps(NamedTuple):
@@ -105,32 +129,70 @@ def slow_timescale(paths: Paths, rows: list[int]) -> float:
     return float(np.ptp(_EARLY_AND_LATE) / np.log(early.mean() / late.mean()))
 
 
+def _epochs(paths: Paths, glitch: Seen) -> tuple[float, Floats]:
+    """Its epoch, and that in each path. An unlisted glitch's is where the phases before and after it meet."""
+    t, glitches, row = paths.pulsar.t, paths.model.glitches, glitch.row
+    (lasting, quick, _), middle = jumps(paths, row), glitches.epochs[row]
+    if glitches.is_listed[row]:
+        return middle, np.full(lasting.shape[1], middle)
+    if glitch.ends is not None:
+        return float(glitch.ends.mean()), np.linspace(glitch.ends[0], glitch.ends[1], lasting.shape[1])
+    phase, size, ends = lasting[PHASE], lasting[NU] + quick[NU], (t[row - 1] + 1.0, t[row])
+    shifts = glitch.shifts[np.linspace(0, glitch.shifts.size - 1, size.size).astype(int)]
+    return float(np.clip(middle - phase.mean() / size.mean(), *ends)), np.clip(middle - phase / size, *ends) + shifts
+
+
 def _measured(paths: Paths, glitch: Seen, nudot: float, has_slow_recovery: bool) -> FoundGlitch:
-    """An unlisted glitch's epoch is where the phases before and after it meet."""
+    """The steps are those at its epoch, and their errors allow for that epoch's own."""
     pulsar, glitches, row = paths.pulsar, paths.model.glitches, glitch.row
-    lasting, quick, slow = jumps(paths, row)
-    epoch = middle = glitches.epochs[row]
-    if not glitches.is_listed[row]:
-        meeting = middle - lasting[PHASE].mean() / (lasting[NU] + quick[NU]).mean()
-        epoch = np.clip(meeting, pulsar.t[row - 1] + 1.0, pulsar.t[row])
-    size = lasting[NU] + lasting[NUDOT] * (epoch - middle)
+    (lasting, quick, slow), (epoch, epochs), middle = jumps(paths, row), _epochs(paths, glitch), glitches.epochs[row]
+
+    def at_its_epoch(steps: Floats, order: int) -> tuple[float, float]:
+        value = (steps[order] + steps[order + 1] * (epoch - middle)).mean()
+        return value, math.sqrt(np.mean((steps[order] + steps[order + 1] * (epochs - middle) - value) ** 2))
+
+    (size, size_error), (whole, whole_error) = at_its_epoch(lasting, NU), at_its_epoch(lasting + quick, NU)
     found = FoundGlitch(
-        epoch=float(epoch),
+        epoch=epoch,
+        epoch_error=math.nan if glitches.is_listed[row] else math.sqrt(np.mean((epochs - epoch) ** 2)),
         log_bayes=glitch.log_bayes,
         probability=glitch.probability,
-        size=size.mean(),
-        size_error=size.std(),
-        whole_size=(size + quick[NU]).mean(),
-        whole_size_error=(size + quick[NU]).std(),
+        size=size,
+        size_error=size_error,
+        whole_size=whole,
+        whole_size_error=whole_error,
     )
     is_as_its_prior = lasting[NUDOT].var() > _UNMEASURED**2 * glitches.sizes.variance[row, -1, NUDOT]
     if not (glitches.is_listed[row] and is_as_its_prior):
-        share = lasting[NUDOT] * pulsar.nu / nudot
-        found = found._replace(nudot_size=share.mean(), nudot_size_error=share.std())
+        step, error = at_its_epoch(lasting * pulsar.nu / nudot, NUDOT)
+        found = found._replace(nudot_size=step, nudot_size_error=error)
     if has_slow_recovery:
         share, timescale = slow[NUDOT] * pulsar.nu / nudot, slow_timescale(paths, [row])
         found = found._replace(slow_size=share.mean(), slow_size_error=share.std(), slow_timescale=timescale)
-    return found
+    return found._replace(probability=1.0) if found.is_listed and found.is_detected else found
+
+
+def with_recoveries(
+    paths: Paths, draws: Draws, seen: list[Seen], glitches: list[FoundGlitch], steps: Floats, rng: np.random.Generator
+) -> Iterator[FoundGlitch]:
+    """The glitches with their `steps` in ν̈, and with the quick recoveries of those that are detected."""
+    for own, glitch, (step, step_error) in zip(seen, glitches, steps, strict=True):
+        recovery = QuickRecovery()
+        if glitch.is_detected:
+            recovery = quick_recovery(
+                paths.model, draws.evenly(LANES), own.row, glitch.whole_size, _epochs(paths, own)[1], rng
+            )
+        if math.isfinite(recovery.whole_size):  # that allows for what may have gone before the first datum
+            error = math.hypot(recovery.whole_size_error, glitch.size_error)
+            glitch = glitch._replace(whole_size=recovery.whole_size, whole_size_error=error)
+        yield glitch._replace(
+            nuddot_step=step,
+            nuddot_step_error=step_error,
+            recovered_share=recovery.share,
+            recovered_share_error=recovery.share_error,
+            timescale=recovery.timescale,
+            timescale_error=recovery.timescale_error,
+        )
 
 
 def measured_glitches(paths: Paths, seen: list[Seen], mean_nudot: float, has_slow_recovery: bool) -> list[FoundGlitch]:
@@ -194,4 +256,10 @@ def stretches(
     nuddot = pulsar.nu * np.diff(paths.climb(edges), axis=0) / np.maximum(np.diff(edges), 1.0)[:, None]
     to_index = (pulsar.nu + pulsar.nudot * middles) / paths.nudot(middles).mean(axis=1) ** 2
     n = np.quantile(nuddot, QUANTILES, axis=1).T * to_index[:, None]
-    return Stretches(edges, np.where(measured[:, None], n, np.nan), observed)
+    steps = np.diff(np.where(measured[:, None], nuddot, np.nan), axis=0)
+    return Stretches(
+        edges,
+        np.where(measured[:, None], n, np.nan),
+        observed,
+        np.column_stack([steps.mean(axis=1), steps.std(axis=1)]),
+    )

@@ -68,6 +68,11 @@ class Paths:
         self.amplitudes = dict(zip(rows, np.concatenate(amplitudes, axis=-1), strict=True))
         self._noise_epochs, self._noise = _second_derivative(self.pulsar.t[knots], np.hstack(phases))
 
+    @property
+    def timing(self) -> Floats:
+        """The mean of what the timing model's corrections add to each datum."""
+        return np.asarray(self.theta[self.model.design.timing_columns].mean(axis=1) @ self.model.design.timing)
+
     def of_glitch(self, row: int, when: Epochs, kinds: Any = slice(None)) -> Floats:
         """What the fitted kicks in one gap add, beyond any that are listed."""
         return self.model.glitches.curves(row, when)[kinds].T @ self.amplitudes[row][kinds]

@@ -22,11 +22,11 @@ from raybrake.results.fit.pulsar_figures import errors_plot, intervals_plot, mea
 from raybrake.results.fit.sensitivity import Variant
 from raybrake.results.fit.stored import StoredFit
 from raybrake.results.fit.summary import FitSummary, answer, intervals_table, trust
+from raybrake.results.noise.glitch_section import glitch_section
 from raybrake.results.noise.p_pdot import p_pdot
 from raybrake.results.noise.pulsar_page import page_links, pulsar_pages
 from raybrake.results.noise.stored import limit_texts, most_informative
 from raybrake.results.noise.tables import (
-    glitch_tables,
     interval_columns,
     journal_table,
     left_out_tables,
@@ -243,7 +243,7 @@ def fit_report(
         sections=[
             *([laws[1]] if laws else ()),
             _pulsars_section(fit, left_out, catalogue),
-            Section("Glitches", on_glitches, tables=glitch_tables(fit)),
+            glitch_section(fit, on_glitches),
             population,
             _noise_section(fit),
             _checks_section(fit),

@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from raybrake.inputs.measurement_columns import ALIASES
 from raybrake.inputs.measurements import Measurements
-from raybrake.physics.units import DAY
+from raybrake.physics.units import DAY, YEAR
 from raybrake.population.checks.old_pulsars import OldPulsars, check_old_pulsars, is_old
 from raybrake.population.posterior import DIPOLE_INDEX
 from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quantiles
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
 from raybrake.pulsar_noise.state_space.cycles.families import FAMILIES
+from raybrake.pulsar_noise.state_space.evidence import NAMED
 from raybrake.pulsar_noise.state_space.fit import NoiseFit
-from raybrake.pulsar_noise.state_space.glitch_steps import FoundGlitch
 from raybrake.registry import NOISE_PARTS
+from raybrake.results.noise.glitch_columns import dated, glitch_columns
 from raybrake.results.values import POINTS
 from raybrake.store.fit import FittedNoise
 from raybrake.tables.table import Columns
 
-LIKELY_GLITCH = 5.0  # in ln B: from here a glitch is named
-_SURE_GLITCH = 10.0  # and from here it is counted
+LIKELY_GLITCH = NAMED
+_SURE_GLITCH = 10.0  # in ln B: from here a glitch is counted
 RED_DETECTED = 2.0  # in ln B
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _ONE_SIGMA = (0.158655, 0.841345)
@@ -41,6 +43,17 @@ def _unlisted_glitch(fit: NoiseFit, mid_mjd: float) -> dict[str, Any]:
         "glitch_size": size,
         "p_glitch": fit.p_glitch,
         "glitches_found": sum(each.log_bayes > _SURE_GLITCH for each in fit.unlisted),
+    }
+
+
+def _activity(fit: NoiseFit) -> dict[str, Any]:
+    """Of the glitches that the data show. The activity is Σ Δν/ν for each year of data."""
+    sizes, years = [each.whole_size for each in fit.glitches if each.is_detected], np.ptp(fit.stretches.edges) / YEAR
+    return {
+        "glitches_detected": len(sizes),
+        "glitch_activity_per_yr": sum(sizes) / years,
+        "glitch_activity_per_yr_err": math.hypot(*sizes) / years,  # as for glitches that come at random
+        "smallest_glitch": fit.smallest_glitch,
     }
 
 
@@ -87,7 +100,6 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
             "efac": fit.efac,
             "equad_s": fit.equad,
             "p_below_3": float(mixture_cdf(DIPOLE_INDEX / fit.to_index, *between)),
-            "may_miscount": int(math.isfinite(fit.miscount_epoch)),
             "jitter_s": math.sqrt(np.median(fit.jitter)),
             "unsteady": int(is_unsteady(fit)),
             "converged": int(fit.converged),
@@ -97,6 +109,7 @@ def noise_row(fit: NoiseFit, mid_mjd: float, priors: Priors) -> dict[str, Any]:
         | {f"m_{point}": value for point, value in zip(POINTS, fit.second_index, strict=True)}
         | {"unrepaid": int(long_term[0] > DIPOLE_INDEX and long_term[1] > priors.torque_index_max)}
         | {f"p_{name}_cycle": fit.cycle.probabilities[name] if fit.cycle else math.nan for name in FAMILIES}
+        | _activity(fit)
     )
 
 
@@ -105,8 +118,13 @@ def noise_columns(measurements: Measurements, fits: Sequence[NoiseFit], priors: 
     rows = [noise_row(fit, mid_mjd, priors) for fit, mid_mjd in zip(fits, middles, strict=True)]
     keys = dict.fromkeys(key for row in rows for key in row)
     columns = {"name": measurements["name"]} | {key: np.array([row.get(key, math.nan) for row in rows]) for key in keys}
-    columns["may_miscount"] |= measurements.has_flag("over_half_turn")
-    return columns
+    doubtful = [model.doubtful_gaps.size for model in measurements.models or ()] or [0] * len(measurements)
+    is_in_doubt = measurements.has_flag("over_half_turn") | (measurements.get(ALIASES, "") != "")
+    return columns | {
+        "may_miscount": is_in_doubt.astype(int),
+        "recounted_gaps": measurements.filled("recounted_gaps", 0).astype(int),
+        "doubtful_gaps": np.array(doubtful),
+    }
 
 
 def has_glitch(measurements: Measurements, columns: Columns | None) -> np.ndarray:
@@ -121,53 +139,11 @@ def old_pulsars(measurements: Measurements, columns: Columns) -> OldPulsars | No
     return check_old_pulsars(columns["p_below_3"][old])
 
 
-def _dated(measurements: Measurements, owner: np.ndarray, t: np.ndarray, values: Columns) -> Columns:
-    """The values with their pulsars' names and their dates. `days` count from mid-span, and so need no `mid_mjd`."""
-    middle = measurements.get("mid_mjd", np.nan)[owner]
-    return {"name": measurements["name"][owner], "mjd": middle + t / DAY, **values, "days": t / DAY}
-
-
-def _every_glitch(measurements: Measurements, row: int, fit: NoiseFit) -> list[FoundGlitch]:
-    """The fitted glitches. Listed ones outside the span come with their listed steps, if any."""
-    glitches = list(fit.glitches)
-    fitted = {glitch.epoch for glitch in glitches}
-    for listed in measurements.models[row].glitches if measurements.models else ():
-        if listed.epoch not in fitted:
-            size = listed.nu_step / measurements["nu_hz"][row] or math.nan
-            nudot_size = listed.nudot_step / measurements["nudot_hz_s"][row] or math.nan
-            whole = size + sum(each.nu_step for each in listed.recoveries) / measurements["nu_hz"][row]
-            glitches.append(FoundGlitch(listed.epoch, math.nan, size=size, nudot_size=nudot_size, whole_size=whole))
-    return sorted(glitches, key=lambda glitch: glitch.epoch)
-
-
-def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Columns:
-    rows = [(row, *glitch) for row, fit in enumerate(fits) for glitch in _every_glitch(measurements, row, fit)]
-    owner, *fields = np.reshape(rows, (-1, 1 + len(FoundGlitch._fields))).T
-    each = FoundGlitch._make(fields)
-    values: dict[str, Any] = {
-        "listed": np.isnan(each.log_bayes).astype(int),
-        "log_bayes": each.log_bayes,
-        "dnu_over_nu": each.size,
-        "dnu_over_nu_err": each.size_error,
-        "dnudot_over_nudot": each.nudot_size,
-        "dnudot_over_nudot_err": each.nudot_size_error,
-    }
-    recoveries: dict[str, Any] = {
-        "slow_dnudot_over_nudot": each.slow_size,
-        "slow_dnudot_over_nudot_err": each.slow_size_error,
-        "slow_recovery_days": each.slow_timescale / DAY,
-        "total_dnu_over_nu": each.whole_size,
-        "total_dnu_over_nu_err": each.whole_size_error,
-        "probability": each.probability,
-    }
-    return _dated(measurements, owner.astype(int), np.asarray(each.epoch), values) | recoveries
-
-
 def stretch_columns(measurements: Measurements, fits: Sequence[NoiseFit], noise: Columns) -> Columns:
     """n in each stretch between glitches. With no glitch it is that of the pulsar's row of `noise`."""
     keys, rows = ("n_q05", "n_median", "n_q95"), []
     for row, fit in enumerate(fits):
-        edges, n, observed = fit.stretches
+        edges, n, observed, _ = fit.stretches
         indices = n if n.size else [[noise[key][row] for key in keys]]
         rows += [(row, edges[k] / DAY, edges[k + 1] / DAY, *observed[k], *index) for k, index in enumerate(indices)]
     owner, start, end, n_observed, n_observed_err, *quantiles = np.array(rows).T
@@ -183,7 +159,7 @@ def stretch_columns(measurements: Measurements, fits: Sequence[NoiseFit], noise:
 def nudot_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Columns:
     owner = np.repeat(np.arange(len(fits)), [fit.spin_curve.t.size for fit in fits])
     t, nudot, error = np.hstack([fit.spin_curve for fit in fits])
-    return _dated(measurements, owner, t, {"nudot_hz_s": nudot, "nudot_err_hz_s": error})
+    return dated(measurements, owner, t, {"nudot_hz_s": nudot, "nudot_err_hz_s": error})
 
 
 def fitted_noise(measurements: Measurements, fits: Sequence[NoiseFit], priors: Priors) -> FittedNoise:

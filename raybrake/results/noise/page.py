@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from raybrake.results.noise.glitch_section import glitch_section
 from raybrake.results.noise.pulsar_page import page_links, parts_found, pulsar_pages
 from raybrake.results.noise.stored import StoredPulsars, quantiles
 from raybrake.results.noise.summary import NoiseSummary, answer
 from raybrake.results.noise.tables import (
-    glitch_tables,
     interval_columns,
     journal_table,
     left_out_tables,
@@ -30,7 +30,7 @@ def _pulsars_table(pulsars: StoredPulsars) -> ShownTable:
         **interval_columns(table, "n_long_term", "Long-term n"),
         "β": table["slope_median"],
         "ln B red": table["log_bayes_red"],
-        "Glitches": [len(pulsars.pulsar(row).glitches) for row in table.index],
+        "Glitches": table["glitches_detected"],
         "Outliers": table["outliers"],
         "Noise components": [", ".join(parts_found(row)) for row in table.to_dict("records")],
     }
@@ -41,7 +41,7 @@ def _pulsars_table(pulsars: StoredPulsars) -> ShownTable:
 def noise_report(pulsars: StoredPulsars, summary: NoiseSummary, command: str) -> Report:
     tables = [_pulsars_table(pulsars), journal_table(pulsars)]
     tables += overrides_tables(summary.overrides) + left_out_tables(summary.failures)
-    glitches, names = glitch_tables(pulsars), pulsars.names
+    names, has_glitches = pulsars.names, pulsars.table["glitches_in_span"].any()
     return Report(
         title=f"Braking index of {names[0]}" if len(names) == 1 else f"Braking indices of {len(names)} pulsars",
         answer=answer(summary),
@@ -50,7 +50,7 @@ def noise_report(pulsars: StoredPulsars, summary: NoiseSummary, command: str) ->
         provenance=provenance({"versions": versions()}),
         sections=[
             Section("The pulsars", tables=tables),
-            Section("Glitches", prose("noise/text", "two_indices") if glitches else [], tables=glitches),
+            glitch_section(pulsars, prose("noise/text", "two_indices") if has_glitches else []),
             notes_section(summary.notes),
         ],
         pulsar_pages=partial(pulsar_pages, pulsars),

@@ -14,11 +14,12 @@ from raybrake.physics.units import DAY, YEAR
 from raybrake.registry import NOISE_PARTS
 from raybrake.results.noise import pulsar_panels
 from raybrake.results.noise.columns import LIKELY_GLITCH, PART_FOUND, RED_DETECTED
+from raybrake.results.noise.glitch_section import glitch_table
 from raybrake.results.noise.pulsar_panels import time_axis
 from raybrake.results.noise.stored import StoredPulsar, StoredPulsars, most_informative
 from raybrake.results.page.report import Captioned, PulsarPage
 from raybrake.results.page.tables import ShownTable
-from raybrake.results.values import as_text, interval_text
+from raybrake.results.values import as_text, if_constrained, interval_text
 from raybrake.timing.export import file_stems
 
 MOST_PAGES = 2000
@@ -90,9 +91,15 @@ def _noise_facts(pulsar: StoredPulsar) -> Facts:
     facts["Outliers"] = f"{row['outliers']:.0f}"
     if np.isfinite(row["log_bayes_glitch"]):
         facts["ln B for an unlisted glitch"] = _unlisted_glitch(pulsar)
+    if np.isfinite(row.get("smallest_glitch", math.nan)):
+        facts["A glitch would be seen from"] = "Δν/ν = " + as_text(float(f"{row['smallest_glitch']:.1g}"))
     if not row.get("converged", 1):
         facts["Converged"] = "no, so its intervals may be wrong"
-    if row["may_miscount"]:
+    if row.get("recounted_gaps") or row.get("doubtful_gaps"):
+        facts["Pulses"] = (
+            f"counted anew in {row['recounted_gaps']:.0f} gaps, and in doubt in {row['doubtful_gaps']:.0f}"
+        )
+    elif row["may_miscount"]:
         facts["Caution"] = "pulses may have been miscounted"
     return facts
 
@@ -148,24 +155,6 @@ def _panels(pulsar: StoredPulsar) -> list[Captioned]:
     return panels
 
 
-def _glitch_table(pulsar: StoredPulsar) -> list[ShownTable]:
-    if not (sizes := pulsar.glitch_sizes):
-        return []
-    when, label = time_axis(pulsar, sizes["days"] * DAY)
-    columns = {label: [f"{each:.2f}" for each in when], "Listed": np.where(sizes["listed"], "yes", "no").tolist()}
-    headings = {
-        "log_bayes": "ln B",
-        "dnu_over_nu": "Δν/ν",
-        "dnu_over_nu_err": "error of Δν/ν",
-        "dnudot_over_nudot": "Δν̇/ν̇",
-        "dnudot_over_nudot_err": "error of Δν̇/ν̇",
-    }
-    if np.isfinite(sizes.get("slow_dnudot_over_nudot", np.nan)).any():
-        headings |= {"slow_dnudot_over_nudot": "of which comes back", "slow_recovery_days": "over (days)"}
-    columns |= {heading: sizes[key].tolist() for key, heading in headings.items()}
-    return [ShownTable("glitches", "The glitches' steps, less recoveries of under a year, with 1σ errors.", columns)]
-
-
 def _stretch_table(pulsar: StoredPulsar) -> list[ShownTable]:
     if (stretches := pulsar.stretches).get("n_median", np.empty(0)).size < 2:
         return []
@@ -174,9 +163,15 @@ def _stretch_table(pulsar: StoredPulsar) -> list[ShownTable]:
     columns = {
         f"From ({label})": [f"{each:.1f}" for each in start],
         "To": [f"{each:.1f}" for each in end],
-        "n": [interval_text(each) for each in indices],
+        "n": [interval_text(if_constrained(each)) for each in indices],
     }
-    return [ShownTable("stretches", "n in each stretch between glitches, with its 90% interval.", columns)]
+    return [
+        ShownTable(
+            "stretches",
+            "n in each stretch between glitches, with its 90% interval, where the data constrain it.",
+            columns,
+        )
+    ]
 
 
 def page_files(pulsars: StoredPulsars) -> dict[int, str]:
@@ -196,5 +191,9 @@ def pulsar_pages(pulsars: StoredPulsars) -> Iterator[PulsarPage]:
     for row, file in page_files(pulsars).items():
         pulsar = pulsars.pulsar(row)
         yield PulsarPage(
-            file, pulsar.name, _facts(pulsar), _panels(pulsar), [*_glitch_table(pulsar), *_stretch_table(pulsar)]
+            file,
+            pulsar.name,
+            _facts(pulsar),
+            _panels(pulsar),
+            [*glitch_table([pulsar], with_names=False), *_stretch_table(pulsar)],
         )

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from raybrake.compiled import Floats
@@ -13,7 +12,7 @@ from raybrake.physics.units import DAY, YEAR
 from raybrake.results.noise.stored import StoredPulsars, limit_texts, quantiles
 from raybrake.results.page.report import Section
 from raybrake.results.page.tables import Rounded, ShownTable
-from raybrake.results.values import interval_text
+from raybrake.results.values import if_constrained
 
 
 def interval_columns(table: pd.DataFrame, name: str, heading: str) -> dict[str, Floats]:
@@ -27,7 +26,7 @@ def journal_table(pulsars: StoredPulsars) -> ShownTable:
     nu, nudot = table[["nu_hz", "mean_nudot_hz_s"]].to_numpy().T
 
     def rounded(name: str) -> list[Any]:
-        return list(map(Rounded, quantiles(table, name)))
+        return [Rounded(if_constrained(each)) for each in quantiles(table, name)]
 
     columns = {
         "Pulsar": table["name"].tolist(),
@@ -35,33 +34,23 @@ def journal_table(pulsars: StoredPulsars) -> ShownTable:
         "Age (kyr)": [float(f"{age:.3g}") for age in characteristic_age(nu, nudot) / YEAR / 1e3],
         "B (10¹² G)": (dipole_field(nu, nudot) / 1e12).tolist(),
         "Span (yr)": (table.reindex(columns=["t_obs_days"])["t_obs_days"] * DAY / YEAR).tolist(),
-        "Glitches": table["glitches_in_span"].astype(object).where(table["has_toas"], None).tolist(),
+        "Glitches": table.get("glitches_detected", table["glitches_in_span"])
+        .fillna(0)
+        .astype(int)
+        .astype(object)
+        .where(table["has_toas"], None)
+        .tolist(),
         "n": [n if pd.isna(limit) else limit for n, limit in zip(rounded("between"), limit_texts(table), strict=True)],
         "Long-term n": rounded("long_term"),
     }
     if "is_torque" in table:
         columns["Torque n"] = rounded("n_pl")
     caption = (
-        "For a paper: the pulsars by name, with medians and 90% intervals. The age is the characteristic one, and B "
-        "the dipole field. Where the data contain glitches, n is the index between them."
+        "The pulsars, with medians and 90% intervals. The age is the characteristic one, and B "
+        "the dipole field. Where the data contain glitches, n is the index between them. An index that the data do "
+        "not constrain is left out."
     )
     return ShownTable("journal", caption, columns)
-
-
-def glitch_tables(pulsars: StoredPulsars) -> list[ShownTable]:
-    """A row for each pulsar that has a glitch, if any has."""
-    rows = []
-    for pulsar in map(pulsars.pulsar, np.flatnonzero(pulsars.table["has_noise"]).tolist()):
-        if not pulsar.glitches:
-            continue
-        listed = sum(bool(np.isnan(log_bayes)) for _, log_bayes in pulsar.glitches)
-        row: dict[str, Any] = {"Pulsar": pulsar.name, "Listed": listed, "Unlisted": len(pulsar.glitches) - listed}
-        row["n between glitches"] = interval_text(pulsar.interval("n"))
-        row["Long-term n"] = interval_text(pulsar.interval("n_long_term"))
-        best = {"ln B": "log_bayes_glitch", "MJD": "glitch_mjd", "Δν/ν": "glitch_size"}
-        rows.append(row | {key: pulsar.row[name] if row["Unlisted"] else None for key, name in best.items()})
-    caption = "Pulsars with a glitch, each on its own. The last columns are for the best unlisted one."
-    return [ShownTable.of_rows("glitches", caption, rows)] if rows else []
 
 
 def left_out_tables(reasons: Mapping[str, str]) -> list[ShownTable]:

@@ -1,6 +1,5 @@
 """Warnings on single pulsars, each with the MJD concerned and the overrides that would answer it."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -8,13 +7,14 @@ import numpy as np
 
 from raybrake.errors import some_names
 from raybrake.inputs.glitch_list import RIVAL_DATES
-from raybrake.inputs.measurement_columns import RECOVERING
+from raybrake.inputs.measurement_columns import ALIASES, RECOVERING
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.units import DAY
 from raybrake.population.checks.actions import Action, Concern
 from raybrake.population.checks.old_pulsars import OldPulsars, describe_old_pulsars
 from raybrake.results.noise.columns import LIKELY_GLITCH
 from raybrake.store.fit import FittedNoise
+from raybrake.timing.measured import Alias
 
 _EXCLUDE = {"exclude": True}
 
@@ -49,16 +49,9 @@ def _rival_dates(text: str) -> _Case:
     return _Case(np.ravel(pairs).tolist(), {"no_glitch": ranges, "add_glitches": [other for _, other in pairs]}, " or ")
 
 
-def _cut_at(mjd: float, first: float, last: float) -> dict[str, Any]:
-    """Keep the longer side."""
-    if math.isnan(mjd):
-        return _EXCLUDE
-    return {"end_mjd": math.floor(mjd) - 1} if mjd - first > last - mjd else {"start_mjd": math.ceil(mjd) + 1}
-
-
 def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPulsars | None) -> Iterator[Concern]:
     table, columns = measurements.take(noise.rows), noise.columns
-    unlisted, rivals, miscounted, unsteady, unrepaid, unsettled = (dict[str, _Case]() for _ in range(6))
+    unlisted, rivals, unsteady, unrepaid, unsettled = (dict[str, _Case]() for _ in range(5))
     middles, declared, dates = table.get("mid_mjd", np.nan), table.get(RECOVERING, np.nan), table.get(RIVAL_DATES, "")
     for row, (name, fit) in enumerate(zip(table["name"], noise.fits, strict=True)):
         span = (middles[row] + fit.stretches.edges[[0, -1]] / DAY).tolist()
@@ -67,9 +60,6 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
             unlisted[name] = _Case(mjds, {"add_glitches": mjds})
         if dates[row]:
             rivals[name] = _rival_dates(dates[row])
-        if columns["may_miscount"][row]:
-            mjd = middles[row] + fit.miscount_epoch / DAY
-            miscounted[name] = _Case(span, _EXCLUDE, " to ") if math.isnan(mjd) else _Case([mjd], _cut_at(mjd, *span))
         if columns["unsteady"][row]:
             curve = fit.spin_curve
             unsteady[name] = _Case([middles[row] + curve.t[abs(curve.nudot - fit.nudot).argmax()] / DAY], {})
@@ -88,11 +78,6 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
         rivals,
     )
     yield from _concern(
-        "Pulses may have been miscounted in {}, where the phase is uncertain by a good part of a turn. raybrake does "
-        "not find phase connection, so check the pulse numbers, or avoid that place with these overrides:",
-        miscounted,
-    )
-    yield from _concern(
         "The model does not fit {}: ν̇ changes by over half of itself, as a magnetar's does. No braking index "
         "describes that, so do not trust its interval. It does not count towards a population.",
         unsteady,
@@ -108,5 +93,12 @@ def noise_warnings(measurements: Measurements, noise: FittedNoise, check: OldPul
         "pulsar does not count towards a population.",
         unsettled,
     )
+    for name, text in zip(table["name"], table.get(ALIASES, ""), strict=True):
+        if aliases := "; ".join(alias.in_words() for alias in Alias.all_in(text)):
+            yield Concern(
+                Action.CHECK,
+                f"The times of observation alias the ν of {name}: {aliases}. That changes the size of any glitch "
+                "there, but hardly n. A few TOAs at another hour angle would settle it.",
+            )
     if check and check["verdict"] == "too narrow":
         yield Concern(Action.CHECK, f"{describe_old_pulsars(check)} The noise is not all that the model takes it for.")

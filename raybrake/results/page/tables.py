@@ -22,7 +22,8 @@ _MATHS = {
     "μ": r"\mu", "σ": r"\sigma", "χ": r"\chi", "β": r"\beta", "ν": r"\nu", "Δ": r"\Delta",
     "⟨": r"\langle", "⟩": r"\rangle",
     "√": r"\surd", "≤": r"\le", "×": r"\times", "≠": r"\ne", "±": r"\pm", "−": "-",
-    "²": "^2", "⁻¹": "^{-1}", "¹²": "^{12}", "Ṗ": r"\dot P",
+    "²": "^2", "⁻¹": "^{-1}", "⁻²": "^{-2}", "⁻³": "^{-3}", "⁻⁹": "^{-9}", "⁻²⁴": "^{-24}", "Σ": r"\Sigma",
+    "¹²": "^{12}", "Ṗ": r"\dot P",
     "Ḃ": r"\dot B", "τ": r"\tau", "ε": r"\epsilon", "ν\u0308": r"\ddot\nu",
     "₁₀": "_{10}", "₀": "_0", "₁": "_1", "₂": "_2",
     "K\u0307": r"\dot K", "ν\u0307": r"\dot\nu",
@@ -30,6 +31,8 @@ _MATHS = {
 _MATHS |= {f"{name}_pl": rf"{_MATHS.get(name, name)}_\mathrm{{pl}}" for name in "μσn"}
 _LATEX |= {symbol: f"${code}$" for symbol, code in _MATHS.items()}
 _ROWS_ON_A_PAGE, _ROWS_ON_A_TERMINAL = 36, 40
+_WIDE = 6  # columns, beyond which the type is smaller
+_FOR_THE_PAGE = " Click "  # the rest of a caption from here is not for print
 _PLAINLY = 3  # powers of ten in the last digit, beyond which a factor is written out
 _SPECIAL = re.compile("|".join(map(re.escape, sorted(_LATEX, key=len, reverse=True))) + r"|[^\x20-\xff]")
 
@@ -70,6 +73,17 @@ class Rounded(str):
         rounded = super().__new__(cls, text)
         rounded.latex = latex_text(latex) if latex is text else f"${latex}$"
         return rounded
+
+
+class InBrackets(str):
+    """A value with its error in the last digits, such as 1.234(15). An error that starts with 1 or 2 has two."""
+
+    def __new__(cls, value: float, error: float) -> Self:
+        if not (math.isfinite(value) and 0 < error < math.inf):
+            return super().__new__(cls, "–")
+        decimals = max(-math.floor(math.log10(error / 2.95)), 0)
+        text = f"{round(value, decimals) + 0.0:.{decimals}f}({error * 10**decimals:.0f})"
+        return super().__new__(cls, text.replace("-", "−"))
 
 
 def _latex_cell(value: Any) -> str:
@@ -122,13 +136,15 @@ class ShownTable:
         alignment = "".join("l" if values and type(values[0]) is str else "r" for values in self.columns.values())
         end = r" \\[2pt]" if any(isinstance(cell, Rounded) for row in self.rows for cell in row) else r" \\"
         head, *body = (" & ".join(map(_latex_cell, row)) + end for row in (tuple(self.columns), *self.rows))
-        top, bottom = (
-            [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline"],
-            [r"\hline", r"\end{tabular}", ""],
-        )
-        # A tabular cannot break across pages, so a long table is several.
-        pages = [body[start : start + _ROWS_ON_A_PAGE] for start in range(0, max(len(body), 1), _ROWS_ON_A_PAGE)]
-        return "\n".join(line for page in pages for line in (*top, *page, *bottom))
+        size = r"\footnotesize\setlength{\tabcolsep}{3pt}" if len(self.columns) > _WIDE else ""
+        # A table cannot break across pages, so a long one is several.
+        lines = []
+        for start in range(0, max(len(body), 1), _ROWS_ON_A_PAGE):
+            caption = "Continued." if start else latex_text(self.caption.partition(_FOR_THE_PAGE)[0])
+            lines += [rf"\begin{{table*}}\centering{size}", rf"\caption{{{caption}}}"]
+            lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline"]
+            lines += [*body[start : start + _ROWS_ON_A_PAGE], r"\hline", r"\end{tabular}", r"\end{table*}", ""]
+        return "\n".join(lines)
 
     def write(self, folder: Path) -> None:
         write_csv(folder / f"{self.name}.csv", self.columns)

@@ -68,9 +68,13 @@ def _gains(smoothed: Smoothed, kicks: Floats, sizes: Sizes, squares: Floats, vol
 
 def log_bayes_factors(model: Model) -> Floats:
     """Of one more glitch than the draws that were evaluated last have. Shaped (gap, level less one, lane)."""
+    return log_bayes_given(model, model.smooth())
+
+
+def log_bayes_given(model: Model, smoothed: Smoothed) -> Floats:
     sizes = model.glitches.sizes
     squares, volumes = np.empty((2, len(sizes.mean), sizes.size.size - 1, LANES))
-    _gains(model.smooth(), model.system.glitch_kicks, sizes, squares, volumes)
+    _gains(smoothed, model.system.glitch_kicks, sizes, squares, volumes)
     return np.fmax((squares - np.log(volumes)) / 2, -1e300)
 
 
