@@ -183,7 +183,7 @@ def with_recoveries(
                 paths.model, draws.evenly(LANES), own.row, glitch.whole_size, _epochs(paths, own)[1], rng
             )
         if math.isfinite(recovery.whole_size):  # that allows for what may have gone before the first datum
-            error = math.hypot(recovery.whole_size_error, glitch.size_error)
+            error = math.hypot(recovery.whole_size_error, glitch.whole_size_error)
             glitch = glitch._replace(whole_size=recovery.whole_size, whole_size_error=error)
         yield glitch._replace(
             nuddot_step=step,

@@ -141,7 +141,7 @@ class ShownTable:
         lines = []
         for start in range(0, max(len(body), 1), _ROWS_ON_A_PAGE):
             caption = "Continued." if start else latex_text(self.caption.partition(_FOR_THE_PAGE)[0])
-            lines += [rf"\begin{{table*}}\centering{size}", rf"\caption{{{caption}}}"]
+            lines += [rf"\begin{{table*}}\centering{size}", rf"\caption{{{caption}}}\smallskip"]
             lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", head, r"\hline"]
             lines += [*body[start : start + _ROWS_ON_A_PAGE], r"\hline", r"\end{tabular}", r"\end{table*}", ""]
         return "\n".join(lines)
