@@ -65,7 +65,8 @@ def _glitch_misses(made, columns, cadence):
             if np.isfinite(step := row["alias_step"]):
                 truths["total_dnu_over_nu"] = truths["dnu_over_nu"] = truths["recovered_share"] = np.nan
                 yield {"alias_remains": bool(row["alias_least"] - step / 2 < true.size < row["alias_most"] + step / 2)}
-            yield {name: (row[name] - truth) / row[f"{name}_err"] for name, truth in truths.items()}
+            with np.errstate(all="ignore"):  # Q and its error are both zero where no recovery is allowed
+                yield {name: (row[name] - truth) / row[f"{name}_err"] for name, truth in truths.items()}
 
 
 def simulated(cadence, red_turns, glitch_size, seed):
