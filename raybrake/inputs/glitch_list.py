@@ -220,6 +220,15 @@ def with_glitches(measurements: Measurements, path: PathLike, epochs: list[Liste
     return with_catalogue_counted(listed, dict.fromkeys(of_each, ()))
 
 
+def catalogued_pairs(table: Measurements, column: str, row: int) -> list[tuple[float, float]]:
+    """The `MJD:value` entries of one cell."""
+    entries = table.get(column, "")[row].split()
+    try:
+        return [(float(mjd), float(value)) for mjd, value in (entry.split(":") for entry in entries)]
+    except ValueError:
+        raise InputError(f"{table['name'][row]}: its {column} are not as raybrake wrote them.") from None
+
+
 def with_catalogue_counted(table: Measurements, forbidden: Mapping[int, Sequence[tuple[float, float]]]) -> Measurements:
     """With the evidence of the list counted for these rows' data, apart from the glitches in their ranges of MJD."""
     if CATALOGUED not in table.columns:
@@ -227,12 +236,7 @@ def with_catalogue_counted(table: Measurements, forbidden: Mapping[int, Sequence
     counts, recoveries = (table.filled(name, 0.0) for name in ("catalogued_glitches", "catalogued_recovery"))
     middles, ages, has_residuals = table.get("mid_mjd", np.nan), table.ages, table.has_residuals
     for row, ranges in forbidden.items():
-        try:
-            pairs = [
-                (float(mjd), float(step)) for mjd, step in (each.split(":") for each in table[CATALOGUED][row].split())
-            ]
-        except ValueError:
-            raise InputError(f"{table['name'][row]}: its {CATALOGUED} are not as raybrake wrote them.") from None
+        pairs = catalogued_pairs(table, CATALOGUED, row)
         own = [ListedEpoch((), mjd, math.nan, step) for mjd, step in pairs if not any(a <= mjd <= b for a, b in ranges)]
         data = math.nan, math.nan
         if table.residuals and has_residuals[row]:

@@ -110,9 +110,8 @@ def _explicit_settings(prepared: Prepared) -> dict[str, str]:
     par, is_numbered = prepared.par, [arrival.pulse_number is not None for arrival in prepared.arrivals]
     keys = ("UNITS", "POSEPOCH", "DMEPOCH", "ECL", "NE_SW", "PLANET_SHAPIRO", "CORRECT_TROPOSPHERE")
     settings = {key: par.single[key][0] for key in keys if key in par.single and par.fit_flag(key) != "1"}
-    settings |= {
-        key: "" for key in ("MTOT", "FB1", "FB2", *PROPER_MOTION) if key not in par.single
-    }  # unused, and PINT refuses them
+    unused = [key for key in ("MTOT", "FB1", "FB2", *PROPER_MOTION) if key not in par.single]
+    settings |= dict.fromkeys(unused, "")  # PINT refuses them
     if "KOM" in par.single and par.fit_flag("PX") != "1" and "PX" in par.single:  # PINT needs one
         settings["PX"] = par.single["PX"][0]
     if "PSRJ" in par.single:
@@ -134,7 +133,9 @@ def _at_mid_span(phases: Phases, glitches: list[Glitch], middle: float, start: f
     for glitch in (each._replace(epoch=each.epoch - middle) for each in glitches):
         if glitch.epoch <= start:
             spin += glitch.lasting_spin(0.0)
-        dated.append(Glitch(glitch.epoch, recoveries=glitch.recoveries) if glitch.epoch <= start else glitch)
+            dated.append(Glitch(glitch.epoch, recoveries=glitch.recoveries))
+        else:
+            dated.append(glitch)
     return spin.tolist(), dated
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from raybrake.compiled import Floats
 from raybrake.physics.glitch import Glitch
 from raybrake.timing.arrival import BACKEND_FLAGS, TIM_JUMP, Arrival
+from raybrake.timing.runs import runs_of
 
 
 class Jump(NamedTuple):
@@ -64,7 +65,7 @@ def selectors_of(arrivals: list[Arrival], mask: np.ndarray) -> tuple[str, ...]:
     mjd = np.array([float(arrival.mjd) for arrival in arrivals])
     order = np.argsort(mjd, kind="stable")
     days = np.concatenate([[-np.inf], mjd[order], [np.inf]])
-    starts, stops = np.flatnonzero(np.diff(np.pad(mask[order], 1))).reshape(-1, 2).T
+    starts, stops = np.array([(run.start, run.stop) for run in runs_of(mask[order])], dtype=int).reshape(-1, 2).T
     lows = np.maximum((days[starts] + days[starts + 1]) / 2, days[starts + 1] - 1)
     highs = np.minimum((days[stops] + days[stops + 1]) / 2, days[stops] + 1)
     return tuple(f"MJD {low:.9f} {high:.9f}" for low, high in zip(lows, highs, strict=True))

@@ -10,12 +10,12 @@ from raybrake.errors import InputError, some_names
 from raybrake.physics.units import DAY
 from raybrake.timing import phase_terms
 from raybrake.timing.barycentre import Phases, site_name
-from raybrake.timing.counting.aliases import runs_of
 from raybrake.timing.counting.count import CERTAIN, count
 from raybrake.timing.counting.model import SAME_VISIT, Train
 from raybrake.timing.measured import Alias
 from raybrake.timing.model import POSITION
 from raybrake.timing.prepare import Prepared
+from raybrake.timing.runs import runs_of
 from raybrake.timing.selectors import Picked, Selector
 
 BY_PULSE_NUMBER = -2  # the value of TRACK

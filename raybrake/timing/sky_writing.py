@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from astropy.coordinates import Angle
 
 from raybrake.compiled import Floats
 from raybrake.physics.units import DAY, YEAR
@@ -25,6 +24,8 @@ class Sky(NamedTuple):
 
 def _coordinate(name: str, value: float) -> str:
     if name in ("RAJ", "DECJ"):
+        from astropy.coordinates import Angle  # slow to import, and few runs write a position
+
         return str(Angle(value % 24 if name == "RAJ" else value, "deg").to_string(sep=":", precision=10, pad=True))
     return f"{value:.13f}"
 

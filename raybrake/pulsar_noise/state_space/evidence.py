@@ -17,7 +17,7 @@ from raybrake.pulsar_noise.state_space.system import NU, SPIN
 
 CERTAIN = 100.0  # the largest ln B that is given
 LIKELY = 0.5  # the probability from which a glitch is reported
-NAMED = 5.0  # and the ln B from which it is named
+LIKELY_GLITCH = 5.0  # and the ln B from which it is named
 _MOST_OF_THE_SPAN, _LOG10_SIZES, _HALVINGS = 0.9, (-14.0, -4.0), 7
 _RARE = 0.02  # of the draws: a gap with fewer glitches than this starts no search for one
 
@@ -184,7 +184,7 @@ def smallest_glitch(model: Model, draws: Draws) -> float:
         middle = (low + high) / 2
         smoothed.pull[:, :SPIN] = unit_pull * 10**middle
         log_bayes = np.median(special.logsumexp(log_bayes_given(model, smoothed)[is_open], axis=1), axis=1)
-        is_named = log_bayes + np.log(exposure / model.pulsar.span) > NAMED
+        is_named = log_bayes + np.log(exposure / model.pulsar.span) > LIKELY_GLITCH
         low, high = (low, middle) if np.average(is_named, weights=exposure) >= _MOST_OF_THE_SPAN else (middle, high)
     return 10**high if high < _LOG10_SIZES[1] else math.nan
 

@@ -16,7 +16,7 @@ from raybrake.probability.densities import QUANTILES, mixture_cdf, mixture_quant
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import BETWEEN, LONG_TERM
 from raybrake.pulsar_noise.state_space.cycles.families import FAMILIES
-from raybrake.pulsar_noise.state_space.evidence import NAMED
+from raybrake.pulsar_noise.state_space.evidence import LIKELY_GLITCH
 from raybrake.pulsar_noise.state_space.fit import NoiseFit
 from raybrake.registry import NOISE_PARTS
 from raybrake.results.noise.glitch_columns import dated, glitch_columns
@@ -24,7 +24,6 @@ from raybrake.results.values import POINTS
 from raybrake.store.fit import FittedNoise
 from raybrake.tables.table import Columns
 
-LIKELY_GLITCH = NAMED
 _SURE_GLITCH = 10.0  # in ln B: from here a glitch is counted
 RED_DETECTED = 2.0  # in ln B
 _LEVELS = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}

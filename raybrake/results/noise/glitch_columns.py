@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.errors import InputError
-from raybrake.inputs.glitch_list import CATALOGUED_SIZES
+from raybrake.inputs.glitch_list import CATALOGUED_SIZES, catalogued_pairs
 from raybrake.inputs.measurement_columns import ALIASES
 from raybrake.inputs.measurements import Measurements
 from raybrake.physics.units import DAY
@@ -40,21 +39,12 @@ def _every_glitch(measurements: Measurements, row: int, fit: NoiseFit) -> list[F
     return sorted(glitches, key=lambda glitch: glitch.epoch)
 
 
-def _listed_sizes(measurements: Measurements, row: int) -> list[tuple[float, float]]:
-    """The epochs and sizes in the list of glitches."""
-    entries, middle = measurements.get(CATALOGUED_SIZES, "")[row].split(), measurements.get("mid_mjd", np.nan)[row]
-    try:
-        return [((float(mjd) - middle) * DAY, float(size)) for mjd, size in (entry.split(":") for entry in entries)]
-    except ValueError:
-        raise InputError(
-            f"{measurements['name'][row]}: its {CATALOGUED_SIZES} are not as raybrake wrote them."
-        ) from None
-
-
 def _catalogued_sizes(measurements: Measurements, row: int, glitches: list[FoundGlitch]) -> Floats:
     """Each size in the list goes to the nearest glitch, if that could be the same one. The first one counts."""
     sizes, epochs = np.full(len(glitches), np.nan), np.array([each.epoch for each in glitches])
-    for epoch, size in _listed_sizes(measurements, row)[::-1] if glitches else ():
+    middle = measurements.get("mid_mjd", np.nan)[row]
+    for mjd, size in catalogued_pairs(measurements, CATALOGUED_SIZES, row)[::-1] if glitches else ():
+        epoch = (mjd - middle) * DAY
         nearest = abs(epochs - epoch).argmin()
         if abs(epochs[nearest] - epoch) <= TWO_SOURCES + _SURE * np.nan_to_num(glitches[nearest].epoch_error):
             sizes[nearest] = size

@@ -12,6 +12,7 @@ from scipy import special
 from raybrake.physics.units import DAY, YEAR
 from raybrake.results.noise.glitch_figures import climbs, plot_climbs, plot_spin_downs
 from raybrake.results.noise.stored import StoredPulsar, StoredPulsars
+from raybrake.results.noise.tables import by_right_ascension
 from raybrake.results.page.report import Plot, Section
 from raybrake.results.page.tables import InBrackets, Rounded, ShownTable
 from raybrake.results.values import as_text, if_constrained
@@ -133,7 +134,7 @@ def _activity_table(pulsars: list[StoredPulsar]) -> list[ShownTable]:
 
 
 def glitch_section(stored: StoredPulsars, paragraphs: list[str]) -> Section:
-    table = stored.table[stored.table["has_noise"]].sort_values("name", key=lambda names: names.str.lstrip("BJ"))
+    table = by_right_ascension(stored.table[stored.table["has_noise"]])
     glitching = [stored.pulsar(row) for row in table.index[table["glitches_in_span"] > 0]]
     widths = (table["n_q95"] - table["n_q05"]) if len(table) else table["n_meas"]
     drawn = table.assign(width=widths, is_quiet=table["glitches_in_span"] == 0).sort_values(["is_quiet", "width"])

@@ -11,9 +11,10 @@ import pandas as pd
 from raybrake.compiled import Floats
 from raybrake.inputs.overrides import APPLIED
 from raybrake.physics.units import DAY, YEAR
+from raybrake.pulsar_noise.state_space.evidence import LIKELY_GLITCH
 from raybrake.registry import NOISE_PARTS
 from raybrake.results.noise import pulsar_panels
-from raybrake.results.noise.columns import LIKELY_GLITCH, PART_FOUND, RED_DETECTED
+from raybrake.results.noise.columns import PART_FOUND, RED_DETECTED
 from raybrake.results.noise.glitch_section import glitch_table
 from raybrake.results.noise.pulsar_panels import time_axis
 from raybrake.results.noise.stored import StoredPulsar, StoredPulsars, most_informative

@@ -11,7 +11,7 @@ import xarray as xr
 
 from raybrake.compiled import Floats
 from raybrake.inputs.measurements import Measurements
-from raybrake.results.noise.columns import LIKELY_GLITCH
+from raybrake.pulsar_noise.state_space.evidence import LIKELY_GLITCH
 from raybrake.results.values import points_of
 from raybrake.store.fit import FittedNoise, pulsar_groups
 from raybrake.tables.table import Columns

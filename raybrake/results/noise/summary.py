@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from raybrake.population.checks.old_pulsars import OldPulsars, describe_old_pulsars
-from raybrake.results.noise.columns import LIKELY_GLITCH, RED_DETECTED
+from raybrake.pulsar_noise.state_space.evidence import LIKELY_GLITCH
+from raybrake.results.noise.columns import RED_DETECTED
 from raybrake.results.noise.stored import quantiles
 from raybrake.results.page.prose import Answer, prose
 from raybrake.results.page.tables import ShownTable

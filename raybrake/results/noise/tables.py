@@ -21,8 +21,13 @@ def interval_columns(table: pd.DataFrame, name: str, heading: str) -> dict[str, 
     return dict(zip(headings, quantiles(table, name).T, strict=True))
 
 
+def by_right_ascension(table: pd.DataFrame) -> pd.DataFrame:
+    """As the names give it, with B names among J names."""
+    return table.sort_values("name", key=lambda names: names.str.lstrip("BJ"))
+
+
 def journal_table(pulsars: StoredPulsars) -> ShownTable:
-    table = pulsars.table.sort_values("name", key=lambda names: names.str.lstrip("BJ"))
+    table = by_right_ascension(pulsars.table)
     nu, nudot = table[["nu_hz", "mean_nudot_hz_s"]].to_numpy().T
 
     def rounded(name: str) -> list[Any]:

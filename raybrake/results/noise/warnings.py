@@ -12,7 +12,7 @@ from raybrake.inputs.measurements import Measurements
 from raybrake.physics.units import DAY
 from raybrake.population.checks.actions import Action, Concern
 from raybrake.population.checks.old_pulsars import OldPulsars, describe_old_pulsars
-from raybrake.results.noise.columns import LIKELY_GLITCH
+from raybrake.pulsar_noise.state_space.evidence import LIKELY_GLITCH
 from raybrake.store.fit import FittedNoise
 from raybrake.timing.measured import Alias
 

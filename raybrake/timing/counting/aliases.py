@@ -15,6 +15,7 @@ from scipy import special
 
 from raybrake.compiled import Floats
 from raybrake.timing.counting.model import GLITCH_SIZES, SAME_VISIT, Train
+from raybrake.timing.runs import runs_of
 
 _HIGHEST, _REGULAR = 2.1, 0.5  # turns a day, and the least mean of cos(2π f gap) at an alias frequency
 _MOST_GAPS, _MOST_ALIASES = 200, 100
@@ -45,11 +46,6 @@ def alias_frequency(days: Floats) -> float:
         return math.inf
     turns = np.rint(tried[np.argmax(window > 0.8 * window.max())] * gaps)
     return float(turns @ gaps / (gaps @ gaps))
-
-
-def runs_of(is_certain: np.ndarray) -> list[slice]:
-    """Of neighbouring gaps."""
-    return [slice(*ends) for ends in np.flatnonzero(np.diff(np.pad(is_certain, 1))).reshape(-1, 2).tolist()]
 
 
 def _log_likelihoods(train: Train, toas: np.ndarray, phases: Floats) -> Floats:
@@ -95,7 +91,8 @@ def _moves(train: Train, runs: list[slice], steps: Floats, frequency: float) -> 
     nu_before = np.zeros(1)
     for number, run in enumerate(runs):
         toas, gaps = np.arange(run.start, run.stop + 1), np.diff(train.days)[run]
-        nu = (steps[run] / np.maximum(gaps, SAME_VISIT)[:, None])[gaps > SAME_VISIT]
+        between_visits = gaps > SAME_VISIT
+        nu = steps[run][between_visits] / gaps[between_visits, None]
         move = _log_prior(
             np.median(nu[:3], axis=0) - nu_before[:, None], frequency, train.nu, is_from_the_ephemeris=not number
         )

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from raybrake.compiled import Floats
-from raybrake.timing.counting.aliases import Aliased, alias_frequency, resolve, runs_of
+from raybrake.timing.counting.aliases import Aliased, alias_frequency, resolve
 from raybrake.timing.counting.beam import Beam
 from raybrake.timing.counting.lattice import best_history, doubts, margins
 from raybrake.timing.counting.model import NU, NUDDOT, SAME_VISIT, SPIN, Model, Train
 from raybrake.timing.counting.starts import follow, from_the_ephemeris
+from raybrake.timing.runs import runs_of
 
 CERTAIN = 1e-3  # a count that is less likely than this to be wrong is taken as known
 _FIRM = 4  # certain gaps in a row, after which the spin is well known
