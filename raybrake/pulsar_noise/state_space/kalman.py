@@ -12,8 +12,8 @@ import numpy as np
 from raybrake.compiled import Floats, bare_kernel, kernel
 from raybrake.pulsar_noise.state_space import lanes
 from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, spread, upto, view
-from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, SPIN, VARYING_STATES, System, Variances
-from raybrake.pulsar_noise.state_space.transition import add_noise, advance, count_states, load_step
+from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, NUDOT, PHASE, SPIN, VARYING_STATES, System, Variances
+from raybrake.pulsar_noise.state_space.transition import add_noise, advance, coasted, count_states, fed, load_step
 
 ROUNDING = 1e-15  # of each variance is added to it, so that rounding can only add noise
 
@@ -51,12 +51,30 @@ class Result(NamedTuple):
 
 @bare_kernel
 def _predict(covariance: Lanes, step: Lanes, gap: float, states: int) -> None:
-    """P ← F P Fᵀ, in the lower triangle."""
-    advance(covariance, states, step, gap, states)
-    advance(covariance.T, SPIN, step, gap, states)
+    """P ← F P Fᵀ, in the lower triangle. Split after the first three states, with D diagonal,
+
+        P = [A Bᵀ]    F = [T R]    so that    A ← T A Tᵀ + R (B Tᵀ) + Gᵀ Rᵀ,    B ← D G,    C ← D C D,
+            [B C ],       [0 D],              where G = B Tᵀ + C Rᵀ.
+    """
+    p = covariance
+    t00, t01, t02 = coasted(p[0, 0], p[1, 0], p[2, 0], gap)
+    t10, t11, t12 = coasted(p[1, 0], p[1, 1], p[2, 1], gap)
+    t20, t21, t22 = coasted(p[2, 0], p[2, 1], p[2, 2], gap)
+    a00, a10, a20 = coasted(t00, t10, t20, gap)
+    _, a11, a21 = coasted(t01, t11, t21, gap)
+    a22 = t22
     for i in upto(SPIN, states):
+        r0, r1, r2, decay = step[i, PHASE], step[i, NU], step[i, NUDOT], step[i, DECAY]
+        g = b0, b1, b2 = coasted(p[i, 0], p[i, 1], p[i, 2], gap)
         for j in upto(SPIN, i + 1):
-            covariance[i, j] *= step[i, DECAY]
+            g, p[i, j] = fed(g, step, j, p[i, j]), p[i, j] * decay * step[j, DECAY]
+        for j in upto(i + 1, states):
+            g = fed(g, step, j, p[j, i])
+        g0, g1, g2 = g
+        p[i, 0], p[i, 1], p[i, 2] = decay * g0, decay * g1, decay * g2
+        a00, a11, a22 = a00 + r0 * (b0 + g0), a11 + r1 * (b1 + g1), a22 + r2 * (b2 + g2)
+        a10, a20, a21 = a10 + r1 * b0 + g1 * r0, a20 + r2 * b0 + g2 * r0, a21 + r2 * b1 + g2 * r1
+    p[0, 0], p[1, 0], p[1, 1], p[2, 0], p[2, 1], p[2, 2] = a00, a10, a11, a20, a21, a22
 
 
 @bare_kernel
@@ -75,41 +93,44 @@ def _add_glitch(covariance: Lanes, means: Lanes, system: System, variances: Vari
 
 
 @bare_kernel
+def _seen_of(x: Lanes, system: System, step: Lanes, t: int, states: int) -> Lanes:
+    """h · x."""
+    total = spread(0.0)
+    for j in system.seen[t]:
+        if j < states:
+            total += step[j, LOADING] * x[j]
+    return total
+
+
+@bare_kernel
 def _condition(system: System, variances: Variances, found: Filtered, t: int, states: int) -> None:
     """weight = 1/(hᵀ P h + white),    gain = weight · P h,    P ← P − gain gainᵀ/weight."""
     covariance, step, gains = view(found.covariance), view(found.step), view(found.gains)
     for i in upto(0, states):
         covariance[i, i] *= 1.0 + ROUNDING
-        tie = spread(0.0)
-        for j in system.seen:
-            if j < states:
-                tie += covariance[max(i, j), min(i, j)] * step[j, LOADING]
-        gains[t, i] = tie
-    unexplained = spread(0.0)
-    for j in system.seen:
+        gains[t, i] = spread(0.0)
+    for j in system.seen[t]:
         if j < states:
-            unexplained += step[j, LOADING] * gains[t, j]
+            loading = step[j, LOADING]
+            for i in upto(0, states):
+                gains[t, i] += covariance[max(i, j), min(i, j)] * loading
+    unexplained = _seen_of(gains[t], system, step, t, states)
     weight = 1.0 / (unexplained + view(variances.white)[t])
     for i in upto(0, states):
         tie = gains[t, i]
         gains[t, i] = weight * tie
         for j in upto(0, i + 1):
-            covariance[i, j] = covariance[j, i] = covariance[i, j] - tie * gains[t, j]
+            covariance[i, j] -= tie * gains[t, j]
     view(found.weights)[t], view(found.unexplained)[0] = weight, unexplained
 
 
 @bare_kernel
-def _correct(system: System, data: Lanes, found: Filtered, t: int, states: int) -> None:
-    """miss = y − h · mean,    mean ← mean + gain · miss, for each series."""
-    means, step, gains, columns = view(found.means), view(found.step), view(found.gains), system.columns.shape[1]
+def _compare(system: System, data: Lanes, found: Filtered, t: int, states: int) -> None:
+    """miss = y − h · mean, for each series."""
+    means, step, columns = view(found.means), view(found.step), system.columns.shape[1]
     for series in upto(0, len(means)):
-        miss = spread(system.columns[t, series]) if series < columns else data[t, series - columns]
-        for j in system.seen:
-            if j < states:
-                miss -= step[j, LOADING] * means[series, j]
-        for i in upto(0, states):
-            means[series, i] += gains[t, i] * miss
-        view(found.misses)[t, series] = view(found.left)[series] = miss
+        value = spread(system.columns[t, series]) if series < columns else data[t, series - columns]
+        view(found.misses)[t, series] = view(found.left)[series] = value - _seen_of(means[series], system, step, t, states)
 
 
 @bare_kernel
@@ -134,19 +155,20 @@ def _regress(found: Filtered, t: int) -> None:
 @bare_kernel
 def _filter(system: System, variances: Variances, data: Floats, found: Filtered) -> None:
     covariance, means, step = view(found.covariance), view(found.means), view(found.step)
-    states = count_states(system, variances)
+    gains, misses, states = view(found.gains), view(found.misses), count_states(system, variances)
     found.covariance[:], found.means[:], found.overlaps[:], found.norms[:] = 0.0, 0.0, 0.0, 0.0
     for column in range(len(variances.precision)):
         view(found.norms)[column] = view(variances.precision)[column]
     for t in range(system.gaps.size):
         load_step(step, system, variances, t, states)
         _predict(covariance, step, system.gaps[t], states)
-        advance(means, len(means), step, system.gaps[t], states)
+        for series in upto(0, len(means) if t else 0):  # mean ← F (mean + gain · miss)
+            advance(means[series], gains[t - 1], misses[t - 1, series], step, system.gaps[t], states)
         add_noise(covariance, system, variances, step, t, states)
         if variances.has_glitch[t]:
             _add_glitch(covariance, means, system, variances, t)
         _condition(system, variances, found, t, states)
-        _correct(system, view(data), found, t, states)
+        _compare(system, view(data), found, t, states)
         _regress(found, t)
 
 

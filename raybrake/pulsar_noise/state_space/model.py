@@ -80,7 +80,7 @@ class Model:
                 self._places[each] = slice(self.first[start], self.first[stop]), slice(start, stop)
                 start = stop
 
-        self.system = layout.system(has_line_in_data=pulsar.epochs.order.max() >= NUDOT)
+        self.system = layout.system(pulsar.epochs.order)
         self.variances, self.filtered = Variances.of(self.system), Filtered.of(self.system)
         self.smoothed = Smoothed.of(self.filtered)
         self.data = lanes.zeros(pulsar.t.size + 1, 1)

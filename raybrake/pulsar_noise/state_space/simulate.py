@@ -72,7 +72,7 @@ def _follow(system: System, variances: Variances, work: Filtered, kicks: Floats,
     work.means[:] = 0.0
     for t in range(system.gaps.size):
         load_step(step, system, variances, t, states)
-        advance(now, 1, step, system.gaps[t], states)
+        advance(now[0], path[t], spread(0.0), step, system.gaps[t], states)
         for i in range(states):
             path[t, i] = now[0, i] = now[0, i] + path[t, i]
             view(seen)[t] += step[i, LOADING] * now[0, i]

@@ -43,10 +43,10 @@ def _inform(system: System, found: Filtered, ties: Lanes, t: int, states: int) -
             tie += information[i, j] * gains[t, j]
         ties[i] = tie
         own += tie * gains[t, i]
-    for j in system.seen:
+    for j in system.seen[t]:
         if j < states:
             ties[j] -= 0.5 * own * step[j, LOADING]
-    for j in system.seen:
+    for j in system.seen[t]:
         if j < states:
             for i in upto(0, states):
                 information[j, i] -= step[j, LOADING] * ties[i]
@@ -67,7 +67,7 @@ def _pull(system: System, found: Filtered, own: Lanes, t: int, states: int) -> N
         for i in upto(0, states):
             total -= gains[t, i] * pulls[series, i]
         own[series] = total
-        for j in system.seen:
+        for j in system.seen[t]:
             if j < states:
                 pulls[series, j] += step[j, LOADING] * total
 

@@ -7,6 +7,7 @@ The first three states are the phase y (in seconds), y′ = Δν/ν and y″ = �
 rate, and may feed those three on its way. `System` holds what is fixed, and `Variances` what the parameters set.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from raybrake.compiled import Floats, Ints
 from raybrake.pulsar_noise.state_space import lanes
 
+Indices = NDArray[np.uint32]  # unsigned, so that Numba need not check for negative ones
 PHASE, NU, NUDOT = range(3)
 SPIN = 3  # states
 # A state's step over one gap is five numbers: what it adds to each of the three above, and then these two.
@@ -24,18 +26,41 @@ RECOVERY_STATE, VARYING_STATES = 0, 5
 UNSEEN = 1e200  # the white variance of a datum that says nothing
 
 
-class System(NamedTuple):
+class Noise(NamedTuple):
     """Q_t is a sum over the sources of noise: each one's strength, times what it adds at unit strength.
 
-    The last datum is no measurement, but the quantity that is wanted. The filter's prediction of it is the result.
+    Most entries of Q_t are zero. The others are kept in blocks of six, and a *term* is what one source adds to a block.
     """
+
+    entries: Indices  # (block, 6, 2): the two states of each, in the lower triangle
+    first_term: Indices  # (block + 1)
+    source: Indices  # (term)
+    unit: Floats  # (datum, term, 6)
+
+    @classmethod
+    def of(cls, sources: list[dict[tuple[int, int], Floats]], count: int) -> "Noise":
+        """Few sources reach any one state beyond the first three, so each such row has blocks of its own."""
+        reached, blocks = sorted(set().union(*sources)), []
+        for _, row in itertools.groupby(reached, key=lambda entry: max(entry[0], NUDOT)):
+            entries = list(row)
+            blocks += [entries[k : k + 6] for k in range(0, len(entries), 6)]
+        terms = [(b, s) for b, block in enumerate(blocks) for s, own in enumerate(sources) if own.keys() & block]
+        unit = np.zeros((count + 1, len(terms), 6))
+        for term, (block, source) in enumerate(terms):
+            for k, entry in enumerate(blocks[block]):
+                unit[:-1, term, k] = sources[source].get(entry, 0.0)
+        block_of, source_of = np.array(terms, np.uint32).T.copy()
+        filled = np.array([block + block[:1] * (6 - len(block)) for block in blocks], np.uint32)
+        return cls(filled, np.searchsorted(block_of, np.arange(len(blocks) + 1)).astype(np.uint32), source_of, unit)
+
+
+class System(NamedTuple):
+    """The last datum is no measurement, but the quantity that is wanted. The filter's prediction of it is the result."""
 
     gaps: Floats  # (datum): the seconds since the one before
     steps: Floats  # (datum, state, 5)
-    seen: NDArray[np.uint32]  # the states that have a loading in some datum
-    spin_noise: Floats  # (datum, source, 6): in the lower triangle of the first three states, which most sources reach
-    terms: NDArray[np.uint32]  # (term, 3): the source and the two states of each other entry that is not zero
-    other_noise: Floats  # (datum, term)
+    seen: Indices  # (datum, any): the states that have a loading, and then numbers that are beyond all states
+    noise: Noise
     glitch_kicks: Floats  # (datum, kind of kick, state), for a glitch in the gap before it
     jitter_state: Ints  # (datum)
     columns: Floats  # (datum, column): X
@@ -61,7 +86,7 @@ class Variances(NamedTuple):
         white = lanes.zeros(count)
         white[-1] = UNSEEN
         return cls(
-            sources=lanes.zeros(system.spin_noise.shape[1]),
+            sources=lanes.zeros(system.noise.source.max() + 1),
             white=white,
             jitter=lanes.zeros(count),
             precision=lanes.zeros(system.columns.shape[1]),
@@ -113,31 +138,23 @@ class Layout:
         self.columns += list(np.column_stack([curves, np.broadcast_to(wanted, len(curves))]))
         return slice(first, len(self.columns))
 
-    def system(self, has_line_in_data: bool) -> System:
+    def system(self, order: Ints) -> System:
+        """Each datum measures the derivative of the phase that its `order` gives."""
         steps = np.stack(self.steps, axis=1)
         states = len(self.steps)
-        seen = [
-            *np.flatnonzero(steps[:, :, LOADING].any(axis=0)),
-            *range(states, states + (VARYING_STATES if has_line_in_data else 1)),
-        ]
+        is_seen = np.pad(steps[:, :, LOADING] != 0, ((0, 0), (0, VARYING_STATES)))
+        is_seen[:-1, states + RECOVERY_STATE] = True
+        is_seen[:-1, states + RECOVERY_STATE + 1 :] = order[:, None] >= NUDOT  # a line reaches the phase and ν
+        seen = np.sort(np.where(is_seen, np.arange(is_seen.shape[1]), is_seen.shape[1]))[:, : is_seen.sum(axis=1).max()]
         glitch_kicks = np.zeros((self.count + 1, len(self.glitch_kicks), states))
         for kind, (its_states, response) in enumerate(self.glitch_kicks):
             for state, values in zip(its_states, response.T, strict=True):
                 glitch_kicks[:-1, kind, state] += values
-        spin_noise, others = np.zeros((self.count + 1, len(self.sources), 6)), {}
-        for source, entries in enumerate(self.sources):
-            for (i, j), values in entries.items():
-                if i < SPIN:
-                    spin_noise[:-1, source, i * (i + 1) // 2 + j] = values
-                else:
-                    others[source, i, j] = values
         return System(
             gaps=self.gaps,
             steps=steps,
-            seen=np.array(seen, np.uint32),
-            spin_noise=spin_noise,
-            terms=np.array(list(others), np.uint32),
-            other_noise=np.pad(np.column_stack(list(others.values())), ((0, 1), (0, 0))),
+            seen=seen.astype(np.uint32),
+            noise=Noise.of(self.sources, self.count),
             glitch_kicks=glitch_kicks,
             jitter_state=self.jitter_state,
             columns=np.column_stack(self.columns),

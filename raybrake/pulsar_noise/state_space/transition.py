@@ -38,19 +38,25 @@ def load_step(step: Lanes, system: System, variances: Variances, t: int, states:
 
 
 @bare_kernel
-def advance(x: Lanes, rows: int, step: Lanes, gap: float, states: int) -> None:
-    """x ← F x, for each of the first rows."""
-    for row in upto(0, rows):
-        nudot = x[row, NUDOT]
-        nu = x[row, NU] + gap * nudot
-        phase = x[row, PHASE] + gap * (x[row, NU] + gap / 2 * nudot)
-        for i in upto(SPIN, states):
-            own = x[row, i]
-            phase += step[i, PHASE] * own
-            nu += step[i, NU] * own
-            nudot += step[i, NUDOT] * own
-            x[row, i] = step[i, DECAY] * own
-        x[row, PHASE], x[row, NU], x[row, NUDOT] = phase, nu, nudot
+def coasted(phase: Lanes, nu: Lanes, nudot: Lanes, gap: float) -> tuple[Lanes, Lanes, Lanes]:
+    """The first three states after a gap, if nothing feeds them."""
+    return phase + gap * (nu + gap / 2 * nudot), nu + gap * nudot, nudot
+
+
+@bare_kernel
+def fed(spin: tuple[Lanes, Lanes, Lanes], step: Lanes, i: int, own: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The first three states, with what state i feeds them over the gap if it starts at `own`."""
+    return spin[PHASE] + step[i, PHASE] * own, spin[NU] + step[i, NU] * own, spin[NUDOT] + step[i, NUDOT] * own
+
+
+@bare_kernel
+def advance(x: Lanes, kick: Lanes, size: Lanes, step: Lanes, gap: float, states: int) -> None:
+    """x ← F (x + size · kick)."""
+    spin = coasted(x[PHASE] + size * kick[PHASE], x[NU] + size * kick[NU], x[NUDOT] + size * kick[NUDOT], gap)
+    for i in upto(SPIN, states):
+        own = x[i] + size * kick[i]
+        spin, x[i] = fed(spin, step, i, own), step[i, DECAY] * own
+    x[PHASE], x[NU], x[NUDOT] = spin
 
 
 @bare_kernel
@@ -68,16 +74,15 @@ def retreat(r: Lanes, rows: int, step: Lanes, gap: float, states: int) -> None:
 def add_noise(covariance: Lanes, system: System, variances: Variances, step: Lanes, t: int, states: int) -> None:
     """Add Q_t to the lower triangle."""
     sources, varying, fixed = view(variances.sources), view(variances.varying), system.steps.shape[1]
-    q00 = q10 = q11 = q20 = q21 = q22 = spread(0.0)  # these six sums stay in registers, which is quicker
-    for source in upto(0, len(sources)):
-        unit, strength = system.spin_noise[t, source], sources[source]
-        q00, q10, q11 = q00 + strength * unit[0], q10 + strength * unit[1], q11 + strength * unit[2]
-        q20, q21, q22 = q20 + strength * unit[3], q21 + strength * unit[4], q22 + strength * unit[5]
-    for i, j, total in ((0, 0, q00), (1, 0, q10), (1, 1, q11), (2, 0, q20), (2, 1, q21), (2, 2, q22)):
-        covariance[i, j] += total
-    for term in upto(0, len(system.terms)):
-        own = system.terms[term]
-        covariance[own[1], own[2]] += sources[own[0]] * system.other_noise[t, term]
+    noise = system.noise
+    for block in upto(0, len(noise.entries)):
+        q0 = q1 = q2 = q3 = q4 = q5 = spread(0.0)  # six sums stay in registers, which is quicker
+        for term in upto(noise.first_term[block], noise.first_term[block + 1]):
+            unit, strength = noise.unit[t, term], sources[noise.source[term]]
+            q0, q1, q2 = q0 + strength * unit[0], q1 + strength * unit[1], q2 + strength * unit[2]
+            q3, q4, q5 = q3 + strength * unit[3], q4 + strength * unit[4], q5 + strength * unit[5]
+        for k, total in enumerate((q0, q1, q2, q3, q4, q5)):
+            covariance[noise.entries[block, k, 0], noise.entries[block, k, 1]] += total
     covariance[system.jitter_state[t], system.jitter_state[t]] += view(variances.jitter)[t]
     for i in upto(fixed, states):
         covariance[i, i] += varying[i - fixed] * (1.0 - step[i, DECAY] * step[i, DECAY])
