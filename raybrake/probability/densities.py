@@ -54,10 +54,23 @@ def product(mean: Floats, variance: Floats, mu: Floats, sigma: Floats) -> tuple[
     return mu + (mean - mu) * shrink, np.sqrt(variance * shrink)
 
 
+@vector_kernel
+def _rows_reached(weights: Floats, shares: Floats) -> np.ndarray:
+    left, rows = np.zeros(shares.size), np.zeros(shares.size, np.int64)
+    for row in range(len(weights)):
+        for k in range(shares.size):
+            left[k] += shares[k] * weights[row, k]
+    for row in range(len(weights) - 1):
+        for k in range(shares.size):
+            left[k] -= weights[row, k]
+            rows[k] += left[k] > 0
+    return rows
+
+
 def pick(weights: Floats, rng: np.random.Generator) -> np.ndarray:
     """One row for each column or cell, in proportion to its weight."""
-    cumulative = weights.cumsum(axis=0)
-    return (cumulative < rng.random(weights.shape[1:]) * cumulative[-1]).sum(axis=0)
+    columns = np.ascontiguousarray(weights, float).reshape(len(weights), -1)
+    return _rows_reached(columns, rng.random(columns.shape[1])).reshape(weights.shape[1:])
 
 
 def mixture_cdf(x: Floats | float, weights: Floats, mean: Floats, sd: Floats) -> Floats:

@@ -64,7 +64,7 @@ def _until_steady(model: Model, warm_up: WarmUp) -> Sample | None:
     If the chains climb again, it returns nothing, and its draws count as more of the warm-up.
     """
     fewest = max(FEWEST_SWEEPS, len(warm_up.history) * 2 // 3)  # chains that were slow to climb are slow to mix
-    history, lines, lattice = list[Draws](), list[Lines](), None
+    history, lines, lattice, spread = list[Draws](), list[Lines](), None, 0
     while True:
         sweeps = Sweeps(warm_up.chains, Draws.join([warm_up.past, *history]))
         more = len(history) // 3 if len(history) >= fewest else math.ceil(fewest / 4)
@@ -76,8 +76,8 @@ def _until_steady(model: Model, warm_up: WarmUp) -> Sample | None:
         if len(history) < min(fewest, MOST_SWEEPS):
             continue
         lattice = lattice or Lattice.suited_to(Draws.join(history), model.priors)
-        lines += [lines_through(model, history[k], lattice, LANES * k) for k in range(len(lines), len(history))]
-        every_line = Lines.join(lines)
+        lines.append(lines_through(model, Draws.join(history[spread:]), lattice, LANES * spread))
+        every_line, spread = Lines.join(lines), len(history)
         nodes = merged(every_line, lattice, model.pulsar.nu, model.priors)
         error, disagreement = _errors(every_line, nodes, model)
         is_steady = error < STEADY * max(len(history) / PATIENCE, 1.0)

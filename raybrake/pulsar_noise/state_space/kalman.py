@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats, bare_kernel, kernel
+from raybrake.compiled import Floats, bare_kernel
 from raybrake.pulsar_noise.state_space import lanes
 from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, spread, upto, view
 from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, NUDOT, PHASE, SPIN, VARYING_STATES, System, Variances
@@ -172,16 +172,30 @@ def _filter(system: System, variances: Variances, data: Floats, found: Filtered)
         _regress(found, t)
 
 
-@kernel
-def _summed(found: Filtered, precision: Floats, log_weights: Floats) -> tuple[Floats, Floats, Floats]:
+@bare_kernel
+def _sum_of_logs(values: Floats) -> float:
+    """Logarithms are slow, so one is taken only of a product that nears the limits of a double."""
+    total, product = 0.0, 1.0
+    for value in values:
+        product *= value
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
+
+
+@bare_kernel
+def _sum_up(found: Filtered, precision: Floats, out: Floats) -> None:
     columns = len(precision)
-    volume, variance = np.zeros(LANES), found.unexplained[0].copy()
     for lane in range(LANES):
-        volume[lane] = log_weights[:-1, lane].sum()
+        volume = _sum_of_logs(found.weights[:-1, lane])
+        volume += _sum_of_logs(precision[:, lane]) - _sum_of_logs(found.norms[:columns, lane])
+        variance = found.unexplained[0, lane]
         for column in range(columns):
-            volume[lane] += math.log(precision[column, lane] / found.norms[column, lane])
-            variance[lane] += found.left[column, lane] ** 2 / found.norms[column, lane]
-    return np.fmax((volume - found.norms[columns:]) / 2, -np.inf), -found.left[columns:], variance
+            variance += found.left[column, lane] ** 2 / found.norms[column, lane]
+        for k in range(out.shape[1]):
+            log_likelihood = (volume - found.norms[columns + k, lane]) / 2
+            out[0, k, lane] = -math.inf if math.isnan(log_likelihood) else log_likelihood
+            out[1, k, lane], out[2, k, lane] = -found.left[columns + k, lane], variance
 
 
 def run_filter(system: System, variances: Variances, data: Floats, found: Filtered) -> Result:
@@ -189,5 +203,7 @@ def run_filter(system: System, variances: Variances, data: Floats, found: Filter
 
     2 ln L = Σ ln weight + Σ ln(p/d) − misfit.
     """
+    out = np.empty((len(Result._fields), *data.shape[1:]))
     _filter(system, variances, data, found)
-    return Result(*_summed(found, variances.precision, np.log(found.weights)))
+    _sum_up(found, variances.precision, out)
+    return Result(out[0], out[1], out[2, 0])

@@ -1,6 +1,6 @@
 """One pulsar's model: from parameters, glitches and outliers to ln L, and a Gaussian in the mean ν̈ between glitches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -51,13 +51,14 @@ class Model:
         self.red = RedNoise(pulsar, priors, self.spin)
         self.glitches = Glitches(pulsar, priors, self.spin)
         self.recovery = Recovery(pulsar, priors)
+        self.line = Line(pulsar, priors)
         self.white = WhiteNoise(pulsar, priors, layout)
         self.user_part = UserPart(pulsar.user_part, pulsar, priors, layout) if pulsar.user_part else None
         components: list[Component | None] = [
             self.red,
             self.glitches,
             self.recovery,
-            Line(pulsar, priors),
+            self.line,
             Dispersion(pulsar, priors, layout),
             SharedErrors(pulsar, layout),
             self.white,
@@ -126,8 +127,13 @@ class Model:
 
     def evaluate_all(self, draws: Draws) -> Result:
         """For any number of draws."""
-        each = [self.evaluate(batch) for batch in batches(draws)]
-        return Result._make(np.concatenate(field)[: draws.count_of_draws] for field in zip(*each, strict=True))
+        return self.for_all(draws, self.evaluate)
+
+    def for_all(self, draws: Draws, of_batch: Callable[[Draws], Result]) -> Result:
+        """The few draws that have a line or a recovery go together, since all the lanes pay for their states."""
+        order = np.lexsort([self.own_draws(each, draws).present[0] for each in (self.recovery, self.line)])
+        each, places = [of_batch(batch) for batch in batches(draws.take(order))], np.argsort(order)
+        return Result._make(np.concatenate(field, axis=-1)[..., places] for field in zip(*each, strict=True))
 
     def smooth(self) -> Smoothed:
         """The backward pass, for what was filtered last."""

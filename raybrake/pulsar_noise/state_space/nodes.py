@@ -6,12 +6,13 @@ the slope, so that a fixed prior or one that is learned from the population can 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from raybrake.compiled import Floats, Ints, kernel
+from raybrake.compiled import Floats, Ints, kernel, largest
 from raybrake.probability.priors import Priors
 from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.state_space.kalman import Result
@@ -42,7 +43,7 @@ class Lattice(NamedTuple):
         return cls(np.arange(low + step / 2, high, step), step, lowest_start)
 
     def points_through(self, ln_chi: Floats) -> Floats:
-        """One in each cell, with each draw's own χ among them, so that no step biases it. Shaped (cell, lane)."""
+        """One in each cell, with each draw's own χ among them, so that no step biases it. Shaped (cell, draw)."""
         return self.ln_chi[:, None] + (ln_chi - self.ln_chi[0] + self.step / 2) % self.step - self.step / 2
 
 
@@ -68,11 +69,13 @@ def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints
     A `direction` is in cells, and is zero for a lane that is done. It takes every other cell, and other draws
     take those between. Where nothing changes, the cells share their weight.
     """
-    for lane in np.flatnonzero(direction):
+    for lane in range(LANES):
+        if not direction[lane]:
+            continue
         here = cell[lane]
         log_likelihood, mean, variance = found.log_likelihood[:, lane], found.mean[:, lane], found.variance[:, lane]
         log_likelihood[here], mean[here], variance[here] = now.log_likelihood[lane], now.mean[lane], now.variance[lane]
-        fall = log_likelihood.max() - log_likelihood[here]
+        fall = largest(log_likelihood) - log_likelihood[here]
         if direction[lane] > 0 and (fall > _NEGLIGIBLE or here + 2 >= log_likelihood.size):
             direction[lane], here = -2, start[lane]
         elif direction[lane] < 0 and fall > _NEGLIGIBLE / 2:  # no population asks for quieter noise than the data show
@@ -88,26 +91,30 @@ def _record(found: Result, now: Result, start: Ints, cell: Ints, direction: Ints
         cell[lane] = here + direction[lane]
 
 
-def _along_chi(model: Model, draws: Draws, points: Floats, lowest_start: float) -> Result:
-    """The result is shaped like the `points`."""
+def _along_chi(model: Model, lattice: Lattice, draws: Draws) -> Result:
+    """For LANES draws. The result is shaped (cell, lane)."""
+    points = lattice.points_through(draws.values[LN_CHI])
     found = Result(np.full(points.shape, -np.inf), *np.ones((2, *points.shape)))
-    own, lowest = (abs(points - each).argmin(axis=0) for each in (draws.values[LN_CHI], lowest_start))
+    own, lowest = (abs(points - each).argmin(axis=0) for each in (draws.values[LN_CHI], lattice.lowest_start))
     start = own + np.maximum(lowest - own, 0) // 2 * 2
-    draws, cell, direction = draws._replace(values=draws.values.copy()), start.copy(), np.full(LANES, 2)
-    while direction.any():
-        draws.values[LN_CHI] = points[cell, EACH_LANE]
-        _record(found, model.evaluate(draws), start, cell, direction)
+    cell, direction = start.copy(), np.full(LANES, 2)
+    model.fill(draws)
+    strengths, growth = model.variances.sources[model.red.sources], np.exp(2 * (points - draws.values[LN_CHI]))
+    as_drawn = strengths.copy()
+    while np.count_nonzero(direction):
+        np.multiply(as_drawn, growth[cell, EACH_LANE], out=strengths)
+        _record(found, model.filter(model.data), start, cell, direction)
     return found
 
 
 def lines_through(model: Model, draws: Draws, lattice: Lattice, first_draw: int) -> Lines:
-    """For LANES draws, which are numbered from `first_draw`. Each point has a node for each corner frequency."""
+    """For draws that are numbered from `first_draw`. Each point has a node for each corner frequency."""
     points = lattice.points_through(draws.values[LN_CHI])
-    found = _along_chi(model, draws, points, lattice.lowest_start)
+    found = model.for_all(draws, partial(_along_chi, model, lattice))
     weight = special.softmax(found.log_likelihood + model.priors.log_chi_density(points), axis=0)
-    kept = cell, lane = np.nonzero(found.log_likelihood > found.log_likelihood.max(axis=0) - _NEGLIGIBLE)
-    slow = model.red.slow_variance(draws)[:, lane] * np.exp(2 * (points - draws.values[LN_CHI])[kept])
-    each = [first_draw + lane, cell, draws.values[SLOPE, lane], weight[kept] / len(slow), found.mean[kept]]
+    kept = cell, draw = np.nonzero(found.log_likelihood > found.log_likelihood.max(axis=0) - _NEGLIGIBLE)
+    slow = model.red.slow_variance(draws)[:, draw] * np.exp(2 * (points - draws.values[LN_CHI])[kept])
+    each = [first_draw + draw, cell, draws.values[SLOPE, draw], weight[kept] / len(slow), found.mean[kept]]
     return Lines._make([*(np.tile(own, len(slow)) for own in each), (found.variance[kept] + slow).ravel()])
 
 

@@ -1,6 +1,7 @@
 """A leap: some parts go to the neighbourhood of a past draw, or to their prior, wherever they were before.
 
-So it can cross from one explanation to another, and add or remove a part.
+So it can cross from one explanation to another, and add or remove a part. The parts are divided into *blocks*, which
+each pick a past draw of their own. Few draws can then stand for a posterior of many dimensions.
 """
 
 import math
@@ -8,52 +9,72 @@ from typing import NamedTuple
 
 import numpy as np
 
-from raybrake.compiled import Floats, Ints, kernel
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.compiled import Floats, Ints, kernel, vector_kernel
+from raybrake.probability import simd
+from raybrake.pulsar_noise.state_space.lanes import LANES, upto
 from raybrake.pulsar_noise.state_space.moves.tuning import Tuning, period, wrapped
 from raybrake.pulsar_noise.state_space.part import Flags
 
 
-class Kin(NamedTuple):
-    """Gaussians about the past draws that have the same parts as a given one.
+class Blocks(NamedTuple):
+    """A Gaussian about each past draw, in each block. A draw's *kin* are those that have the same parts of a block.
 
-    They are drawn in towards their mean, so that together they keep the draws' scatter (West 1993, JRSS B 55, 409).
+    The kin are drawn in towards their mean, so that together they keep their scatter (West 1993, JRSS B 55, 409).
     They are wider where the parameters are many and the draws few, by Silverman's rule.
     """
 
-    rows: Ints  # of the parameters
-    centres: Floats  # (row, draw)
-    widths: Floats  # (row)
+    of_part: Ints  # its block
+    centres: Floats  # (parameter, draw)
+    widths: Floats  # (parameter, draw)
+    heights: Floats  # (block, draw)
 
 
 @kernel
-def _kin(present: Flags, parts: Ints, tuning: Tuning) -> Kin:
-    rows, size = np.empty(tuning.low.size, np.int64), 0
-    for part in parts:
-        if present[part]:
-            for k in range(tuning.first[part], tuning.first[part + 1]):
-                rows[size] = k
-                size += 1
-    draws, count = np.empty(len(tuning.past), np.int64), 0
-    for draw in range(len(tuning.past)):
-        is_kin = True
-        for part in parts:
-            is_kin &= tuning.past_present[draw, part] == present[part]
-        if is_kin:
-            draws[count] = draw
-            count += 1
-    centres, widths = np.empty((size, count)), np.ones(size)
-    bandwidth = (count + 1.0) ** (-1 / (size + 4))
-    for j in range(size if count else 0):
-        for i in range(count):
-            centres[j, i] = tuning.past[draws[i], rows[j]]
-        mean = centres[j].mean()
-        squares = LANES * tuning.scatter[rows[j]] ** 2  # a few draws may all be from one chain, and so too alike
-        for i in range(count):
-            squares += (centres[j, i] - mean) ** 2
-            centres[j, i] = mean + math.sqrt(1 - bandwidth**2) * (centres[j, i] - mean)
-        widths[j] = bandwidth * math.sqrt(squares / (count - 1 + LANES))
-    return Kin(rows[:size], centres, widths)
+def _is_kin(draw: int, other: int, block: int, of_part: Ints, tuning: Tuning) -> bool:
+    for part in range(of_part.size):
+        if of_part[part] == block and tuning.past_present[part, draw] != tuning.past_present[part, other]:
+            return False
+    return True
+
+
+@kernel
+def _smooth(k: int, kin: Ints, size: int, blocks: Blocks, tuning: Tuning) -> float:
+    """Set the centres of parameter k, in a block of `size` parameters. It returns their width."""
+    bandwidth, mean = (kin.size + 1.0) ** (-1 / (size + 4)), 0.0
+    for draw in kin:
+        mean += tuning.past[k, draw] / kin.size
+    squares = LANES * tuning.scatter[k] ** 2  # a few draws may all be from one chain, and so too alike
+    for draw in kin:
+        squares += (tuning.past[k, draw] - mean) ** 2
+        blocks.centres[k, draw] = mean + math.sqrt(1 - bandwidth**2) * (tuning.past[k, draw] - mean)
+    return bandwidth * math.sqrt(squares / (kin.size - 1 + LANES))
+
+
+@kernel
+def in_blocks(of_part: Ints, tuning: Tuning) -> Blocks:
+    count = tuning.past.shape[1]
+    blocks = Blocks(of_part, np.zeros(tuning.past.shape), np.ones(tuning.past.shape), np.zeros((of_part.size, count)))
+    kin = np.empty(count, np.int64)
+    for block in range(of_part.size):
+        for draw in range(count):
+            if blocks.heights[block, draw]:
+                continue
+            found, size, height = 0, 0, 1 / count
+            for other in range(draw, count):
+                if _is_kin(draw, other, block, of_part, tuning):
+                    kin[found] = other
+                    found += 1
+            for part in tuning.owner:
+                size += of_part[part] == block and tuning.past_present[part, draw]
+            for k, part in enumerate(tuning.owner):
+                if of_part[part] == block and tuning.past_present[part, draw]:
+                    width = _smooth(k, kin[:found], size, blocks, tuning)
+                    height /= width * simd.ROOT_2PI
+                    for other in kin[:found]:
+                        blocks.widths[k, other] = width
+            for other in kin[:found]:
+                blocks.heights[block, other] = height
+    return blocks
 
 
 @kernel
@@ -71,44 +92,48 @@ def _density_from_prior(value: float, k: int, tuning: Tuning) -> float:
     return math.exp(-(((value - tuning.mean[k]) / tuning.sd[k]) ** 2) / 2) / (tuning.sd[k] * math.sqrt(2 * math.pi))
 
 
-@kernel
-def _density(values: Floats, present: Flags, parts: Ints, kin: Kin, from_prior: float, tuning: Tuning) -> float:
+@vector_kernel
+def _density(values: Floats, present: Flags, block: int, blocks: Blocks, from_prior: float, tuning: Tuning) -> float:
     """Of the proposal. In its share of the prior, a part that may be absent has even odds."""
-    distances, volume, anywhere = np.zeros(kin.centres.shape[1]), float(len(tuning.past)), 1.0
-    for part in parts:
+    count = tuning.past.shape[1]
+    distances, anywhere = np.zeros(count), 1.0
+    for part in range(present.size):
+        if blocks.of_part[part] != block:
+            continue
         anywhere *= 1.0 if tuning.probability[part] == 1 else 0.5
-    for j, k in enumerate(kin.rows):
-        value, whole_turn, scale = values[k], period(k, tuning), 1 / kin.widths[j]
-        anywhere *= _density_from_prior(value, k, tuning)
-        volume *= kin.widths[j] * math.sqrt(2 * math.pi)
-        for draw in range(distances.size):
-            apart = abs(value - kin.centres[j, draw])
-            distances[draw] += (min(apart, whole_turn - apart) * scale) ** 2
+        is_there = present[part]
+        for draw in range(count):
+            distances[draw] += 1e4 * (tuning.past_present[part, draw] != is_there)
+        for k in upto(tuning.first[part], tuning.first[part + 1] if is_there else 0):
+            value, whole_turn = values[k], period(k, tuning)
+            anywhere *= _density_from_prior(value, k, tuning)
+            for draw in range(count):
+                apart = abs(value - blocks.centres[k, draw])
+                distances[draw] += (min(apart, whole_turn - apart) / blocks.widths[k, draw]) ** 2
     near = 0.0
-    for distance in distances:
-        near += math.exp(-distance / 2) if distance else 1.0
-    return (1 - from_prior) * near / volume + from_prior * anywhere
+    for draw in range(count):
+        near += blocks.heights[block, draw] * simd.exp(-distances[draw] / 2)
+    return (1 - from_prior) * near + from_prior * anywhere
 
 
 @kernel
-def leap(values: Floats, present: Flags, parts: Ints, from_prior: float, tuning: Tuning, numbers: Floats) -> float:
+def leap(
+    values: Floats, present: Flags, block: int, blocks: Blocks, from_prior: float, tuning: Tuning, numbers: Floats
+) -> float:
     """It returns ln(the chance of proposing the old from the new, over that of the new from the old)."""
     normal, uniform, to_prior, choice = numbers[0], numbers[1], numbers[2], numbers[3]
-    kin, has_changed = _kin(present, parts, tuning), False
-    backwards = _density(values, present, parts, kin, from_prior, tuning)
-    is_from_prior, draw = to_prior[parts[0]] < from_prior, int(choice[parts[0]] * len(tuning.past))
-    for part in parts:
+    backwards = _density(values, present, block, blocks, from_prior, tuning)
+    is_from_prior, draw = to_prior[block] < from_prior, int(choice[block] * tuning.past.shape[1])
+    for part in range(present.size):
+        if blocks.of_part[part] != block:
+            continue
         may_be_born = tuning.probability[part] == 1 or choice[part] < 0.5
-        is_there = may_be_born if is_from_prior else tuning.past_present[draw, part]
-        has_changed |= is_there != present[part]
-        present[part] = is_there
-    if has_changed:
-        kin = _kin(present, parts, tuning)
-    for j, k in enumerate(kin.rows):
-        if is_from_prior:
-            values[k] = _from_prior(k, normal[k], uniform[k], tuning)
-        else:
-            centre = kin.centres[j, int(uniform[kin.rows[0]] * kin.centres.shape[1])]
-            shift = kin.widths[j] * normal[k]
-            values[k] = wrapped(centre + shift, k, tuning) if abs(shift) < period(k, tuning) / 2 else math.nan
-    return math.log(backwards / _density(values, present, parts, kin, from_prior, tuning))
+        present[part] = may_be_born if is_from_prior else tuning.past_present[part, draw]
+        for k in range(tuning.first[part], tuning.first[part + 1] if present[part] else 0):
+            if is_from_prior:
+                values[k] = _from_prior(k, normal[k], uniform[k], tuning)
+            else:
+                shift = blocks.widths[k, draw] * normal[k]
+                is_near = abs(shift) < period(k, tuning) / 2
+                values[k] = wrapped(blocks.centres[k, draw] + shift, k, tuning) if is_near else math.nan
+    return math.log(backwards / _density(values, present, block, blocks, from_prior, tuning))

@@ -1,9 +1,13 @@
 """The move of the outliers. The backward pass gives each datum's prediction from all the others, and so the odds of
-each scale of its error. Scales are drawn for every few data at once, and accepted or not together."""
+each scale of its error. Scales are drawn for all the data at once, or every few, and accepted or not together."""
+
+import math
 
 import numpy as np
 
-from raybrake.compiled import Floats, Ints
+from raybrake.compiled import Floats, Ints, vector_kernel
+from raybrake.probability import simd
+from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.probability.densities import pick
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
@@ -11,7 +15,7 @@ from raybrake.pulsar_noise.state_space.part import Draws, Levels
 from raybrake.pulsar_noise.state_space.parts.white import OUTLIER_SCALES
 
 Sites = tuple[Ints | int, Ints]  # DATUM or OBSERVATION, and the rows
-_STRIDES = (2, 3, 5)  # neighbours tell too much of each other to move together
+_STRIDES = (1, 1, 3)  # mostly all, but those beside a gross outlier would all be taken for one
 _TRUSTED = 1e-14  # of a datum's own precision: with less information than this, the others do not predict it
 
 
@@ -24,13 +28,25 @@ def prediction(model: Model, sites: Sites, draws: Draws) -> tuple[Floats, Floats
     return is_predicted * smoothed.own_pull[sites] * variance, np.maximum(variance - own, 0.0) + usual
 
 
+@vector_kernel
+def _probabilities(miss: Floats, variance: Floats, usual: Floats, prior: Floats) -> Floats:
+    weights, total = np.empty((prior.size, miss.size)), np.zeros(miss.size)
+    for level in range(prior.size):
+        growth, own = OUTLIER_SCALES[level] ** 2 - 1, prior[level]
+        for k in range(miss.size):
+            precision = 1 / (variance[k] + usual[k] * growth)
+            weights[level, k] = own * math.sqrt(precision) * simd.exp(max(-0.5 * miss[k] ** 2 * precision, -600.0))
+            total[k] += weights[level, k]
+    for level in range(prior.size):
+        for k in range(miss.size):
+            weights[level, k] /= total[k]
+    return weights
+
+
 def probabilities(model: Model, sites: Sites, draws: Draws) -> Floats:
     """Of each level, given all the other data, for the draws that were smoothed last. Shaped (level, row, lane)."""
-    miss, variance = prediction(model, sites, draws)
-    precisions = 1 / (variance + model.white.usual[sites] * (OUTLIER_SCALES[:, None, None] ** 2 - 1))
-    exponents = -0.5 * miss**2 * precisions
-    weights = model.white.outlier_prior[:, None, None] * np.sqrt(precisions) * np.exp(np.maximum(exponents, -600.0))
-    return np.asarray(weights / weights.sum(axis=0))
+    each, prior = (*prediction(model, sites, draws), model.white.usual[sites]), model.white.outlier_prior
+    return _probabilities(*(own.ravel() for own in each), prior).reshape(prior.size, -1, LANES)
 
 
 def move_outliers(chains: Chains) -> None:

@@ -1,8 +1,8 @@
-"""The move of the parameters: a Metropolis step in one part, and those that have varied with it in past draws.
+"""The move of the parameters: a Metropolis step in one part and some others. Parts that have varied together are *tied*.
 
 A *step* follows the difference of two past draws (ter Braak & Vrugt 2008, Statistics and Computing 18, 435), which
-gives it the posterior's own shape. A *leap* goes to the neighbourhood of a past draw (`leaps.py`). A *birth* is the
-leap of one part alone, mostly to its prior.
+gives it the posterior's own shape. In a *leap*, several parts each go to the neighbourhood of a past draw (`leaps.py`).
+In a *joint* leap, parts that are tied go to the same one. A *birth* is the leap of one part alone, mostly to its prior.
 """
 
 import math
@@ -11,17 +11,18 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints, kernel
 from raybrake.probability.densities import pick
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
-from raybrake.pulsar_noise.state_space.moves.leaps import leap
+from raybrake.pulsar_noise.state_space.moves.leaps import Blocks, in_blocks, leap
 from raybrake.pulsar_noise.state_space.moves.tuning import FINEST, Tuning, log_prior, tilt, wrapped
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN
 
-STEP, LEAP, BIRTH = range(3)
+STEP, LEAP, JOINT_LEAP, BIRTH = range(4)
 # The rest change only the speed.
-_TURNS = (LEAP, STEP, LEAP, LEAP, BIRTH, LEAP)
-_FROM_PRIOR = np.array([0.0, 0.02, 0.9])
+_TURNS = (LEAP, STEP, JOINT_LEAP, LEAP, BIRTH, JOINT_LEAP)
+_FROM_PRIOR = np.array([0.0, 0.02, 0.02, 0.9])
+_ALONG = (0.5, 0.2, 0.0)  # for each kind of leap, the chance that any other block leaps too
 _EACH_PARAMETER = 0.7  # the chance that a step moves it
 _COARSEST = 0.1  # of the prior's width: the largest jitter, by which a step leaves the past draws behind
 _FIRMLY_TIED = 0.25  # a squared correlation, from which two parts always move together
@@ -30,14 +31,15 @@ _WITHOUT_GLITCHES = 0.1  # of its effort, for a part that then does nothing
 
 
 @kernel
-def _step(values: Floats, present: Flags, is_held: Flags, parts: Ints, tuning: Tuning, numbers: Floats) -> None:
+def _step(values: Floats, present: Flags, is_held: Flags, is_moved: Flags, tuning: Tuning, numbers: Floats) -> None:
     """It is as likely as its reverse."""
     normal, uniform, scale, choice = numbers[0], numbers[1], numbers[2], numbers[3]
-    start, end = tuning.past[int(choice[0] * len(tuning.past))], tuning.past[int(choice[1] * len(tuning.past))]
+    count = tuning.past.shape[1]
+    start, end = tuning.past[:, int(choice[0] * count)], tuning.past[:, int(choice[1] * count)]
     length = 1.3 * choice[2]
-    for part in parts:
+    for part in range(present.size):
         first, stop = tuning.first[part], tuning.first[part + 1]
-        if not present[part]:
+        if not (present[part] and is_moved[part]):
             continue
         for k in range(first + 1 if is_held[part] else first, stop):  # the first is its amplitude
             if uniform[k] < _EACH_PARAMETER or uniform[k] == uniform[first:stop].min():
@@ -47,23 +49,34 @@ def _step(values: Floats, present: Flags, is_held: Flags, parts: Ints, tuning: T
 
 
 @kernel
-def _propose(draws: Draws, is_held: Flags, kind: int, is_moved: Flags, tuning: Tuning, numbers: Floats) -> Floats:
+def _propose(
+    draws: Draws, is_held: Flags, kind: int, is_moved: Flags, blocks: Blocks, tuning: Tuning, numbers: Floats
+) -> Floats:
     """Change the `draws`, and return ln(prior × proposal) of each. A lane's `numbers` are normal, and then uniform."""
     log_ratio = np.zeros(LANES)
     for lane in range(LANES):
         values, present = draws.values[:, lane].copy(), draws.present[:, lane].copy()
         ratio = -log_prior(values, present, tuning)
         values[LN_CHI] += tilt(values, present, tuning)
-        parts = np.flatnonzero(is_moved if kind == STEP else is_moved & ~is_held[lane])
         if kind == STEP:
-            _step(values, present, is_held[lane], parts, tuning, numbers[lane])
-        elif parts.size:
-            ratio += leap(values, present, parts, _FROM_PRIOR[kind], tuning, numbers[lane])
+            _step(values, present, is_held[lane], is_moved, tuning, numbers[lane])
+        else:
+            leaps = is_moved.copy()
+            for part in range(present.size):
+                leaps[blocks.of_part[part]] &= not is_held[lane, part]
+            for block in range(present.size):
+                if leaps[block] and blocks.of_part[block] == block:
+                    ratio += leap(values, present, block, blocks, _FROM_PRIOR[kind], tuning, numbers[lane])
         values[LN_CHI] -= tilt(values, present, tuning)
         log_ratio[lane] = ratio + log_prior(values, present, tuning)
         if log_ratio[lane] > -math.inf:
             draws.values[:, lane], draws.present[:, lane] = values, present
     return log_ratio
+
+
+def _joined(is_tied: Flags) -> Ints:
+    """For each part, the first one that any chain of ties leads to."""
+    return np.asarray(np.linalg.matrix_power(is_tied, len(is_tied)).argmax(axis=1))
 
 
 class ParameterMove:
@@ -73,26 +86,34 @@ class ParameterMove:
         self.chains, self.tuning, parts = chains, Tuning.to(chains.model, past, chains.rng), chains.model.parts
         with_glitches = max(past.glitches.any(axis=0).mean(), _WITHOUT_GLITCHES)
         efforts = np.array([part.effort * (with_glitches if part.needs_glitches else 1.0) for part in parts])
-        is_possible = self.tuning.probability > 0
+        is_possible, ties = self.tuning.probability > 0, self.tuning.ties() / _FIRMLY_TIED
         efforts *= is_possible
-        to_step, to_leap, alone = efforts * past.present.mean(axis=1), efforts.copy(), np.eye(len(parts))
+        to_step, to_leap = efforts * past.present.mean(axis=1), efforts.copy()
         to_leap[MAIN] += _MAIN_LEADS * efforts.sum()
-        together = self.tuning.ties() / _FIRMLY_TIED * is_possible
         # For each kind: how often each part leads, and the chance that each other one then goes with it.
-        self.efforts, self.chances = np.array([to_step, to_leap, efforts]), np.array([together, together, alone])
+        self.efforts = np.array([to_step, to_leap, to_leap, efforts])
+        self.chances = np.array([ties, *(np.full(ties.shape, each) for each in _ALONG)]) * is_possible
+        alone, joined = (in_blocks(each, self.tuning) for each in (np.arange(len(parts)), _joined(ties >= 1)))
+        self.blocks = alone, alone, joined, alone
 
     def __call__(self, count: int) -> None:
         """So many proposals."""
         rng, kinds = self.chains.rng, np.resize(_TURNS, count)
-        chances = self.chances[kinds, pick(self.efforts[kinds].T, rng)]
-        self.propose(kinds, rng.random(chances.shape) < chances)
+        leaders = pick(self.efforts[kinds].T, rng)
+        are_moved = rng.random((count, len(self.chances[0]))) < self.chances[kinds, leaders]
+        for kind, leader, is_moved in zip(kinds, leaders, are_moved, strict=True):
+            is_moved[self.blocks[kind].of_part[leader]] = True
+        self.propose(kinds, are_moved)
 
     def propose(self, kinds: Ints, are_moved: Flags) -> None:
         """One of each kind in turn, in the parts that its row of `are_moved` flags."""
         chains = self.chains
         numbers = chains.rng.random((kinds.size, LANES, 4, self.tuning.low.size))
         numbers[:, :, 0] = chains.rng.standard_normal(numbers[:, :, 0].shape)
-        for kind, is_moved, own in zip(kinds, are_moved, numbers, strict=True):
+        # The chains pick past draws of evenly spread slopes, so that their errors partly cancel.
+        numbers[:, :, 3] = (numbers[:, :1, 3] + EACH_LANE[:, None] / LANES) % 1
+        for kind, is_moved, own in zip(kinds.tolist(), are_moved, numbers, strict=True):
             values, present, glitches, outliers = chains.draws
             proposed = Draws(values.copy(), present.copy(), glitches, outliers)
-            chains.consider(proposed, _propose(proposed, chains.is_held, kind, is_moved, self.tuning, own))
+            ratio = _propose(proposed, chains.is_held, kind, is_moved, self.blocks[kind], self.tuning, own)
+            chains.consider(proposed, ratio)

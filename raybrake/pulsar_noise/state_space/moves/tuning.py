@@ -13,7 +13,7 @@ from raybrake.compiled import Floats, Ints, kernel
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
-from raybrake.pulsar_noise.state_space.parts.red import DAMPED, LN_CHI, part_power, spectra
+from raybrake.pulsar_noise.state_space.parts.red import DAMPED, LN_CHI, SLOPE, part_power, spectra
 
 FINEST = 1e-5  # of a prior's width: the smallest scale on which a parameter is moved
 _MOST_PAST = 128
@@ -28,11 +28,12 @@ class Tuning(NamedTuple):
     sd: Floats
     log_mass: Floats  # of each parameter's Gaussian, or its uniform of unit height, within its bounds
     first: Ints
+    owner: Ints  # each parameter's part
     probability: Floats  # that each part is there
     rates: Floats
     omega: float  # where the level is taken
-    past: Floats  # (draw, parameter), with levels
-    past_present: Flags  # (draw, part)
+    past: Floats  # (parameter, draw), with levels, in order of slope
+    past_present: Flags  # (part, draw)
     scatter: Floats  # of each parameter among them
 
     @classmethod
@@ -41,13 +42,15 @@ class Tuning(NamedTuple):
         share = past.present.mean(axis=1, keepdims=True)
         rarity = np.where(past.present, share, 1 - share).min(axis=0) ** -0.7
         rows = np.argsort(rng.standard_exponential(rarity.size) / rarity)[:_MOST_PAST]
+        rows = rows[np.argsort(past.values[SLOPE, rows])]
         values, present = past.values.take(rows, axis=1), past.present.take(rows, axis=1)
         omegas = 2 * math.pi / model.pulsar.span * np.geomspace(1, max(model.pulsar.visits / 2, 2), 12)
         levels = values[LN_CHI] + np.log(spectra(values, present, model.spin.rates, omegas).sum(axis=0)) / 2
         best = levels.var(axis=1).argmin()
         values[LN_CHI] = levels[best]
         low, high, mean, sd, log_mass = model.prior_table
-        is_there = present.repeat(np.diff(model.first), axis=0)
+        owner = np.arange(len(model.parts)).repeat(np.diff(model.first))
+        is_there = present[owner]
         scatter = values.std(axis=1, where=is_there | (is_there.sum(axis=1, keepdims=True) < LANES))
         return cls(
             low=low,
@@ -56,21 +59,22 @@ class Tuning(NamedTuple):
             sd=sd,
             log_mass=log_mass,
             first=model.first,
+            owner=owner,
             probability=np.array([part.probability for part in model.parts]),
             rates=model.spin.rates,
             omega=omegas[best],
-            past=values.T.copy(),
-            past_present=present.T.copy(),
+            past=values,
+            past_present=present,
             scatter=scatter + FINEST * np.minimum(sd, high - low),
         )
 
     def ties(self) -> Floats:
         """For each two parts, the largest squared correlation of their presence or their parameters."""
         parts = np.arange(self.probability.size)
-        owner = parts.repeat(np.diff(self.first))
-        values = np.where(self.past_present[:, owner], self.past, self.past.mean(axis=0))
-        correlations = np.nan_to_num(np.corrcoef(self.past_present, values, rowvar=False))
-        found, owner = np.eye(parts.size), np.append(parts, owner)
+        is_there = self.past_present[self.owner]
+        mean = (self.past * is_there).sum(axis=1, keepdims=True) / np.maximum(is_there.sum(axis=1, keepdims=True), 1)
+        correlations = np.nan_to_num(np.corrcoef(self.past_present, np.where(is_there, self.past, mean)))
+        found, owner = np.eye(parts.size), np.append(parts, self.owner)
         np.maximum.at(found, (owner[:, None], owner), correlations**2)
         return found
 

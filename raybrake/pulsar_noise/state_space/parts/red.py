@@ -170,11 +170,11 @@ class RedNoise:
         kinds = [(order, j) for order, j in kinds if order > PHASE or self.rates[j] * pulsar.span <= _QUICKEST_IN_PHASE]
         sources = spin.add_noise(kinds)
         self._kinds = np.array([order * self.rates.size + j for order, j in kinds])
-        self._sources = slice(sources[0], sources[-1] + 1)
+        self.sources = slice(sources[0], sources[-1] + 1)
 
     def fill(self, own: Draws, out: Variances) -> None:
         strengths = _strengths(own.values, own.present, self.rates, self.pulsar.nu, DAMPED)
-        out.sources[self._sources] = strengths.reshape(-1, LANES)[self._kinds]
+        out.sources[self.sources] = strengths.reshape(-1, LANES)[self._kinds]
 
     def mean_variance(self, draws: Draws, derivative: int, ln_corners: Floats | None = None) -> Floats:
         """That of the main law's mean over the span, in one derivative of the phase. Shaped (corner, draw).
