@@ -12,7 +12,17 @@ import numpy as np
 from raybrake.compiled import Floats, bare_kernel
 from raybrake.pulsar_noise.state_space import lanes
 from raybrake.pulsar_noise.state_space.lanes import LANES, Lanes, spread, upto, view
-from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, NUDOT, PHASE, SPIN, VARYING_STATES, System, Variances
+from raybrake.pulsar_noise.state_space.system import (
+    DECAY,
+    LOADING,
+    NU,
+    NUDOT,
+    PHASE,
+    SPIN,
+    VARYING_STATES,
+    System,
+    Variances,
+)
 from raybrake.pulsar_noise.state_space.transition import add_noise, advance, coasted, count_states, fed, load_step
 
 ROUNDING = 1e-15  # of each variance is added to it, so that rounding can only add noise
@@ -53,8 +63,8 @@ class Result(NamedTuple):
 def _predict(covariance: Lanes, step: Lanes, gap: float, states: int) -> None:
     """P ← F P Fᵀ, in the lower triangle. Split after the first three states, with D diagonal,
 
-        P = [A Bᵀ]    F = [T R]    so that    A ← T A Tᵀ + R (B Tᵀ) + Gᵀ Rᵀ,    B ← D G,    C ← D C D,
-            [B C ],       [0 D],              where G = B Tᵀ + C Rᵀ.
+    P = [A Bᵀ]    F = [T R]    so that    A ← T A Tᵀ + R (B Tᵀ) + Gᵀ Rᵀ,    B ← D G,    C ← D C D,
+        [B C ],       [0 D],              where G = B Tᵀ + C Rᵀ.
     """
     p = covariance
     t00, t01, t02 = coasted(p[0, 0], p[1, 0], p[2, 0], gap)
@@ -130,7 +140,9 @@ def _compare(system: System, data: Lanes, found: Filtered, t: int, states: int) 
     means, step, columns = view(found.means), view(found.step), system.columns.shape[1]
     for series in upto(0, len(means)):
         value = spread(system.columns[t, series]) if series < columns else data[t, series - columns]
-        view(found.misses)[t, series] = view(found.left)[series] = value - _seen_of(means[series], system, step, t, states)
+        view(found.misses)[t, series] = view(found.left)[series] = value - _seen_of(
+            means[series], system, step, t, states
+        )
 
 
 @bare_kernel

@@ -24,7 +24,7 @@ from raybrake.pulsar_noise.state_space.parts.shared_errors import SharedErrors
 from raybrake.pulsar_noise.state_space.parts.user_part import UserPart
 from raybrake.pulsar_noise.state_space.parts.white import WhiteNoise
 from raybrake.pulsar_noise.state_space.smoother import Smoothed, run_smoother
-from raybrake.pulsar_noise.state_space.system import NUDOT, SPIN, Layout, Variances
+from raybrake.pulsar_noise.state_space.system import SPIN, Layout, Variances
 
 
 def _as_ruled(part: Part, pulsar: Observed) -> Part:

@@ -52,8 +52,8 @@ class Part(NamedTuple):
 
     Its first parameter is the log of an amplitude. `effort` is how often the sampler moves it. One `starts_loud` if
     glitches or outliers would otherwise stand in for it. Its trial in the warm-up starts from so many batches of
-    `tries`, which `steer` may move, given the pull on each datum and any values that the chains have found. One that
-    `is_sharp` fits only in a small corner of its prior. `facts` are functions of its parameters, to be reported.
+    `tries`. One that `is_sharp` fits only in a small corner of its prior. `facts` are functions of its parameters, to
+    be reported.
     """
 
     name: str
@@ -64,7 +64,6 @@ class Part(NamedTuple):
     starts_loud: bool = False
     tries: int = 1
     is_sharp: bool = False
-    steer: Callable[[Floats, Floats, Floats | None], None] | None = None
     facts: Mapping[str, Callable[..., Floats]] = {}
 
 

@@ -17,14 +17,13 @@ from raybrake.compiled import Floats
 from raybrake.physics.curves import decay, ramp, whole_glitch
 from raybrake.physics.units import DAY
 from raybrake.probability.densities import QUANTILES
-from raybrake.pulsar_noise.state_space import lanes
 from raybrake.pulsar_noise.state_space.design import without_quick_recoveries
-from raybrake.pulsar_noise.state_space.kalman import Filtered, run_filter
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.glitches import SLOW
 from raybrake.pulsar_noise.state_space.system import NU, PHASE
+from raybrake.pulsar_noise.state_space.whitening import whitened
 
 _SHARES = np.append(0.0, np.logspace(-4, 0, 9))  # the levels of Q, each with a width of half of itself
 _LN_TIMESCALES = np.log([2 * DAY, SLOW])
@@ -69,30 +68,21 @@ def _without_its_steps(model: Model, draws: Draws, row: int, size: float) -> tup
         data = data + whole_glitch(pulsar.epochs, listed, pulsar.nu)
         data -= whole_glitch(pulsar.epochs, without_quick_recoveries(listed)._replace(nu_step=0.0), pulsar.nu)
     curves = [ramp(pulsar.epochs, epoch, NU), *decay(pulsar.epochs, epoch, _timescales(_NODES)[:, None])]
-    sets = lanes.zeros(data.size + 1, len(curves) + 2)
-    sets[:-1, :-1] = np.transpose([*curves, data])[..., None]
     model.fill(draws)
     variances.glitch[row, ~glitches.is_counted] = variances.glitch[row, NU] = variances.glitch_mean[row] = 0.0
     variances.glitch[row, PHASE] += (3 * size * (epoch - pulsar.t[row - 1])) ** 2  # the curves start only after the gap
-    found, columns = Filtered.of(model.system, sets.shape[1]), len(variances.precision)
-    log_likelihood = run_filter(model.system, variances, sets, found).log_likelihood[-2]
-
-    misses = found.misses[:-1, :-1].copy()
-    misses[:, columns:-1] -= found.misses[:-1, -1:]  # the empty set shows what the other glitches' mean steps add
-    whitened = (misses * np.sqrt(found.weights[:-1, None])).transpose(2, 0, 1)
-    prior = np.sqrt(variances.precision).T[:, :, None] * np.eye(columns, whitened.shape[2])
-    triangle = np.asarray(np.linalg.qr(np.concatenate([whitened, prior], axis=1), mode="r"))
-    return log_likelihood, triangle[:, columns:, columns:]
+    log_likelihood, sets = whitened(model, np.array(curves)[..., None], data)
+    return log_likelihood, np.asarray(np.linalg.qr(sets, mode="r"))
 
 
 def quick_recovery(
     model: Model, draws: Draws, row: int, size: float, epochs: Floats, rng: np.random.Generator
 ) -> QuickRecovery:
     """For the glitch in the gap `row`, under LANES draws. `size` is about its Δν/ν, and `epochs` are its draws."""
-    without, whitened = _without_its_steps(model, draws, row, size)
-    if whitened.shape[1] < 3 or not (abs(whitened[:, 0, 0]) * abs(size) > 1).all():  # not even the step is measured
+    without, sets = _without_its_steps(model, draws, row, size)
+    if sets.shape[1] < 3 or not (abs(sets[:, 0, 0]) * abs(size) > 1).all():  # not even the step is measured
         return QuickRecovery()
-    of_step, of_fading, data = whitened[:, 0, 0], whitened[:, :, 1:-1] @ _TO_THE_GRID.T, whitened[:, :, -1]
+    of_step, of_fading, data = sets[:, 0, 0], sets[:, :, 1:-1] @ _TO_THE_GRID.T, sets[:, :, -1]
     information = (of_fading[:, 1:] ** 2).sum(axis=1)  # (lane, τ), with the step free
     pull = np.einsum("lrt,lr->lt", of_fading[:, 1:], data[:, 1:])
     gain = data[:, 0] ** 2 + (pull**2 / information).max(axis=1)

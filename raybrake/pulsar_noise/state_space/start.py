@@ -50,8 +50,8 @@ def _at_measured_sizes(model: Model, draws: Draws) -> Draws:
 
 
 def with_quieter_red_noise(model: Model, draws: Draws, by: np.ndarray | float) -> Draws:
-    values = draws.values.copy()
-    values[LN_CHI] = np.maximum(values[LN_CHI] - by, model.parameters[LN_CHI].low)
+    values, prior = draws.values.copy(), model.parameters[LN_CHI]
+    values[LN_CHI] = (values[LN_CHI] - by).clip(prior.low, prior.high)
     return draws._replace(values=values)
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints
 from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.line_search import likely_lines
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.parameters import STEP, ParameterMove
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS, ln_over_main
-from raybrake.pulsar_noise.state_space.smoother import DATUM
 from raybrake.pulsar_noise.state_space.start import with_quieter_red_noise
 
 _ALLOWED = 3.0  # the loss in ln L by which a part is too loud
@@ -105,20 +105,31 @@ def _rivals(model: Model, past: Draws) -> list[int]:
     return [k for k, part in enumerate(model.parts) if part.probability < 1 and past.present[k].mean() > _USUAL]
 
 
+def _raised_from_prior(chains: Chains, without: Draws, part: int, quieter: Floats) -> list[tuple[Draws, Floats]]:
+    model, batches = chains.model, chains.model.parts[part].tries
+    quiet = Chains(model, with_quieter_red_noise(model, without, quieter), chains.rng)
+    tries = model.values_from_prior(chains.rng, batches * LANES)[model.rows_of(part)]
+    return [_raised(quiet, part, batch) for batch in np.hsplit(tries, batches)]
+
+
+def _raised_lines(chains: Chains, without: Draws, part: int, floor: Floats) -> list[tuple[Draws, Floats]]:
+    """With their gains in ln L over the `floor`."""
+    model, lane = chains.model, int(chains.score.argmax())
+    known = chains.draws.values[model.rows_of(part), lane] if chains.draws.present[part, lane] else None
+    lines = [_with_part(model, red, part, own) for red, own in likely_lines(model, without, lane, known, chains.rng)]
+    return [(draws, model.evaluate(draws).log_likelihood - floor) for draws in lines]
+
+
 def _trial_with(chains: Chains, part: int, past: Draws) -> Trial:
     """One that is sharp evolves from its best tries. Then each rival that it can nearly replace is dropped."""
     model, rng, own = chains.model, chains.rng, chains.model.parts[part]
     without = _with_part(model, chains.draws, part, None)
     floor = model.evaluate(without).log_likelihood
     quieter = np.ones(LANES) if own.is_sharp else rng.permutation(_QUIETER)
-    quiet = Chains(model, with_quieter_red_noise(model, without, quieter), rng)
-    tries = model.values_from_prior(rng, own.tries * LANES)[model.rows_of(part)]
-    if own.steer:
-        lane = chains.score.argmax()
-        is_found = part in _rivals(model, past) and chains.draws.present[part, lane]
-        found = chains.draws.values[model.rows_of(part), lane] if is_found else None
-        own.steer(tries, model.smooth().own_pull[DATUM, :-1, lane], found)
-    raised, gains = zip(*(_raised(quiet, part, batch) for batch in np.hsplit(tries, own.tries)), strict=True)
+    if own.name == "periodic":
+        raised, gains = zip(*_raised_lines(chains, without, part, floor), strict=True)
+    else:
+        raised, gains = zip(*_raised_from_prior(chains, without, part, quieter), strict=True)
     cost = np.full(LANES, _OCCAM * len(own.parameters))
     if own.is_sharp:
         best = np.argsort(-np.concatenate(gains))[:LANES]

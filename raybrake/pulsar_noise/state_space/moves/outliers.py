@@ -7,8 +7,8 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints, vector_kernel
 from raybrake.probability import simd
-from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.probability.densities import pick
+from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.part import Draws, Levels

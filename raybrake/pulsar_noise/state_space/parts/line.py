@@ -10,7 +10,6 @@ import cmath
 import math
 
 import numpy as np
-from scipy import ndimage
 
 from raybrake.compiled import Floats, Ints, kernel
 from raybrake.physics.units import DAY
@@ -20,9 +19,9 @@ from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Draws, Parameter, Part
 from raybrake.pulsar_noise.state_space.system import DECAY, LOADING, NU, NUDOT, PHASE, Variances
 
+AMPLITUDE, PERIOD, COHERENCE, HARMONIC = range(4)  # its parameters, each a logarithm
 _FEWEST_CYCLES, _MOST_CYCLES = 2.0, 80.0  # in the span. A slower line cannot be told from red noise
 _LEAST_COHERENCE = 2.0  # periods. With less it is no line, but red noise that χ would not count
-_BACKGROUND = 61  # points of the periodogram, against whose median a peak is judged
 
 
 @kernel
@@ -70,29 +69,7 @@ class Line:
         )
         facts = {"period_days": lambda ln_amplitude, ln_period, *_: np.exp(ln_period) / DAY}
         probability = priors.p_periodic * (most >= 2 * _FEWEST_CYCLES)
-        self.parts = [
-            Part("periodic", parameters, probability, tries=4, is_sharp=True, steer=self._to_peaks, facts=facts)
-        ]
-
-    def _to_peaks(self, tries: Floats, pulls: Floats, found: Floats | None) -> None:
-        """Give most tries the period of a peak in the periodogram.
-
-        A line that the chains have `found` may be an octave off. So all tries then swap the roles of its louder wave.
-        """
-        ln_period, span = self.parts[0].parameters[1], self.pulsar.span
-        if found is not None:
-            is_harmonic_louder = found[3] > 0
-            other_period = found[1] + (-1 if is_harmonic_louder else 1) * math.log(2)
-            if ln_period.low < other_period < ln_period.high:
-                tries[1], tries[2] = other_period, found[2]
-                tries[3] = tries[3].min() if is_harmonic_louder else tries[3].max()
-                return
-        cycles = np.arange(_FEWEST_CYCLES, span * math.exp(-ln_period.low), 0.2)
-        power = abs(np.exp(2j * math.pi / span * np.outer(cycles, self.pulsar.t)) @ pulls) ** 2
-        power /= ndimage.median_filter(power, _BACKGROUND, mode="mirror") + 1e-300
-        peaks = cycles[np.argsort(-power * (power == ndimage.maximum_filter1d(power, 5)))[:3]]
-        wanted, count = np.append(peaks, [peaks[0], max(peaks[0] / 2, _FEWEST_CYCLES)]), len(tries[1]) * 3 // 4
-        tries[1, :count] = np.log(span / np.resize(wanted, count))
+        self.parts = [Part("periodic", parameters, probability, is_sharp=True, facts=facts)]
 
     def fill(self, own: Draws, out: Variances) -> None:
         pulsar = self.pulsar
