@@ -67,12 +67,11 @@ def _predict(covariance: Lanes, step: Lanes, gap: float, states: int) -> None:
         [B C ],       [0 D],              where G = B Tᵀ + C Rᵀ.
     """
     p = covariance
-    t00, t01, t02 = coasted(p[0, 0], p[1, 0], p[2, 0], gap)
-    t10, t11, t12 = coasted(p[1, 0], p[1, 1], p[2, 1], gap)
-    t20, t21, t22 = coasted(p[2, 0], p[2, 1], p[2, 2], gap)
+    t00, t01, _ = coasted(p[0, 0], p[1, 0], p[2, 0], gap)
+    t10, t11, _ = coasted(p[1, 0], p[1, 1], p[2, 1], gap)
+    t20, t21, a22 = coasted(p[2, 0], p[2, 1], p[2, 2], gap)
     a00, a10, a20 = coasted(t00, t10, t20, gap)
     _, a11, a21 = coasted(t01, t11, t21, gap)
-    a22 = t22
     for i in upto(SPIN, states):
         r0, r1, r2, decay = step[i, PHASE], step[i, NU], step[i, NUDOT], step[i, DECAY]
         g = b0, b1, b2 = coasted(p[i, 0], p[i, 1], p[i, 2], gap)

@@ -43,14 +43,14 @@ def _fit_some(model: Model, periods: Floats) -> tuple[Floats, Floats]:
     harmonic = model.line.parts[0].parameters[HARMONIC]
     least, most = (np.exp([harmonic.low, harmonic.high]) / _IN_PHASE) ** 2
     variances = np.maximum(variances, variances[..., ::-1] * [1 / most, least])
-    each = np.tile(variances, 2)[..., None]
-    growth = np.eye(4) + each * information
-    squares = (pull * np.linalg.solve(growth, each * pull)).sum(axis=(2, 3))
+    prior = np.tile(variances, 2)[..., None]
+    growth = np.eye(4) + prior * information
+    squares = (pull * np.linalg.solve(growth, prior * pull)).sum(axis=(2, 3))
     return np.nan_to_num(squares - np.linalg.slogdet(growth).logabsdet, nan=-np.inf) / 2, variances
 
 
 def _fit(model: Model, draws: Draws, periods: Floats) -> tuple[Floats, Floats]:
-    """For `periods` shaped (lane or 1, period): ln B, and along one more axis the variances of the two waves' phases."""
+    """For `periods` shaped (lane or 1, period): ln B, and the variances of the two waves' phases along a last axis."""
     model.fill(draws)
     most = math.ceil(_AT_ONCE / model.pulsar.t.size)
     each = [_fit_some(model, periods[:, k : k + most]) for k in range(0, periods.shape[1], most)]

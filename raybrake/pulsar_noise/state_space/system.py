@@ -55,7 +55,7 @@ class Noise(NamedTuple):
 
 
 class System(NamedTuple):
-    """The last datum is no measurement, but the quantity that is wanted. The filter's prediction of it is the result."""
+    """The last datum is no measurement, but the wanted quantity. The filter's prediction of it is the result."""
 
     gaps: Floats  # (datum): the seconds since the one before
     steps: Floats  # (datum, state, 5)

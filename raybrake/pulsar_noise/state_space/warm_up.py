@@ -23,6 +23,7 @@ class WarmUp:
         from_prior = self.chains.draws._replace(values=model.values_from_prior(rng, LANES))
         self.past = Draws.join([self.chains.draws, from_prior])
         self.middle = self.highest = -np.inf
+        self.tried_at = 0  # sweeps, at the last trials
 
     def add(self, draws: list[Draws]) -> None:
         self.history += draws
@@ -35,7 +36,8 @@ class WarmUp:
     def _round(self) -> tuple[bool, Flags]:
         """It returns whether the chains have climbed, and which are far behind the best."""
         sweeps = Sweeps(self.chains, Draws.join([self.past, self.chains.draws]))
-        draws, score, scatter = sweeps.run(max(_SHORTEST_ROUND, len(self.history) // 4))  # so that a slow climb shows
+        count = max(_SHORTEST_ROUND, (len(self.history) - self.tried_at) // 4)  # so that a slow climb shows
+        draws, score, scatter = sweeps.run(count)
         self.add(draws)
         has_climbed = np.median(score) > self.middle + 0.7 * scatter or score.max() > self.highest + 2 * scatter
         self.middle, self.highest = max(self.middle, np.median(score)), max(self.highest, score.max())
@@ -62,7 +64,7 @@ class WarmUp:
         self._settle()
         before = -np.inf
         while self.highest > before + _FAR and len(self.history) < _MOST_SWEEPS:
-            before = self.highest
+            before, self.tried_at = self.highest, len(self.history)
             try_outliers_for_glitches(self.chains)
             try_each_part(self.chains, self.past)
             if self.chains.is_held.any():

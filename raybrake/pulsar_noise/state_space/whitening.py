@@ -11,7 +11,7 @@ from raybrake.pulsar_noise.state_space.model import Model
 def whitened(model: Model, curves: Floats, data: Floats) -> tuple[Floats, Floats]:
     """Under the variances that were filled last: ln L of the `data`, and the `curves` and then the data, whitened.
 
-    The curves are shaped (set, datum, lane or 1). The whitened sets are shaped (lane, row, set), and θ is projected out.
+    The curves are shaped (set, datum, lane or 1). The whitened sets are shaped (lane, row, set), without θ.
     """
     sets, precision = lanes.zeros(data.size + 1, len(curves) + 2), model.variances.precision
     sets[:-1, :-2], sets[:-1, -2] = curves.transpose(1, 0, 2), data[:, None]

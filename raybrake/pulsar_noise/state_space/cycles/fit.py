@@ -26,6 +26,7 @@ from raybrake.probability.weights import evenly_among
 from raybrake.pulsar_noise.indices import NoiseNodes
 from raybrake.pulsar_noise.state_space.cycles.binned import Binned, bin_nudot, usable_stretches
 from raybrake.pulsar_noise.state_space.cycles.families import FAMILIES, Component, Family, Glitches, Theta
+from raybrake.pulsar_noise.state_space.cycles.summed import ROUNDING, SummedProcess
 from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Parameter
 from raybrake.pulsar_noise.state_space.parts.red import main_parameters
@@ -35,8 +36,6 @@ LN_CHI_STEP = 0.5
 _FLUTTER = Parameter("ln_flutter", math.log(1e-8), math.log(1e-2))  # of ν̇, over a year. Switching reaches 0.01
 _CURVING_INDEX = 4.0  # the torque's own ν⃛ is unknown, and of about the size that this index gives
 _EFFECTIVE, _DRAWS = 1200, 2000  # for a family that has all the probability, and the draws that are kept of all
-_AT_ONCE = 100  # draws, to stay in the cache
-_ROUNDING = 1e-10  # of each variance, which keeps every covariance positive definite
 _FEWEST_BINS = 3  # a line needs two
 
 
@@ -109,6 +108,7 @@ class _Model:
                 *(step**2 * contrasts.of_component(each) for each in family.components),
             ]
         )
+        self.process = SummedProcess(self.data[:-2], self.fixed[:-2, :-2], self.kernels[:, :-2, :-2])
 
     def theta(self, z: Floats) -> Theta:
         return {each.name: each.quantile(special.ndtr(z[:, [k]])) for k, each in enumerate(self.parameters)}
@@ -123,19 +123,11 @@ class _Model:
         """Shaped (draw, row, row): first the contrasts, and then the errors in the two quantities."""
         covariance = np.tensordot(phi, self.kernels, 1)
         covariance += self.fixed
-        np.einsum("dii->di", covariance)[:] *= 1 + _ROUNDING
+        np.einsum("dii->di", covariance)[:] *= 1 + ROUNDING
         return covariance
 
-    def _log_likelihood(self, phi: Floats) -> Floats:
-        """With the data as one more row of the covariance, that row of its Cholesky factor is the whitened data."""
-        bordered = self.covariances(phi)[:, :-1, :-1]
-        bordered[:, -1, :-1], bordered[:, -1, -1] = self.data[:-2], 1e200
-        root = np.linalg.cholesky(bordered)
-        return -np.log(np.einsum("dii->di", root)[:, :-1]).sum(axis=1) - (root[:, -1, :-1] ** 2).sum(axis=1) / 2
-
     def log_likelihood(self, z: Floats) -> Floats:
-        blocks = np.array_split(self.variances(self.theta(z)), math.ceil(len(z) / _AT_ONCE))
-        return np.concatenate([self._log_likelihood(phi) for phi in blocks])
+        return self.process.log_likelihood(self.variances(self.theta(z)))
 
     def given(self, theta: Theta, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """For each draw, the mean and the covariance of the two slopes."""

@@ -45,8 +45,9 @@ def _probabilities(miss: Floats, variance: Floats, usual: Floats, prior: Floats)
 
 def probabilities(model: Model, sites: Sites, draws: Draws) -> Floats:
     """Of each level, given all the other data, for the draws that were smoothed last. Shaped (level, row, lane)."""
-    each, prior = (*prediction(model, sites, draws), model.white.usual[sites]), model.white.outlier_prior
-    return _probabilities(*(own.ravel() for own in each), prior).reshape(prior.size, -1, LANES)
+    (miss, variance), prior = prediction(model, sites, draws), model.white.outlier_prior
+    found = _probabilities(miss.ravel(), variance.ravel(), model.white.usual[sites].ravel(), prior)
+    return found.reshape(prior.size, -1, LANES)
 
 
 def move_outliers(chains: Chains) -> None:

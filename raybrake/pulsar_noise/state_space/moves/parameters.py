@@ -1,4 +1,4 @@
-"""The move of the parameters: a Metropolis step in one part and some others. Parts that have varied together are *tied*.
+"""The move of the parameters: a Metropolis step in one part and some others. Parts that vary together are *tied*.
 
 A *step* follows the difference of two past draws (ter Braak & Vrugt 2008, Statistics and Computing 18, 435), which
 gives it the posterior's own shape. In a *leap*, several parts each go to the neighbourhood of a past draw (`leaps.py`).
