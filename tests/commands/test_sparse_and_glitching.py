@@ -31,11 +31,13 @@ def sawtooth(rng, t, epochs, nu, nudot, climb, order):
     return nuddot * t**3 / 6 + nu_steps @ since + nudot_steps @ since**2 / 2
 
 
-def test_eight_large_glitches_in_41_monthly_values():
+@pytest.mark.parametrize("seed", range(6))  # whether the chains find them all is a matter of where they start
+def test_eight_large_glitches_in_41_monthly_values(seed):
     rng, nu, nudot, t = np.random.default_rng(0), 11.0, -1.5e-11, 30 * DAY * np.arange(41.0)
     epochs = 30 * DAY * (np.arange(4, 40, 4.6) + rng.uniform(-0.7, 0.7, 8))
     values = nu + nudot * t + sawtooth(rng, t, epochs, nu, nudot, 30, 1) + rng.normal(0, 1e-10, t.size)
-    found = raybrake.noise(pd.DataFrame({"mjd": 55000 + t / DAY, "nu_hz": values, "nu_err_hz": 1e-10}), progress=False)
+    series = pd.DataFrame({"mjd": 55000 + t / DAY, "nu_hz": values, "nu_err_hz": 1e-10})
+    found = raybrake.noise(series, seed=seed, progress=False)
     assert found.glitches["mjd"] == pytest.approx(55000 + epochs / DAY, abs=30)
     assert interval(found.summary["per_pulsar"][0]) == pytest.approx([30] * 3, abs=2)
 

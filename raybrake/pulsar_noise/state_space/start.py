@@ -20,8 +20,7 @@ from raybrake.pulsar_noise.state_space.system import NU
 _LN_CHI_STEP = 2.0  # of the first scan
 _QUIETER = np.array([0, 0, 0, 0, 1, 2, 3.5, 5])  # in ln χ, for each chain: what red noise cannot explain, glitches must
 _OUTLIER_MOVES = 6
-_GLITCH_MOVES = 6  # in a round. Another follows while they keep finding more
-_IGNORED = 4  # the level of outlier at which a datum has almost no weight
+_IGNORED = 8  # the level of outlier at which a datum has almost no weight
 _NEAR = 5  # gaps, within which a glitch counts as found again
 
 
@@ -62,11 +61,12 @@ def _find_outliers(chains: Chains) -> None:
 
 
 def _find_glitches(chains: Chains) -> None:
-    count = -np.inf
-    while (now := np.count_nonzero(chains.draws.glitches, axis=0).max()) > count + 1:
+    """Until no chain finds more. One that stopped short would still need loud red noise, and then lose them all."""
+    count = np.full(LANES, -np.inf)
+    while ((now := np.count_nonzero(chains.draws.glitches, axis=0)) > count + 1).any():
         count = now
-        for _ in range(_GLITCH_MOVES):
-            move_glitch(chains)
+        for only_adds in (True, True, True, False):
+            move_glitch(chains, only_adds)
 
 
 def first_chains(model: Model, rng: np.random.Generator) -> Chains:
@@ -92,7 +92,7 @@ def try_outliers_for_glitches(chains: Chains) -> None:
 
     def without(dropped: Flags) -> Draws:
         outliers = before.outliers.copy()
-        outliers[DATUM, dropped | np.roll(dropped, -1, axis=0)] = _IGNORED
+        outliers[DATUM, ndimage.maximum_filter1d(dropped, 3, axis=0)] = _IGNORED
         return before._replace(glitches=before.glitches * ~dropped, outliers=outliers)
 
     if is_unlisted.any() and model.white.may_be_outlier.any():

@@ -138,7 +138,7 @@ CUT_SHORT = {"log_chi_sd": 3, "chi_min": 1e-21, "chi_max": 1e-20, "slope_min": 5
 
 
 @pytest.mark.parametrize("bounds", [{}, CUT_SHORT], ids=["wide bounds", "bounds that cut the priors"])
-@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.BIRTH])
+@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.JOINT_LEAP, parameters.BIRTH])
 def test_the_move_of_the_parameters(monkeypatch, kind, bounds):
     """Many draws of the prior, weighted by their likelihood, stand for the whole posterior."""
     monkeypatch.setattr(parameters, "_TURNS", (kind,))

@@ -83,11 +83,12 @@ def _any_glitch(levels: Levels, rng: np.random.Generator) -> Ints:
     return pick(np.where(levels > 0, 1.0, 1e-300), rng)
 
 
-def move_glitch(chains: Chains) -> None:
+def move_glitch(chains: Chains, only_adds: bool = False) -> None:
+    """One that `only_adds` does not keep the posterior, and is for the warm-up."""
     model, rng, rest = chains.model, chains.rng, chains.draws.glitches.copy()
     glitches = model.glitches
     old_gap = _any_glitch(rest, rng)
-    old_level = rest[old_gap, EACH_LANE] * (rng.random(LANES) < 0.5)
+    old_level = rest[old_gap, EACH_LANE] * (rng.random(LANES) < 0.5) * (not only_adds)
     rest[old_gap, EACH_LANE] -= old_level
     model.evaluate(chains.draws._replace(glitches=rest))
     log_bayes = log_bayes_factors(model)
@@ -103,9 +104,10 @@ def move_glitch(chains: Chains) -> None:
     new_gap, new_level = np.divmod(choice * is_born, log_bayes.shape[1])
     rest[new_gap, EACH_LANE] += is_born * (new_level + 1)
     if (rest != chains.draws.glitches).any():
+        of_the_prior = np.where(is_born, log_odds[new_gap, EACH_LANE], 0.0)
         before = np.where(old_level > 0, log_bayes[old_gap, old_level - 1, EACH_LANE], 0.0)
         after = np.where(is_born, log_bayes[new_gap, new_level, EACH_LANE], 0.0)
-        chains.consider(chains.draws._replace(glitches=rest), before - after)
+        chains.consider(chains.draws._replace(glitches=rest), of_the_prior if only_adds else before - after)
 
 
 def resize_glitch(chains: Chains) -> None:

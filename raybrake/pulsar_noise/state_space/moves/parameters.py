@@ -1,8 +1,9 @@
-"""The move of the parameters: a Metropolis step in one part and some others. Parts that vary together are *tied*.
+"""The move of the parameters: a Metropolis step in one part, and some others with it.
 
 A *step* follows the difference of two past draws (ter Braak & Vrugt 2008, Statistics and Computing 18, 435), which
-gives it the posterior's own shape. In a *leap*, several parts each go to the neighbourhood of a past draw (`leaps.py`).
-In a *joint* leap, parts that are tied go to the same one. A *birth* is the leap of one part alone, mostly to its prior.
+gives it the posterior's own shape. It moves the parts that have varied together. In a *leap*, several parts each go to
+the neighbourhood of a past draw (`leaps.py`). In a *joint* leap the red noise's parts all go to the same one, since
+each can stand in for the others. A *birth* is the leap of one part alone, mostly to its prior.
 """
 
 import math
@@ -16,16 +17,16 @@ from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.leaps import Blocks, in_blocks, leap
 from raybrake.pulsar_noise.state_space.moves.tuning import FINEST, Tuning, log_prior, tilt, wrapped
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
-from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN
+from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS
 
 STEP, LEAP, JOINT_LEAP, BIRTH = range(4)
 # The rest change only the speed.
-_TURNS = (LEAP, STEP, JOINT_LEAP, LEAP, BIRTH, JOINT_LEAP)
+_TURNS = (JOINT_LEAP, STEP, JOINT_LEAP, LEAP, BIRTH, JOINT_LEAP)
 _FROM_PRIOR = np.array([0.0, 0.02, 0.02, 0.9])
-_ALONG = (0.5, 0.2, 0.0)  # for each kind of leap, the chance that any other block leaps too
+_ALONG = (0.6, 0.1, 0.0)  # for each kind of leap, the chance that any other block leaps too
 _EACH_PARAMETER = 0.7  # the chance that a step moves it
 _COARSEST = 0.1  # of the prior's width: the largest jitter, by which a step leaves the past draws behind
-_FIRMLY_TIED = 0.25  # a squared correlation, from which two parts always move together
+_FIRMLY_TIED = 0.25  # a squared correlation, from which two parts always step together
 _MAIN_LEADS = 1.5  # leaps for each other one, since the main law decides the error on n
 _WITHOUT_GLITCHES = 0.1  # of its effort, for a part that then does nothing
 
@@ -74,11 +75,6 @@ def _propose(
     return log_ratio
 
 
-def _joined(is_tied: Flags) -> Ints:
-    """For each part, the first one that any chain of ties leads to."""
-    return np.asarray(np.linalg.matrix_power(is_tied, len(is_tied)).argmax(axis=1))
-
-
 class ParameterMove:
     """It is tuned to some `past` draws, and then stays as it is."""
 
@@ -93,7 +89,11 @@ class ParameterMove:
         # For each kind: how often each part leads, and the chance that each other one then goes with it.
         self.efforts = np.array([to_step, to_leap, to_leap, efforts])
         self.chances = np.array([ties, *(np.full(ties.shape, each) for each in _ALONG)]) * is_possible
-        alone, joined = (in_blocks(each, self.tuning) for each in (np.arange(len(parts)), _joined(ties >= 1)))
+        each = np.arange(len(parts))
+        alone, joined = (
+            in_blocks(each, self.tuning),
+            in_blocks(np.where(each < len(RED_PARTS), MAIN, each), self.tuning),
+        )
         self.blocks = alone, alone, joined, alone
 
     def __call__(self, count: int) -> None:
