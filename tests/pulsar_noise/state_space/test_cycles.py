@@ -13,6 +13,7 @@ from raybrake.physics.spectrum import power
 from raybrake.probability.priors import PRESETS
 from raybrake.pulsar_noise.state_space import twin
 from raybrake.pulsar_noise.state_space.cycles import binned, families, fit
+from raybrake.pulsar_noise.state_space.cycles.summed import SummedProcess
 from raybrake.pulsar_noise.state_space.observed import observed
 from tests.helpers import DATA, interval, needs_data
 
@@ -153,3 +154,12 @@ def test_nothing_fits_a_stored_posterior_again(tmp_path, monkeypatch):
     assert raybrake.forecast(tmp_path / "f", years=5, workers=1, progress=False).summary["pulsars"] == 2
     page = (raybrake.write_report(tmp_path / "f", tmp_path / "r").parent / "pulsars" / "P0.html").read_text()
     assert "laid over one another" in page
+
+
+def test_a_summed_process_has_the_density_of_its_covariance():
+    rng = np.random.default_rng(0)
+    curves, data, phi = rng.normal(size=(4, 7, 9)), rng.normal(size=7), rng.lognormal(size=(75, 3))
+    fixed, *kernels = curves @ curves.mT
+    expected = [stats.multivariate_normal.logpdf(data, cov=fixed + np.tensordot(own, kernels, 1)) for own in phi]
+    found = SummedProcess(data, fixed, np.array(kernels)).log_likelihood(phi)
+    assert found - 7 / 2 * np.log(2 * np.pi) == pytest.approx(expected, abs=1e-7)

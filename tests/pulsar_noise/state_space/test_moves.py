@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from analysis.generators import ONE_POWER_LAW
-from raybrake.pulsar_noise.state_space import simulate
+from raybrake.pulsar_noise.state_space import line_search, simulate
 from raybrake.pulsar_noise.state_space.converge import sample
 from raybrake.pulsar_noise.state_space.fit import fit_noise
 from raybrake.pulsar_noise.state_space.model import Model, batches
@@ -196,13 +196,40 @@ def test_draws_of_the_posterior_have_the_filters_gaussian():
     assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=0.1)  # three standard errors of the second
 
 
-@pytest.mark.parametrize(("cycles", "seconds"), [(2.6, 0.05), (3.4, 30.0), (11.3, 1.0)])
-def test_a_trial_finds_a_line_that_would_pass_for_red_noise(cycles, seconds):
+@pytest.mark.parametrize(
+    ("cycles", "seconds", "harmonic"),
+    [(2.6, 0.05, 0.1), (3.4, 30.0, 0.1), (11.3, 1.0, 0.1), (2.1, 30.0, 0.02), (3.3, 1.0, 0.6)],
+)
+def test_a_trial_finds_a_line_that_would_pass_for_red_noise(cycles, seconds, harmonic):
     pulsar = made_up.pulsar(count=90)
     turn = 2 * np.pi * cycles * pulsar.t / pulsar.span
-    fit = fit_noise(with_added(pulsar, seconds * (np.sin(turn) + 0.1 * np.cos(2 * turn))), PRIORS)
+    fit = fit_noise(with_added(pulsar, seconds * (np.sin(turn) + harmonic * np.cos(2 * turn))), PRIORS)
     assert fit.facts["period_days"] * 86400 == pytest.approx(pulsar.span / cycles, rel=0.01)
     assert fit.log_bayes["periodic"] > 5
+
+
+def test_a_lines_bayes_factor_is_that_of_four_more_columns():
+    """With no red noise, that is plain least squares."""
+    pulsar = made_up.pulsar(count=40)
+    period = pulsar.span / 5.3
+    model = Model(with_added(pulsar, 3e-4 * np.sin(2 * np.pi * pulsar.t / period)), PRIORS)
+    draws = quiet_draws(model, 8)
+    draws.values[red.LN_CHI] = np.log(1e-30)
+    log_bayes, variances = line_search._fit(model, draws, np.array([[period]]))
+    columns, white = model.system.columns[:-1], model.variances.white[:-1, 0]
+    turns = 2 * np.pi * np.outer(pulsar.t, [1, 2]) / period
+    line = np.hstack([np.cos(turns), np.sin(turns)]) * np.tile(variances[0, 0], 2) ** 0.5
+
+    def log_evidence(curves):
+        rows = np.vstack([curves / white[:, None] ** 0.5, np.eye(curves.shape[1])])
+        data = np.pad(model.design.y / white**0.5, (0, curves.shape[1]))
+        diagonal = np.linalg.qr(np.column_stack([rows, data]), mode="r").diagonal()
+        return -np.log(abs(diagonal[:-1])).sum() - diagonal[-1] ** 2 / 2
+
+    columns = columns / model.variances.precision[:, 0] ** 0.5
+    expected = log_evidence(np.hstack([columns, line])) - log_evidence(columns)
+    assert expected > 10
+    assert log_bayes[0, 0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_seed_repeats_a_fit_exactly():
