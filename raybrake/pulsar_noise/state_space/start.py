@@ -78,6 +78,8 @@ def first_chains(model: Model, rng: np.random.Generator) -> Chains:
         if part.starts_loud and part.probability:
             draws.present[number] = True
             draws.values[model.first[number]] = part.parameters[0].quantile(rng.uniform(0.6, 0.95, LANES))
+        elif not part.is_sharp:
+            draws.present[number] |= rng.random(LANES) < part.probability
     chains = Chains(model, _with_best_chi(model, draws), rng)
     _find_outliers(chains)
     chains.put(with_quieter_red_noise(model, _at_measured_sizes(model, chains.draws), _QUIETER))

@@ -2,6 +2,9 @@
 
 So it can cross from one explanation to another, and add or remove a part. The parts are divided into *blocks*, which
 each pick a past draw of their own. Few draws can then stand for a posterior of many dimensions.
+
+A chain leaps only to the draws of the other chains. With its own among them, it would leave a rare explanation more
+readily than it had come, and the posterior would lack its tails.
 """
 
 import math
@@ -14,6 +17,14 @@ from raybrake.probability import simd
 from raybrake.pulsar_noise.state_space.lanes import LANES, upto
 from raybrake.pulsar_noise.state_space.moves.tuning import Tuning, period, wrapped
 from raybrake.pulsar_noise.state_space.part import Flags
+
+
+class Chain(NamedTuple):
+    """Where it is, and which past draws are those of the other chains."""
+
+    values: Floats
+    present: Flags
+    others: Ints
 
 
 class Blocks(NamedTuple):
@@ -59,7 +70,7 @@ def in_blocks(of_part: Ints, tuning: Tuning) -> Blocks:
         for draw in range(count):
             if blocks.heights[block, draw]:
                 continue
-            found, size, height = 0, 0, 1 / count
+            found, size, height = 0, 0, 1.0
             for other in range(draw, count):
                 if _is_kin(draw, other, block, of_part, tuning):
                     kin[found] = other
@@ -93,9 +104,9 @@ def _density_from_prior(value: float, k: int, tuning: Tuning) -> float:
 
 
 @vector_kernel
-def _density(values: Floats, present: Flags, block: int, blocks: Blocks, from_prior: float, tuning: Tuning) -> float:
+def _density(chain: Chain, block: int, blocks: Blocks, from_prior: float, tuning: Tuning) -> float:
     """Of the proposal. In its share of the prior, a part that may be absent has even odds."""
-    count = tuning.past.shape[1]
+    (values, present, others), count = chain, tuning.past.shape[1]
     distances, anywhere = np.zeros(count), 1.0
     for part in range(present.size):
         if blocks.of_part[part] != block:
@@ -110,20 +121,21 @@ def _density(values: Floats, present: Flags, block: int, blocks: Blocks, from_pr
             for draw in range(count):
                 apart = abs(value - blocks.centres[k, draw])
                 distances[draw] += (min(apart, whole_turn - apart) / blocks.widths[k, draw]) ** 2
-    near = 0.0
     for draw in range(count):
-        near += blocks.heights[block, draw] * simd.exp(-distances[draw] / 2)
-    return (1 - from_prior) * near + from_prior * anywhere
+        distances[draw] = blocks.heights[block, draw] * simd.exp(-distances[draw] / 2)
+    near = 0.0
+    for other in others:
+        near += distances[other]
+    return (1 - from_prior) * near / others.size + from_prior * anywhere
 
 
 @kernel
-def leap(
-    values: Floats, present: Flags, block: int, blocks: Blocks, from_prior: float, tuning: Tuning, numbers: Floats
-) -> float:
+def leap(chain: Chain, block: int, blocks: Blocks, from_prior: float, tuning: Tuning, numbers: Floats) -> float:
     """It returns ln(the chance of proposing the old from the new, over that of the new from the old)."""
     normal, uniform, to_prior, choice = numbers[0], numbers[1], numbers[2], numbers[3]
-    backwards = _density(values, present, block, blocks, from_prior, tuning)
-    is_from_prior, draw = to_prior[block] < from_prior, int(choice[block] * tuning.past.shape[1])
+    values, present, others = chain
+    backwards = _density(chain, block, blocks, from_prior, tuning)
+    is_from_prior, draw = to_prior[block] < from_prior, others[int(choice[block] * others.size)]
     for part in range(present.size):
         if blocks.of_part[part] != block:
             continue
@@ -136,4 +148,4 @@ def leap(
                 shift = blocks.widths[k, draw] * normal[k]
                 is_near = abs(shift) < period(k, tuning) / 2
                 values[k] = wrapped(blocks.centres[k, draw] + shift, k, tuning) if is_near else math.nan
-    return math.log(backwards / _density(values, present, block, blocks, from_prior, tuning))
+    return math.log(backwards / _density(chain, block, blocks, from_prior, tuning))

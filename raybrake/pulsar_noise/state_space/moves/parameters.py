@@ -14,7 +14,7 @@ from raybrake.compiled import Floats, Ints, kernel
 from raybrake.probability.densities import pick
 from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
-from raybrake.pulsar_noise.state_space.moves.leaps import Blocks, in_blocks, leap
+from raybrake.pulsar_noise.state_space.moves.leaps import Blocks, Chain, in_blocks, leap
 from raybrake.pulsar_noise.state_space.moves.tuning import FINEST, Tuning, log_prior, tilt, wrapped
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
 from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS
@@ -22,7 +22,8 @@ from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS
 STEP, LEAP, JOINT_LEAP, BIRTH = range(4)
 # The rest change only the speed.
 _TURNS = (JOINT_LEAP, STEP, JOINT_LEAP, LEAP, BIRTH, JOINT_LEAP)
-_FROM_PRIOR = np.array([0.0, 0.02, 0.02, 0.9])
+# For each kind, the share of proposals from the prior: for a part that must be there, and for one that need not be.
+_FROM_PRIOR = np.array([(0.0, 0.0), (0.02, 0.2), (0.02, 0.2), (0.9, 0.9)])
 _ALONG = (0.6, 0.1, 0.0)  # for each kind of leap, the chance that any other block leaps too
 _EACH_PARAMETER = 0.7  # the chance that a step moves it
 _COARSEST = 0.1  # of the prior's width: the largest jitter, by which a step leaves the past draws behind
@@ -62,12 +63,13 @@ def _propose(
         if kind == STEP:
             _step(values, present, is_held[lane], is_moved, tuning, numbers[lane])
         else:
-            leaps = is_moved.copy()
+            chain, leaps = Chain(values, present, np.flatnonzero(tuning.past_lane != lane)), is_moved.copy()
             for part in range(present.size):
                 leaps[blocks.of_part[part]] &= not is_held[lane, part]
             for block in range(present.size):
                 if leaps[block] and blocks.of_part[block] == block:
-                    ratio += leap(values, present, block, blocks, _FROM_PRIOR[kind], tuning, numbers[lane])
+                    from_prior = _FROM_PRIOR[kind, int(tuning.probability[block] < 1)]
+                    ratio += leap(chain, block, blocks, from_prior, tuning, numbers[lane])
         values[LN_CHI] -= tilt(values, present, tuning)
         log_ratio[lane] = ratio + log_prior(values, present, tuning)
         if log_ratio[lane] > -math.inf:

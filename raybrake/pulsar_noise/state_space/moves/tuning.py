@@ -34,6 +34,7 @@ class Tuning(NamedTuple):
     omega: float  # where the level is taken
     past: Floats  # (parameter, draw), with levels, in order of slope
     past_present: Flags  # (part, draw)
+    past_lane: Ints  # (draw)
     scatter: Floats  # of each parameter among them
 
     @classmethod
@@ -65,6 +66,7 @@ class Tuning(NamedTuple):
             omega=omegas[best],
             past=values,
             past_present=present,
+            past_lane=rows % LANES,
             scatter=scatter + FINEST * np.minimum(sd, high - low),
         )
 
