@@ -105,6 +105,6 @@ def test_a_pulsar_whose_fit_did_not_converge_has_no_weight(monkeypatch):
     )
     found = raybrake.fit(table, **settings)
     assert list(found.summary["not_counted"]) == [table["name"][3]]
-    assert found.summary["mu_pl"] == pytest.approx(without.summary["mu_pl"], rel=0.01)
+    assert found.summary["mu_pl"] == pytest.approx(without.summary["mu_pl"], rel=0.001)
     assert found.summary["mu_pl"] != pytest.approx(whole.summary["mu_pl"], rel=0.01)
     assert found.tree["noise"]["n_median"][3] == whole.tree["noise"]["n_median"][3]  # its own result is kept

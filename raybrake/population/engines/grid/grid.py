@@ -145,6 +145,7 @@ def _narrowest_peaks(problem: _Problem, sigmas: Floats, centre: Floats, width: F
     quiet = quiet[(components.mean[quiet] > priors.mu_min) & (components.mean[quiet] < priors.mu_max)][:_SPIKES]
     centres = np.column_stack([centre, np.tile(components.mean[quiet], (sigmas.size, 1))])
     widths = np.column_stack([width, np.sqrt(components.variance[quiet] + sigmas[:, None] ** 2)])
+    widths = np.minimum(widths, width[:, None])  # or one that says nothing would seem to hold all the mass
     log_mass = problem.log_likelihood(centres, sigmas) + np.log(widths)
     best = (
         np.arange(sigmas.size),
