@@ -139,9 +139,8 @@ def _compare(system: System, data: Lanes, found: Filtered, t: int, states: int) 
     means, step, columns = view(found.means), view(found.step), system.columns.shape[1]
     for series in upto(0, len(means)):
         value = spread(system.columns[t, series]) if series < columns else data[t, series - columns]
-        view(found.misses)[t, series] = view(found.left)[series] = value - _seen_of(
-            means[series], system, step, t, states
-        )
+        miss = value - _seen_of(means[series], system, step, t, states)
+        view(found.misses)[t, series] = view(found.left)[series] = miss
 
 
 @bare_kernel
