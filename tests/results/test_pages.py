@@ -65,10 +65,10 @@ def test_page_stands_alone_sorts_and_filters_in_a_browser(report, tmp_path):
     return JSON.stringify([images, sorted, names(), document.querySelector(".answer").textContent]);
     """
     images, in_order, filtered, answer = json.loads(in_a_browser(report / "index.html", script, tmp_path))
-    table = raybrake.open_store(report / "fit.zarr")["pulsars"]
+    store = raybrake.open_store(report / "fit.zarr")
     assert images == len(raybrake.figure_names(report / "fit.zarr"))
     assert (in_order, filtered) == (
-        list(table["pulsar"].values[np.argsort(table["n_alone_quantiles"].values[:, 1])]),
+        list(store["pulsars"]["pulsar"].values[np.argsort(store["noise"]["n_median"].values)]),
         ["=1+1"],
     )
     assert f"μpl = {as_text(raybrake.status(report / 'fit.zarr')['mu_pl']['median'])} (" in answer
