@@ -129,10 +129,10 @@ def slow_timescale(paths: Paths, rows: list[int]) -> float:
     return float(np.ptp(_EARLY_AND_LATE) / np.log(early.mean() / late.mean()))
 
 
-def _epochs(paths: Paths, glitch: Seen) -> tuple[float, Floats]:
+def _epochs(paths: Paths, glitch: Seen, steps: Jumps) -> tuple[float, Floats]:
     """Its epoch, and that in each path. An unlisted glitch's is where the phases before and after it meet."""
     t, glitches, row = paths.pulsar.t, paths.model.glitches, glitch.row
-    (lasting, quick, _), middle = jumps(paths, row), glitches.epochs[row]
+    (lasting, quick, _), middle = steps, glitches.epochs[row]
     if glitches.is_listed[row]:
         return middle, np.full(lasting.shape[1], middle)
     if glitch.ends is not None:
@@ -145,7 +145,8 @@ def _epochs(paths: Paths, glitch: Seen) -> tuple[float, Floats]:
 def _measured(paths: Paths, glitch: Seen, nudot: float, has_slow_recovery: bool) -> FoundGlitch:
     """The steps are those at its epoch, and their errors allow for that epoch's own."""
     pulsar, glitches, row = paths.pulsar, paths.model.glitches, glitch.row
-    (lasting, quick, slow), (epoch, epochs), middle = jumps(paths, row), _epochs(paths, glitch), glitches.epochs[row]
+    lasting, quick, slow = its_jumps = jumps(paths, row)
+    (epoch, epochs), middle = _epochs(paths, glitch, its_jumps), glitches.epochs[row]
 
     def at_its_epoch(steps: Floats, order: int) -> tuple[float, float]:
         value = (steps[order] + steps[order + 1] * (epoch - middle)).mean()
@@ -179,9 +180,8 @@ def with_recoveries(
     for own, glitch, (step, step_error) in zip(seen, glitches, steps, strict=True):
         recovery = QuickRecovery()
         if glitch.is_detected:
-            recovery = quick_recovery(
-                paths.model, draws.evenly(LANES), own.row, glitch.whole_size, _epochs(paths, own)[1], rng
-            )
+            _, epochs = _epochs(paths, own, jumps(paths, own.row))
+            recovery = quick_recovery(paths.model, draws.evenly(LANES), own.row, glitch.whole_size, epochs, rng)
         if math.isfinite(recovery.whole_size):  # that allows for what may have gone before the first datum
             error = math.hypot(recovery.whole_size_error, glitch.whole_size_error)
             glitch = glitch._replace(whole_size=recovery.whole_size, whole_size_error=error)

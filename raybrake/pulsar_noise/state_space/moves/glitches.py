@@ -103,11 +103,14 @@ def move_glitch(chains: Chains, only_adds: bool = False) -> None:
     is_born = choice < len(log_weights) - 1
     new_gap, new_level = np.divmod(choice * is_born, log_bayes.shape[1])
     rest[new_gap, EACH_LANE] += is_born * (new_level + 1)
-    if (rest != chains.draws.glitches).any():
-        of_the_prior = np.where(is_born, log_odds[new_gap, EACH_LANE], 0.0)
+    if (rest == chains.draws.glitches).all():
+        return
+    if only_adds:
+        log_ratio = np.where(is_born, log_odds[new_gap, EACH_LANE], 0.0)
+    else:
         before = np.where(old_level > 0, log_bayes[old_gap, old_level - 1, EACH_LANE], 0.0)
-        after = np.where(is_born, log_bayes[new_gap, new_level, EACH_LANE], 0.0)
-        chains.consider(chains.draws._replace(glitches=rest), of_the_prior if only_adds else before - after)
+        log_ratio = before - np.where(is_born, log_bayes[new_gap, new_level, EACH_LANE], 0.0)
+    chains.consider(chains.draws._replace(glitches=rest), log_ratio)
 
 
 def resize_glitch(chains: Chains) -> None:

@@ -92,10 +92,8 @@ class ParameterMove:
         self.efforts = np.array([to_step, to_leap, to_leap, efforts])
         self.chances = np.array([ties, *(np.full(ties.shape, each) for each in _ALONG)]) * is_possible
         each = np.arange(len(parts))
-        alone, joined = (
-            in_blocks(each, self.tuning),
-            in_blocks(np.where(each < len(RED_PARTS), MAIN, each), self.tuning),
-        )
+        alone = in_blocks(each, self.tuning)
+        joined = in_blocks(np.where(each < len(RED_PARTS), MAIN, each), self.tuning)
         self.blocks = alone, alone, joined, alone
 
     def __call__(self, count: int) -> None:
