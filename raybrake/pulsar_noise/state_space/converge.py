@@ -17,9 +17,9 @@ from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.sampler import Sweeps
 from raybrake.pulsar_noise.state_space.warm_up import WarmUp
 
-FEWEST_SWEEPS, MOST_SWEEPS = 44, 400  # after the warm-up. Fewer could miss a tail, and so look steady
-STEADY = 0.03  # of the interval's width: the standard error of its ends at which the chains stop
-PATIENCE = 80  # sweeps, after which that error may grow in proportion: an end in a long tail might never be steady
+FEWEST_SWEEPS, MOST_SWEEPS = 32, 400  # after the warm-up. Fewer could miss a tail, and so look steady
+STEADY = 0.033  # of the interval's width: the standard error of its ends at which the chains stop
+PATIENCE = 120  # sweeps, after which that error may grow in proportion: an end in a long tail might never be steady
 AGREED = 0.05  # the largest standard error of a probability, at the ends and the median, for a fit to have converged
 
 
@@ -66,7 +66,7 @@ def _until_steady(model: Model, warm_up: WarmUp) -> Sample | None:
     fewest = max(FEWEST_SWEEPS, len(warm_up.history) * 2 // 3)  # chains that were slow to climb are slow to mix
     history, lines, lattice, spread = list[Draws](), list[Lines](), None, 0
     while True:
-        sweeps = Sweeps(warm_up.chains, Draws.join([warm_up.past, *history]))
+        sweeps = Sweeps(warm_up.chains, Draws.join([warm_up.past, *warm_up.scouts, *history]))
         more = len(history) // 3 if len(history) >= fewest else math.ceil(fewest / 4)
         stretch = sweeps.run(min(more, MOST_SWEEPS - len(history)))
         history += stretch.draws

@@ -25,6 +25,7 @@ from raybrake.pulsar_noise.state_space.parts.user_part import UserPart
 from raybrake.pulsar_noise.state_space.parts.white import WhiteNoise
 from raybrake.pulsar_noise.state_space.smoother import Smoothed, run_smoother
 from raybrake.pulsar_noise.state_space.system import SPIN, Layout, Variances
+from raybrake.pulsar_noise.state_space.whittle import Bands
 
 
 def _as_ruled(part: Part, pulsar: Observed) -> Part:
@@ -92,6 +93,10 @@ class Model:
         """Rows of each parameter's low, high, mean, sd and log_mass."""
         return np.array([(*each[1:], each.log_mass) for each in self.parameters]).T.copy()
 
+    @cached_property
+    def bands(self) -> Bands:
+        return Bands(self.pulsar, self.red)
+
     def rows_of(self, part: int) -> slice:
         return slice(self.first[part], self.first[part + 1])
 
@@ -134,6 +139,11 @@ class Model:
         order = np.lexsort([self.own_draws(each, draws).present[0] for each in (self.recovery, self.line)])
         each, places = [of_batch(batch) for batch in batches(draws.take(order))], np.argsort(order)
         return Result._make(np.concatenate(field, axis=-1)[..., places] for field in zip(*each, strict=True))
+
+    def white_spectra(self, draws: Draws) -> Floats:
+        """Those of the white noise and the jitter together, for LANES draws. Shaped (band, lane)."""
+        self._refill(draws)
+        return self.bands.white(self.variances.white[:-1] + self.white.spread_over_data(self.variances.jitter))
 
     def smooth(self) -> Smoothed:
         """The backward pass, for what was filtered last."""

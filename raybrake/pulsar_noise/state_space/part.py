@@ -50,10 +50,10 @@ class Parameter(NamedTuple):
 class Part(NamedTuple):
     """One part of the noise, which a pulsar has with this prior `probability`.
 
-    Its first parameter is the log of an amplitude. `effort` is how often the sampler moves it. One `starts_loud` if
-    glitches or outliers would otherwise stand in for it. Its trial in the warm-up starts from so many batches of
-    `tries`. One that `is_sharp` fits only in a small corner of its prior. `facts` are functions of its parameters, to
-    be reported.
+    Its first parameter is the log of an amplitude. `effort` is how often the sampler moves it. If glitches or outliers
+    would otherwise stand in for it, it `starts_loud` in so many parameters. Its trial in the warm-up starts from so
+    many batches of `tries`. One that `is_sharp` fits only in a small corner of its prior. One `is_rival` if it can
+    stand in for red noise throughout the span. `facts` are functions of its parameters, to be reported.
     """
 
     name: str
@@ -61,9 +61,10 @@ class Part(NamedTuple):
     probability: float = 1.0
     effort: float = 1.0
     needs_glitches: bool = False
-    starts_loud: bool = False
+    starts_loud: int = 0
     tries: int = 1
     is_sharp: bool = False
+    is_rival: bool = False
     facts: Mapping[str, Callable[..., Floats]] = {}
 
 

@@ -11,6 +11,7 @@ from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.glitches import move_glitch, redraw_small_glitches, resize_glitch
 from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
 from raybrake.pulsar_noise.state_space.moves.parameters import ParameterMove
+from raybrake.pulsar_noise.state_space.moves.spectrum import SpectrumMove
 from raybrake.pulsar_noise.state_space.part import Draws
 
 Move = Callable[[Chains], None]
@@ -40,15 +41,19 @@ class Sweeps:
     """The moves in turn, tuned to some `past` draws."""
 
     def __init__(self, chains: Chains, past: Draws) -> None:
-        self.chains, self.move_parameters, self.done = chains, ParameterMove(chains, past), 0
+        self.chains, self.done, whittle = chains, 0, chains.whittle(past)
+        self.move_parameters = ParameterMove(chains, past, whittle)
+        self.move_spectrum = SpectrumMove(chains, past, whittle)
         glitches = np.count_nonzero(past.glitches) / past.count_of_draws
         outliers = np.count_nonzero(past.outliers > 1) / past.count_of_draws
-        self.steps = round(6 + 0.4 * glitches)
+        self.steps = round(2 + 0.2 * glitches)
         self.moves = _moves_in_a_sweep(chains.model, glitches, outliers)
 
     def _sweep(self) -> None:
         """A move whose rate is a half is made in every other one."""
-        self.move_parameters(self.steps)
+        for _ in range(2):
+            self.move_parameters(self.steps)
+            self.move_spectrum()
         for move, in_a_sweep in self.moves.items():
             for _ in range(int(self.done * in_a_sweep), int((self.done + 1) * in_a_sweep)):
                 move(self.chains)

@@ -19,6 +19,7 @@ from raybrake.pulsar_noise.state_space.system import NU
 
 _LN_CHI_STEP = 2.0  # of the first scan
 _QUIETER = np.array([0, 0, 0, 0, 1, 2, 3.5, 5])  # in ln χ, for each chain: what red noise cannot explain, glitches must
+_LOUD = np.linspace(0.6, 0.99, LANES)  # in the prior of an amplitude, for each chain
 _OUTLIER_MOVES = 6
 _IGNORED = 8  # the level of outlier at which a datum has almost no weight
 _NEAR = 5  # gaps, within which a glitch counts as found again
@@ -76,8 +77,9 @@ def first_chains(model: Model, rng: np.random.Generator) -> Chains:
         draws.present[number, number :: len(RED_PARTS)] = model.parts[number].probability > 0
     for number, part in enumerate(model.parts):
         if part.starts_loud and part.probability:
-            draws.present[number] = True
-            draws.values[model.first[number]] = part.parameters[0].quantile(rng.uniform(0.6, 0.95, LANES))
+            draws.present[number], levels = True, rng.permutation(_LOUD)
+            for row, parameter in enumerate(part.parameters[: part.starts_loud], model.first[number]):
+                draws.values[row] = parameter.quantile(levels)
         elif not part.is_sharp:
             draws.present[number] |= rng.random(LANES) < part.probability
     chains = Chains(model, _with_best_chi(model, draws), rng)

@@ -2,7 +2,8 @@
 
 A part that the data want may still never be born: it fits only in a small corner of its prior, or only once its rivals
 have made room. So scouts make it about as loud as the data allow, and let the rest adapt. If it then looks worth its
-parameters, half of the chains start from there. The moves decide whether it stays.
+parameters, half of the chains start from there. The moves decide whether it stays. If it falls a little short, the
+chains may still leap to its scouts, and so give it the small probability that it has.
 """
 
 import math
@@ -17,7 +18,7 @@ from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.parameters import STEP, ParameterMove
 from raybrake.pulsar_noise.state_space.part import Draws
-from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS, ln_over_main
+from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, ln_over_main
 from raybrake.pulsar_noise.state_space.start import with_quieter_red_noise
 
 _ALLOWED = 3.0  # the loss in ln L by which a part is too loud
@@ -28,6 +29,7 @@ _OCCAM = 1.7  # in ln L: about what a parameter costs
 _SURELY_NEEDED = 10.0  # a gain in ln L, from which a part can no longer fade away
 _GENERATIONS, _SURVIVORS = 4, 5  # between two tunings, and of each generation
 _USUAL = 0.7  # the share of the past draws that have a part which is a rival
+_FAR_BEHIND = 4.0  # in ln L
 _MOST_HOPEFUL = 2  # trials that take chains over at one time
 
 
@@ -91,7 +93,7 @@ def _evolve(scouts: Chains, part: int, floor: Floats, past: Draws) -> Ints:
         if gain < _SURELY_NEEDED:  # the scouts' own scatter would soon be too small to take the main law far
             rows = scouts.rng.integers(past.count_of_draws, size=recent.count_of_draws)
             recent.values[model.rows_of(MAIN)] = past.values[model.rows_of(MAIN), rows]
-        move = ParameterMove(scouts, recent)
+        move = ParameterMove(scouts, recent, scouts.whittle(recent))
         for _ in range(_GENERATIONS):
             move.propose(np.full(len(are_moved), STEP), are_moved)
             order = np.resize(np.argsort(floor[ancestors] - scouts.log_likelihood)[:_SURVIVORS], LANES)
@@ -145,24 +147,15 @@ def _trial_with(chains: Chains, part: int, past: Draws) -> Trial:
     return Trial.of(part, scouts, chains.log_likelihood[parents] + cost)
 
 
-def _trial_without(chains: Chains, part: int, past: Draws) -> Trial:
-    """The main law takes over its share of χ, if it had one, and evolves."""
-    present = chains.draws.present.copy()
-    present[part] = False
-    scouts = Chains(chains.model, chains.draws._replace(present=present), chains.rng)
-    parents = _evolve(scouts, part, chains.log_likelihood, past)
-    saving = _OCCAM * len(chains.model.parts[part].parameters)
-    return Trial.of(part, scouts, chains.log_likelihood[parents] - saving)
+def try_each_part(chains: Chains, past: Draws) -> list[Draws]:
+    """The trials that are most ahead, if any is, take over the worse half of the chains. Their parts are held.
 
-
-def try_each_part(chains: Chains, past: Draws) -> None:
-    """The trials that are most ahead, if any is, take over the worse half of the chains. Their parts are held."""
+    It returns the scouts of each trial that is not far behind.
+    """
     trials = []
     for number, part in enumerate(chains.model.parts):
         if part.tries and part.probability and (chains.draws.glitches.any() or not part.needs_glitches):
             trials.append(_trial_with(chains, number, past))
-        if number in RED_PARTS and part.probability < 1 and chains.draws.present[number].all():
-            trials.append(_trial_without(chains, number, past))
     if hopeful := sorted((each for each in trials if each.ahead > 1), key=lambda each: -each.ahead)[:_MOST_HOPEFUL]:
         scouts, lanes = [], np.arange(LANES // 2)
         for lane in lanes:
@@ -170,3 +163,4 @@ def try_each_part(chains: Chains, past: Draws) -> None:
             scouts.append(hopeful[turn].scouts.take([place]))
             chains.is_held[lane, hopeful[turn].part] = True
         chains.put(Draws.join([*scouts, chains.draws.take(np.argsort(-chains.score)[lanes])]))
+    return [each.scouts for each in trials if each.ahead > -_FAR_BEHIND]

@@ -23,7 +23,7 @@ class WarmUp:
         from_prior = self.chains.draws._replace(values=model.values_from_prior(rng, LANES))
         self.past = Draws.join([self.chains.draws, from_prior])
         self.middle = self.highest = -np.inf
-        self.tried_at = 0  # sweeps, at the last trials
+        self.tried_at, self.scouts = 0, list[Draws]()  # the sweeps before the last trials, and what those found
 
     def add(self, draws: list[Draws]) -> None:
         self.history += draws
@@ -66,7 +66,7 @@ class WarmUp:
         while self.highest > before + _FAR and len(self.history) < _MOST_SWEEPS:
             before, self.tried_at = self.highest, len(self.history)
             try_outliers_for_glitches(self.chains)
-            try_each_part(self.chains, self.past)
+            self.scouts = try_each_part(self.chains, self.past)
             if self.chains.is_held.any():
                 for _ in range(_HELD_ROUNDS):
                     self._round()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import raybrake
 from analysis.generators import ONE_POWER_LAW
 from raybrake.pulsar_noise.state_space import line_search, simulate
 from raybrake.pulsar_noise.state_space.converge import sample
@@ -21,11 +22,14 @@ from raybrake.pulsar_noise.state_space.moves.glitches import (
     resize_glitch,
 )
 from raybrake.pulsar_noise.state_space.moves.outliers import move_outliers
+from raybrake.pulsar_noise.state_space.moves.spectrum import SpectrumMove
+from raybrake.pulsar_noise.state_space.observed import observed
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts import red, white
 from raybrake.pulsar_noise.state_space.start import with_quieter_red_noise
 from raybrake.pulsar_noise.state_space.warm_up import WarmUp
 from tests import made_up
+from tests.helpers import DATA, needs_data
 from tests.made_up import PRIORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the log of a zero prior
@@ -138,8 +142,8 @@ CUT_SHORT = {"log_chi_sd": 3, "chi_min": 1e-21, "chi_max": 1e-20, "slope_min": 5
 
 
 @pytest.mark.parametrize("bounds", [{}, CUT_SHORT], ids=["wide bounds", "bounds that cut the priors"])
-@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.JOINT_LEAP, parameters.BIRTH])
-def test_the_move_of_the_parameters(monkeypatch, kind, bounds):
+@pytest.mark.parametrize("kind", [parameters.STEP, parameters.LEAP, parameters.BIRTH, "spectrum"])
+def test_the_moves_of_the_parameters(monkeypatch, kind, bounds):
     """Many draws of the prior, weighted by their likelihood, stand for the whole posterior."""
     monkeypatch.setattr(parameters, "_TURNS", (kind,))
     pulsar, rng = made_up.pulsar(count=14), np.random.default_rng(1)
@@ -155,7 +159,32 @@ def test_the_move_of_the_parameters(monkeypatch, kind, bounds):
         is_high = (draws.values > middles) & draws.present.repeat(np.diff(model.first), axis=0)
         return np.vstack([draws.present[is_possible], is_high]) * 1.0
 
-    assert_stays(model, states, 0.0, lambda chains: parameters.ParameterMove(chains, past)(12), features, moves=1)
+    def move(chains):
+        if kind != "spectrum":
+            return parameters.ParameterMove(chains, past, whittle)(12)
+        for _ in range(6):
+            SpectrumMove(chains, near, whittle)()
+
+    near = states.take(rng.choice(40_000, 100, p=special.softmax(model.evaluate_all(states).log_likelihood)))
+    near.values[red.LN_CHI] += 0.3
+    whittle = Chains(model, near.take(np.arange(8)), rng).whittle(near)
+    assert_stays(model, states, 0.0, move, features, moves=1)
+
+
+@pytest.mark.parametrize("kind", ["toas", "series"])
+def test_whittles_likelihood_learns_what_the_filter_says_of_other_spectra(kind):
+    pulsar, rng = made_up.pulsar(kind, count=150), np.random.default_rng(0)
+    walk = rng.normal(size=150).cumsum() * pulsar.residuals.error.mean()
+    model = Model(with_added(pulsar, walk.cumsum() if kind == "toas" else walk), PRIORS)
+    past = sample(model, rng).draws
+    chains = Chains(model, past.take(np.full(8, -1)), rng)
+    for _ in range(3):
+        move = SpectrumMove(chains, past, chains.whittle(past))
+        for _ in range(10):
+            move()
+    before, after, gain = (np.hstack(each) for each in zip(*list(chains.comparisons)[-10:], strict=True))
+    expected = move.whittle.modes @ np.log(before / after) + move.whittle.power @ (1 / before - 1 / after)
+    assert (gain - expected).std() < 0.3 * gain.std()
 
 
 def test_no_chain_falls_far_below_the_others_where_chi_has_narrow_bounds():
@@ -237,3 +266,14 @@ def test_a_seed_repeats_a_fit_exactly():
     first, again, other = (fit_noise(made_up.pulsar(), priors, seed).nodes.nuddot for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+@pytest.mark.slow
+@needs_data
+def test_no_seed_loses_an_explanation_of_a_smooth_spin_curve():
+    """`damped` and a steep main law are about equally probable here, and the second has over twice the error on n."""
+    (pulsar,) = observed(raybrake.measure(DATA / "cycles" / "traced" / "like-J2229+6114.par", progress=False).table)
+    model = Model(pulsar, PRIORS)
+    shares = [sample(model, np.random.default_rng(seed)).draws.present[red.DAMPED].mean() for seed in range(6)]
+    assert shares == pytest.approx([np.median(shares)] * 6, abs=0.15)
+    assert 0.2 < np.median(shares) < 0.8

@@ -99,6 +99,7 @@ def test_a_band_that_dispersion_carries_far_off_is_not_set_aside_as_outliers():
     t = single.t[::2].repeat(2) - single.t[[0, -2]].mean()
     two_bands = row, single._replace(t=t, residual=single.error * rng.standard_normal(90)), epoch
     made = with_added(two_bands, (1400 / frequency) ** 2 * young.power_law(t, 4, 0.1, rng))
-    found = noise([made], "real", [TimingModel.bare(90)._replace(frequency=frequency)])
-    assert found["outliers"][0] < 5
+    for seed in range(4):
+        found = noise([made], "real", [TimingModel.bare(90)._replace(frequency=frequency)], seed)
+        assert found["outliers"][0] < 5
     assert found["log_bayes_dm"][0] > 5

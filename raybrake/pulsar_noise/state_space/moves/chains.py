@@ -1,5 +1,6 @@
 """LANES Markov chains, side by side."""
 
+from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,9 @@ from raybrake.pulsar_noise.state_space.kalman import Result
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
+from raybrake.pulsar_noise.state_space.whittle import Comparison, Whittle
+
+_REMEMBERED = 32  # comparisons of spectra
 
 
 class Chains:
@@ -21,6 +25,7 @@ class Chains:
     def __init__(self, model: Model, draws: Draws, rng: np.random.Generator) -> None:
         self.model, self.rng = model, rng
         self.is_held = np.zeros((LANES, len(model.parts)), bool)
+        self.comparisons = deque[Comparison](maxlen=_REMEMBERED)
         self.put(draws)
 
     def put(self, draws: Draws) -> None:
@@ -30,6 +35,11 @@ class Chains:
     def score(self) -> Floats:
         """ln L with the prior of the glitches and the outliers, by which the warm-up compares the chains."""
         return self.log_likelihood + self.model.log_prior_of_levels(self.draws)
+
+    def whittle(self, past: Draws) -> Whittle:
+        """Whittle's likelihood about these draws, fitted to the `comparisons` that the chains have made lately."""
+        bands = self.model.bands
+        return Whittle.fitted(bands, bands.red(past), self.model.white_spectra(self.draws), self.comparisons)
 
     def consider(self, proposed: Draws, log_ratio: Floats, found: Result | None = None) -> Flags:
         """Metropolis and Hastings's rule. `log_ratio` holds the priors and the proposal, and so all but ln L."""

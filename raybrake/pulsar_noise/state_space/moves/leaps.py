@@ -90,7 +90,7 @@ def in_blocks(of_part: Ints, tuning: Tuning) -> Blocks:
 
 @kernel
 def _from_prior(k: int, normal: float, uniform: float, tuning: Tuning) -> float:
-    """A Gaussian is not cut to its bounds here, since the level that stands for ln χ has none."""
+    """A Gaussian is not cut to its bounds here, since the loudness that stands for ln χ has none."""
     if tuning.sd[k] == math.inf:
         return tuning.low[k] + uniform * (tuning.high[k] - tuning.low[k])
     return tuning.mean[k] + tuning.sd[k] * normal

@@ -2,8 +2,8 @@
 
 A *step* follows the difference of two past draws (ter Braak & Vrugt 2008, Statistics and Computing 18, 435), which
 gives it the posterior's own shape. It moves the parts that have varied together. In a *leap*, several parts each go to
-the neighbourhood of a past draw (`leaps.py`). In a *joint* leap the red noise's parts all go to the same one, since
-each can stand in for the others. A *birth* is the leap of one part alone, mostly to its prior.
+the neighbourhood of a past draw (`leaps.py`). The rivals all go to the same one, since they can stand in for each
+other. A *birth* is the leap of one part alone, mostly to its prior.
 """
 
 import math
@@ -12,23 +12,23 @@ import numpy as np
 
 from raybrake.compiled import Floats, Ints, kernel
 from raybrake.probability.densities import pick
-from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
+from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.leaps import Blocks, Chain, in_blocks, leap
 from raybrake.pulsar_noise.state_space.moves.tuning import FINEST, Tuning, log_prior, tilt, wrapped
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
-from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN, RED_PARTS
+from raybrake.pulsar_noise.state_space.parts.red import LN_CHI, MAIN
+from raybrake.pulsar_noise.state_space.whittle import Whittle
 
-STEP, LEAP, JOINT_LEAP, BIRTH = range(4)
+STEP, LEAP, BIRTH = range(3)
 # The rest change only the speed.
-_TURNS = (JOINT_LEAP, STEP, JOINT_LEAP, LEAP, BIRTH, JOINT_LEAP)
+_TURNS = (LEAP, STEP, LEAP, BIRTH, LEAP)
 # For each kind, the share of proposals from the prior: for a part that must be there, and for one that need not be.
-_FROM_PRIOR = np.array([(0.0, 0.0), (0.02, 0.2), (0.02, 0.2), (0.9, 0.9)])
-_ALONG = (0.6, 0.1, 0.0)  # for each kind of leap, the chance that any other block leaps too
+_FROM_PRIOR = np.array([(0.0, 0.0), (0.02, 0.2), (0.9, 0.9)])
+_ALONG = 0.4  # the chance that any other part leaps too. The rivals seldom succeed, and so go by themselves
 _EACH_PARAMETER = 0.7  # the chance that a step moves it
 _COARSEST = 0.1  # of the prior's width: the largest jitter, by which a step leaves the past draws behind
 _FIRMLY_TIED = 0.25  # a squared correlation, from which two parts always step together
-_MAIN_LEADS = 1.5  # leaps for each other one, since the main law decides the error on n
 _WITHOUT_GLITCHES = 0.1  # of its effort, for a part that then does nothing
 
 
@@ -52,68 +52,72 @@ def _step(values: Floats, present: Flags, is_held: Flags, is_moved: Flags, tunin
 
 @kernel
 def _propose(
-    draws: Draws, is_held: Flags, kind: int, is_moved: Flags, blocks: Blocks, tuning: Tuning, numbers: Floats
+    old: Draws, new: Draws, is_held: Flags, kind: int, is_moved: Flags, blocks: Blocks, tuning: Tuning, numbers: Floats
 ) -> Floats:
-    """Change the `draws`, and return ln(prior × proposal) of each. A lane's `numbers` are normal, and then uniform."""
-    log_ratio = np.zeros(LANES)
+    """Change the `new` copy, and return ln(prior × proposal). A lane's `numbers` are normal, and then uniform."""
+    log_ratio, before = np.zeros(LANES), tilt(old, tuning)
     for lane in range(LANES):
-        values, present = draws.values[:, lane].copy(), draws.present[:, lane].copy()
-        ratio = -log_prior(values, present, tuning)
-        values[LN_CHI] += tilt(values, present, tuning)
+        values, present = new.values[:, lane], new.present[:, lane]
+        values[LN_CHI] += before[lane]
         if kind == STEP:
             _step(values, present, is_held[lane], is_moved, tuning, numbers[lane])
-        else:
-            chain, leaps = Chain(values, present, np.flatnonzero(tuning.past_lane != lane)), is_moved.copy()
-            for part in range(present.size):
-                leaps[blocks.of_part[part]] &= not is_held[lane, part]
-            for block in range(present.size):
-                if leaps[block] and blocks.of_part[block] == block:
-                    from_prior = _FROM_PRIOR[kind, int(tuning.probability[block] < 1)]
-                    ratio += leap(chain, block, blocks, from_prior, tuning, numbers[lane])
-        values[LN_CHI] -= tilt(values, present, tuning)
-        log_ratio[lane] = ratio + log_prior(values, present, tuning)
-        if log_ratio[lane] > -math.inf:
-            draws.values[:, lane], draws.present[:, lane] = values, present
+            continue
+        chain, leaps = Chain(values, present, np.flatnonzero(tuning.past_lane != lane)), is_moved.copy()
+        for part in range(present.size):
+            leaps[blocks.of_part[part]] &= not is_held[lane, part]
+        for block in range(present.size):
+            if leaps[block] and blocks.of_part[block] == block:
+                from_prior = _FROM_PRIOR[kind, int(tuning.probability[block] < 1)]
+                log_ratio[lane] += leap(chain, block, blocks, from_prior, tuning, numbers[lane])
+    after = tilt(new, tuning)
+    for lane in range(LANES):
+        values, present = new.values[:, lane], new.present[:, lane]
+        louder = values[LN_CHI] - (old.values[LN_CHI, lane] + before[lane])
+        values[LN_CHI] = old.values[LN_CHI, lane] + (louder + before[lane] - after[lane])  # exact if nothing moved
+        log_ratio[lane] += log_prior(values, present, tuning)
+        log_ratio[lane] -= log_prior(old.values[:, lane], old.present[:, lane], tuning)
+        if not log_ratio[lane] > -math.inf:
+            for k in range(values.size):
+                values[k] = old.values[k, lane]
     return log_ratio
 
 
 class ParameterMove:
     """It is tuned to some `past` draws, and then stays as it is."""
 
-    def __init__(self, chains: Chains, past: Draws) -> None:
-        self.chains, self.tuning, parts = chains, Tuning.to(chains.model, past, chains.rng), chains.model.parts
+    def __init__(self, chains: Chains, past: Draws, whittle: Whittle) -> None:
+        self.chains, self.done, parts = chains, 0, chains.model.parts
+        self.tuning = Tuning.to(chains.model, past, whittle, chains.rng)
         with_glitches = max(past.glitches.any(axis=0).mean(), _WITHOUT_GLITCHES)
         efforts = np.array([part.effort * (with_glitches if part.needs_glitches else 1.0) for part in parts])
-        is_possible, ties = self.tuning.probability > 0, self.tuning.ties() / _FIRMLY_TIED
-        efforts *= is_possible
-        to_step, to_leap = efforts * past.present.mean(axis=1), efforts.copy()
-        to_leap[MAIN] += _MAIN_LEADS * efforts.sum()
+        is_possible, is_rival = self.tuning.probability > 0, np.array([part.is_rival for part in parts])
+        ties, along = self.tuning.ties() / _FIRMLY_TIED, _ALONG * np.outer(~is_rival, ~is_rival)
         # For each kind: how often each part leads, and the chance that each other one then goes with it.
-        self.efforts = np.array([to_step, to_leap, to_leap, efforts])
-        self.chances = np.array([ties, *(np.full(ties.shape, each) for each in _ALONG)]) * is_possible
+        self.efforts = np.array([efforts * past.present.mean(axis=1), efforts, efforts]) * is_possible
+        self.chances = np.array([ties, along, np.zeros(ties.shape)]) * is_possible
         each = np.arange(len(parts))
-        alone = in_blocks(each, self.tuning)
-        joined = in_blocks(np.where(each < len(RED_PARTS), MAIN, each), self.tuning)
-        self.blocks = alone, alone, joined, alone
+        alone, joined = in_blocks(each, self.tuning), in_blocks(np.where(is_rival, MAIN, each), self.tuning)
+        self.blocks = alone, joined, alone
 
     def __call__(self, count: int) -> None:
         """So many proposals."""
-        rng, kinds = self.chains.rng, np.resize(_TURNS, count)
+        rng, kinds = self.chains.rng, np.take(_TURNS, self.done + np.arange(count), mode="wrap")
         leaders = pick(self.efforts[kinds].T, rng)
         are_moved = rng.random((count, len(self.chances[0]))) < self.chances[kinds, leaders]
         for kind, leader, is_moved in zip(kinds, leaders, are_moved, strict=True):
             is_moved[self.blocks[kind].of_part[leader]] = True
         self.propose(kinds, are_moved)
+        self.done += count
 
     def propose(self, kinds: Ints, are_moved: Flags) -> None:
         """One of each kind in turn, in the parts that its row of `are_moved` flags."""
         chains = self.chains
         numbers = chains.rng.random((kinds.size, LANES, 4, self.tuning.low.size))
         numbers[:, :, 0] = chains.rng.standard_normal(numbers[:, :, 0].shape)
-        # The chains pick past draws of evenly spread slopes, so that their errors partly cancel.
-        numbers[:, :, 3] = (numbers[:, :1, 3] + EACH_LANE[:, None] / LANES) % 1
         for kind, is_moved, own in zip(kinds.tolist(), are_moved, numbers, strict=True):
             values, present, glitches, outliers = chains.draws
             proposed = Draws(values.copy(), present.copy(), glitches, outliers)
-            ratio = _propose(proposed, chains.is_held, kind, is_moved, self.blocks[kind], self.tuning, own)
+            ratio = _propose(
+                chains.draws, proposed, chains.is_held, kind, is_moved, self.blocks[kind], self.tuning, own
+            )
             chains.consider(proposed, ratio)

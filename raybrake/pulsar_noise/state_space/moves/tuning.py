@@ -1,7 +1,6 @@
 """What the move of the parameters knows: their priors, and some past draws.
 
-It works with the *level* in place of ln χ. That is the same power, but at the frequency that the data measure best.
-Unlike χ, it hardly changes with the spectrum's shape.
+It works with the red noise's ln loudness (`whittle.py`) in place of ln χ, which changes with the spectrum's shape.
 """
 
 import math
@@ -13,7 +12,8 @@ from raybrake.compiled import Floats, Ints, kernel
 from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
-from raybrake.pulsar_noise.state_space.parts.red import DAMPED, LN_CHI, SLOPE, part_power, spectra
+from raybrake.pulsar_noise.state_space.parts.red import LN_CHI
+from raybrake.pulsar_noise.state_space.whittle import Shapes, Whittle, ln_loudness, spectra_for_unit_chi
 
 FINEST = 1e-5  # of a prior's width: the smallest scale on which a parameter is moved
 _MOST_PAST = 128
@@ -30,25 +30,21 @@ class Tuning(NamedTuple):
     first: Ints
     owner: Ints  # each parameter's part
     probability: Floats  # that each part is there
-    rates: Floats
-    omega: float  # where the level is taken
-    past: Floats  # (parameter, draw), with levels, in order of slope
+    shapes: Shapes
+    whittle: Whittle
+    past: Floats  # (parameter, draw), with their loudness
     past_present: Flags  # (part, draw)
     past_lane: Ints  # (draw)
     scatter: Floats  # of each parameter among them
 
     @classmethod
-    def to(cls, model: Model, past: Draws, rng: np.random.Generator) -> "Tuning":
+    def to(cls, model: Model, past: Draws, whittle: Whittle, rng: np.random.Generator) -> "Tuning":
         """Draws with an unusual set of parts are favoured, so that a rare explanation is still proposed."""
         share = past.present.mean(axis=1, keepdims=True)
         rarity = np.where(past.present, share, 1 - share).min(axis=0) ** -0.7
         rows = np.argsort(rng.standard_exponential(rarity.size) / rarity)[:_MOST_PAST]
-        rows = rows[np.argsort(past.values[SLOPE, rows])]
         values, present = past.values.take(rows, axis=1), past.present.take(rows, axis=1)
-        omegas = 2 * math.pi / model.pulsar.span * np.geomspace(1, max(model.pulsar.visits / 2, 2), 12)
-        levels = values[LN_CHI] + np.log(spectra(values, present, model.spin.rates, omegas).sum(axis=0)) / 2
-        best = levels.var(axis=1).argmin()
-        values[LN_CHI] = levels[best]
+        values[LN_CHI] += ln_loudness(spectra_for_unit_chi(values, present, model.bands.shapes), whittle)
         low, high, mean, sd, log_mass = model.prior_table
         owner = np.arange(len(model.parts)).repeat(np.diff(model.first))
         is_there = present[owner]
@@ -62,8 +58,8 @@ class Tuning(NamedTuple):
             first=model.first,
             owner=owner,
             probability=np.array([part.probability for part in model.parts]),
-            rates=model.spin.rates,
-            omega=omegas[best],
+            shapes=model.bands.shapes,
+            whittle=whittle,
             past=values,
             past_present=present,
             past_lane=rows % LANES,
@@ -71,23 +67,20 @@ class Tuning(NamedTuple):
         )
 
     def ties(self) -> Floats:
-        """For each two parts, the largest squared correlation of their presence or their parameters."""
-        parts = np.arange(self.probability.size)
+        """For each two parts, the largest squared correlation of their parameters. One that is absent is faintest."""
         is_there = self.past_present[self.owner]
-        mean = (self.past * is_there).sum(axis=1, keepdims=True) / np.maximum(is_there.sum(axis=1, keepdims=True), 1)
-        correlations = np.nan_to_num(np.corrcoef(self.past_present, np.where(is_there, self.past, mean)))
-        found, owner = np.eye(parts.size), np.append(parts, self.owner)
-        np.maximum.at(found, (owner[:, None], owner), correlations**2)
+        absent = (self.past * is_there).sum(axis=1) / np.maximum(is_there.sum(axis=1), 1)
+        absent[self.first[:-1]] -= 2 * self.scatter[self.first[:-1]]
+        correlations = np.nan_to_num(np.corrcoef(np.where(is_there, self.past, absent[:, None])))
+        found = np.eye(self.probability.size)
+        np.maximum.at(found, (self.owner[:, None], self.owner), correlations**2)
         return found
 
 
 @kernel
-def tilt(values: Floats, present: Flags, tuning: Tuning) -> float:
-    """The level, less ln χ."""
-    total = 0.0
-    for part in range(DAMPED + 1):
-        total += part_power(values, present, part, tuning.rates, tuning.omega)
-    return math.log(total) / 2
+def tilt(draws: Draws, tuning: Tuning) -> Floats:
+    """Each draw's ln loudness, less its ln χ."""
+    return ln_loudness(spectra_for_unit_chi(draws.values, draws.present, tuning.shapes), tuning.whittle)
 
 
 @kernel
@@ -113,7 +106,7 @@ def log_prior(values: Floats, present: Flags, tuning: Tuning) -> float:
 
 @kernel
 def period(k: int, tuning: Tuning) -> float:
-    """A parameter that leaves its range comes back in at the other end. The level has no range."""
+    """A parameter that leaves its range comes back in at the other end. The loudness has no range."""
     return math.inf if k == LN_CHI else tuning.high[k] - tuning.low[k]
 
 

@@ -33,7 +33,7 @@ class Dispersion:
         # Each is the rms change of the delay in a year (s), from one that hardly shows to the loudest known.
         faintest = 0.1 * np.median(pulsar.residuals.error[is_toa]) / scale.max()
         parameters = tuple(Parameter.log_uniform(name, faintest, 1e5 * faintest) for name in ("walk", "drift"))
-        self.parts = [Part("dm", parameters, priors.p_dm, effort=2.0, starts_loud=True)]
+        self.parts = [Part("dm", parameters, priors.p_dm, effort=2.0, starts_loud=2)]
 
     def fill(self, own: Draws, out: Variances) -> None:
         out.sources[self._sources] = own.present * np.exp(2 * own.values)

@@ -60,10 +60,10 @@ def _parts(pulsar: Observed, priors: Priors) -> list[Part]:
     is_long = pulsar.span > 2 * YEAR
     parts = [
         Part("relaxation", quick, even, effort=2.0),
-        Part("slow_recovery", slow, even * is_long, effort=2.0),
-        Part("nuddot_steps", (Parameter.log_uniform("step", 0.1, 300.0),), even, effort=1.5),
+        Part("slow_recovery", slow, even * is_long, effort=3.0, is_rival=True),
+        Part("nuddot_steps", (Parameter.log_uniform("step", 0.1, 300.0),), even, effort=2.0, is_rival=True),
     ]
-    return [part._replace(needs_glitches=True, starts_loud=True) for part in parts]
+    return [part._replace(needs_glitches=True, starts_loud=1) for part in parts]
 
 
 @kernel

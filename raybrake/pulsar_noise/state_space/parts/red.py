@@ -48,9 +48,8 @@ def _shallow(pulsar: Observed, priors: Priors) -> Part:
     However long the series is, a steep law can hide in its few slowest modes, and those set the error on n.
     """
     ratio = Parameter.log_normal("ratio", -2 * math.log(3 / pulsar.span / PIVOT), 1.2)
-    return Part(
-        "shallow", (ratio, Parameter("slope", 1.0, SHALLOW_SLOPE_MAX)), priors.p_shallow * pulsar.has_phase, effort=2.0
-    )
+    slope = Parameter("slope", 1.0, SHALLOW_SLOPE_MAX)
+    return Part("shallow", (ratio, slope), priors.p_shallow * pulsar.has_phase, effort=0.2, is_rival=True)
 
 
 def _bent(name: str, probability: float, pulsar: Observed) -> Part:
@@ -61,9 +60,8 @@ def _bent(name: str, probability: float, pulsar: Observed) -> Part:
     """
     shortest, longest = 20 * DAY, 0.08 * pulsar.span
     memory = Parameter.log_uniform("memory", shortest, max(longest, 2 * shortest))
-    return Part(
-        name, (Parameter.log_normal("ratio", 4.0, 2.5), memory), probability * (longest > 2 * shortest), 1.2, tries=2
-    )
+    parameters = Parameter.log_normal("ratio", 4.0, 2.5), memory
+    return Part(name, parameters, probability * (longest > 2 * shortest), effort=0.1, tries=2, is_rival=True)
 
 
 def ln_over_main(values: Floats, present: Flags) -> Floats:
@@ -163,7 +161,7 @@ class RedNoise:
     def __init__(self, pulsar: Observed, priors: Priors, spin: Spin) -> None:
         self.pulsar, self.priors, self.rates = pulsar, priors, spin.rates
         self.corner = Parameter.log_uniform("corner", priors.corner_min, priors.corner_max)  # in cycles for each span
-        main = Part("main", main_parameters(priors), effort=2.5, tries=0)
+        main = Part("main", main_parameters(priors), effort=0.7, tries=0, is_rival=True)
         self.parts = [main, _shallow(pulsar, priors)]
         self.parts += [_bent("switching", priors.p_switching, pulsar), _bent("damped", priors.p_damped, pulsar)]
         kinds = [(order, j) for order in range(SMOOTH + 1) for j in range(order == SMOOTH, self.rates.size)]

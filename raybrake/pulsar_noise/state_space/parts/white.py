@@ -79,7 +79,7 @@ class WhiteNoise:
         _, starts, counts = np.unique(pulsar.observation, return_index=True, return_counts=True)
         members[starts] = counts * (counts > 1) * priors.fit_jitter
         typical = np.array([np.median(stated[pulsar.backend == each]) for each in range(backends)])
-        self.data = Data(pulsar.backend, stated, typical, members)
+        self.data, self._starts = Data(pulsar.backend, stated, typical, members), starts[pulsar.observation]
         self.usual, self.jitter = lanes.zeros(2, pulsar.t.size), lanes.zeros(pulsar.t.size)
         _jitter_states(pulsar, layout, members)
 
@@ -95,6 +95,10 @@ class WhiteNoise:
         shares = priors.outlier_share * _OUTLIER_SHARES
         self.outlier_prior = np.append(1 - shares.sum(), shares)
         self.may_be_outlier = np.array([np.full(members.size, True), members > 0]) & (priors.outlier_share > 0)
+
+    def spread_over_data(self, jitter: Floats) -> Floats:
+        """The white variances that would give the mean of each observation the variance `jitter`."""
+        return np.asarray(self.data.members[self._starts, None] * jitter[self._starts])
 
     def fill(self, own: Draws, out: Variances) -> None:
         _fill(own, self.data, self.usual, self.jitter, out.white, out.jitter)
