@@ -17,7 +17,7 @@ from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.sampler import Sweeps
 from raybrake.pulsar_noise.state_space.warm_up import WarmUp
 
-FEWEST_SWEEPS, MOST_SWEEPS = 32, 400  # after the warm-up. Fewer could miss a tail, and so look steady
+FEWEST_SWEEPS, MOST_SWEEPS = 44, 400  # after the warm-up. Fewer could miss a tail, and so look steady
 STEADY = 0.033  # of the interval's width: the standard error of its ends at which the chains stop
 PATIENCE = 120  # sweeps, after which that error may grow in proportion: an end in a long tail might never be steady
 AGREED = 0.05  # the largest standard error of a probability, at the ends and the median, for a fit to have converged

@@ -22,7 +22,7 @@ def _moves_in_a_sweep(model: Model, glitches: float, outliers: float) -> dict[Mo
     moves: dict[Move, float] = {}
     if model.glitches.exposure.any():
         moves[move_glitch] = 0.45 + 0.17 * (glitches - len(model.glitches.listed))
-        moves[redraw_small_glitches] = 0.5
+        moves[redraw_small_glitches] = 1.0
         moves[resize_glitch] = 0.2 * glitches
     if model.white.may_be_outlier.any():
         moves[move_outliers] = min(0.35 + 0.05 * outliers, 2.0)
