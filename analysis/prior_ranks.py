@@ -64,12 +64,12 @@ def ranks(seed):
     pulsar, truth, third, fourth = from_the_prior(without_data(seed % 3, rng), rng)
     found = sample(model := Model(pulsar, PRIORS), rng)
     lines, draws = found.lines, found.draws
-    weights, of_fourth = with_fourth_derivative_free(model, draws.evenly(256))
+    of_fourth = with_fourth_derivative_free(model, draws, rng)
     chi_weights = special.softmax(found.nodes.log_posterior(PRIORS))
     excess = np.count_nonzero(draws.glitches, axis=0) - np.count_nonzero(truth.glitches)
     return (
         np.average(special.ndtr((third - lines.mean) / lines.variance**0.5), weights=lines.weight),
-        weights @ special.ndtr((fourth - of_fourth.mean) / of_fourth.variance**0.5),
+        special.ndtr((fourth - of_fourth.mean) / of_fourth.variance**0.5).mean(),
         chi_weights @ np.clip((truth.values[LN_CHI] - found.nodes.ln_chi) / found.step + 0.5, 0, 1),
         np.mean(excess < 0) + rng.random() * np.mean(excess == 0),
         found.converged,

@@ -9,15 +9,17 @@ from raybrake.compiled import Floats, Ints
 from raybrake.physics.curves import monomial
 from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
-from raybrake.probability.weights import flattened
 from raybrake.pulsar_noise.state_space.glitch_steps import is_measured
 from raybrake.pulsar_noise.state_space.kalman import Result
+from raybrake.pulsar_noise.state_space.lanes import LANES
 from raybrake.pulsar_noise.state_space.model import Model, batches
+from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.outliers import prediction, probabilities
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts import red
 from raybrake.pulsar_noise.state_space.parts.white import EFAC, EQUAD, JITTER
 from raybrake.pulsar_noise.state_space.paths import Paths
+from raybrake.pulsar_noise.state_space.sampler import Sweeps
 from raybrake.pulsar_noise.state_space.smoother import DATUM, OBSERVATION
 from raybrake.pulsar_noise.state_space.system import SPIN
 
@@ -25,6 +27,7 @@ _FREQUENCIES, _SLOWEST = 16, 0.3  # of a spectrum, from this many cycles in the 
 # In cycles for each span. The part that is loudest at the first sets the residuals' rms, and its slope is reported.
 _SLOPE_BAND = np.array([2.0, 16.0])
 _CURVE_POINTS = 200
+_SWEEPS_FOR_M = 3, 10  # to settle, and to keep
 
 
 class Series(NamedTuple):
@@ -161,22 +164,24 @@ def part_facts(model: Model, draws: Draws) -> dict[str, float]:
     return facts
 
 
-def with_fourth_derivative_free(model: Model, draws: Draws) -> tuple[Floats, Result]:
-    """Each draw's weight in the model that has a free ν⃛, and its Gaussian in the mean ν⃛/ν between glitches.
+def with_fourth_derivative_free(model: Model, draws: Draws, rng: np.random.Generator) -> Result:
+    """Draws of the model that has a free ν⃛, each as a Gaussian in the mean ν⃛/ν between glitches.
 
-    The draws' noise has had to explain any quartic, and so is too loud. The weights mend that. They are flattened so
-    that no few draws decide, which errs on the wide side.
+    The noise of the `draws` has had to explain any quartic, and so is too loud. The chains go on from them for a while.
     """
-    free = Model(model.pulsar, model.priors, wanted=SPIN + 1).evaluate_all(draws)
-    log_weights = free.log_likelihood - model.evaluate_all(draws).log_likelihood
-    return np.exp(flattened(log_weights, math.sqrt(draws.count_of_draws))), free
+    free, found = Model(model.pulsar, model.priors, wanted=SPIN + 1), list[Draws]()
+    chains = Chains(free, draws.take(np.arange(-LANES, 0)), rng)
+    for count in _SWEEPS_FOR_M:
+        found = Sweeps(chains, Draws.join([draws.evenly(LANES * LANES), *found])).run(count).draws
+    return free.evaluate_all(Draws.join(found))
 
 
-def second_index(model: Model, draws: Draws, nudot: float) -> Floats:
+def second_index(model: Model, draws: Draws, nudot: float, rng: np.random.Generator) -> Floats:
     """The quantiles of m = ν² ν⃛/ν̇³."""
     if model.pulsar.t.size < len(model.design.flat_columns) + 2:
         return np.full(len(QUANTILES), np.nan)
-    (weights, found), to_index = with_fourth_derivative_free(model, draws), (model.pulsar.nu / nudot) ** 3
+    found, to_index = with_fourth_derivative_free(model, draws, rng), (model.pulsar.nu / nudot) ** 3
+    weights = np.full(found.mean.size, 1 / found.mean.size)
     return mixture_quantiles(
         np.array(QUANTILES), weights, found.mean * to_index, np.sqrt(found.variance) * abs(to_index)
     )

@@ -186,7 +186,7 @@ def _fit(pulsar: Observed, priors: Priors, seed: int) -> NoiseFit:
         nudot=nudot,
         stretches=between,
         converged=found.converged,
-        second_index=findings.second_index(model, found.draws.evenly(_KEPT_DRAWS), nudot),
+        second_index=findings.second_index(model, found.draws, nudot, rng),
         cycle=cycle,
         posterior=NoisePosterior.of(model, kept, fitted, nudot, cycle and _moments(cycle, priors)),
     )

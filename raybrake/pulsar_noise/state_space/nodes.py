@@ -36,9 +36,9 @@ class Lattice(NamedTuple):
 
     @classmethod
     def suited_to(cls, draws: Draws, priors: Priors) -> "Lattice":
-        """Its step is about half of the scatter of the draws. If they reach far down, all those look alike."""
+        """Its step is under two thirds of the draws' scatter. If they reach far down, all those look alike."""
         low, high = np.log([priors.chi_min, priors.chi_max])
-        step = min(_STEPS[np.searchsorted(_STEPS[:-1], draws.values[LN_CHI].std() / 2)], high - low)
+        step = min(_STEPS[np.searchsorted(_STEPS[:-1], draws.values[LN_CHI].std() / 3)], high - low)
         lowest_start = np.quantile(draws.values[LN_CHI], 0.7) if step == _STEPS[-1] else low
         return cls(np.arange(low + step / 2, high, step), step, lowest_start)
 
