@@ -11,7 +11,7 @@ from raybrake.physics.spectrum import log10_amplitude, power
 from raybrake.probability.densities import QUANTILES, mixture_quantiles
 from raybrake.pulsar_noise.state_space.glitch_steps import is_measured
 from raybrake.pulsar_noise.state_space.kalman import Result
-from raybrake.pulsar_noise.state_space.lanes import LANES
+from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.model import Model, batches
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.moves.outliers import prediction, probabilities
@@ -170,7 +170,9 @@ def with_fourth_derivative_free(model: Model, draws: Draws, rng: np.random.Gener
     The noise of the `draws` has had to explain any quartic, and so is too loud. The chains go on from them for a while.
     """
     free, found = Model(model.pulsar, model.priors, wanted=SPIN + 1), list[Draws]()
-    chains = Chains(free, draws.take(np.arange(-LANES, 0)), rng)
+    # From evenly spread quantiles of χ, so that each explanation of the data has its share of so few chains.
+    places = ((EACH_LANE + rng.random()) / LANES * draws.count_of_draws).astype(int)
+    chains = Chains(free, draws.take(np.argsort(draws.values[red.LN_CHI])[places]), rng)
     for count in _SWEEPS_FOR_M:
         found = Sweeps(chains, Draws.join([draws.evenly(LANES * LANES), *found])).run(count).draws
     return free.evaluate_all(Draws.join(found))
