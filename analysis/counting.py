@@ -59,7 +59,7 @@ def _glitch_misses(made, columns, cadence):
     for true in made.glitches:
         near = fitted[abs(fitted["mjd"] - true.mjd) < 10 * cadence] if len(fitted) else fitted
         if len(near):
-            row = near.loc[near["total_dnu_over_nu"].idxmax()]
+            row = near.loc[near["total_dnu_over_nu"].fillna(0).idxmax()]
             values = true.mjd, true.size, true.size * (1 - true.recovered), true.nudot_size, true.recovered
             truths = dict(zip(_QUANTITIES, (*values, true.days if true.recovered else np.nan), strict=True))
             if np.isfinite(step := row["alias_step"]):

@@ -57,6 +57,7 @@ def test_each_glitch_has_its_physics(fitted):
     assert [row["catalogued_dnu_over_nu"] for row in (unseen, first)] == pytest.approx([3e-9, 2.001e-6])
     assert [(row["detected"], row["anti_glitch"]) for row in (unseen, first, second)] == [(0, 0), (1, 0), (1, 1)]
     assert unseen["probability"] < 0.6
+    assert np.isnan(unseen["total_dnu_over_nu"]) and abs(unseen["dnu_over_nu"]) < 3 * unseen["dnu_over_nu_err"]
 
 
 def test_the_pulsars_row_counts_only_the_glitches_that_are_seen(fitted):

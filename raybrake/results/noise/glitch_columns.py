@@ -89,6 +89,8 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         rows, (-1, 8 + len(FoundGlitch._fields))
     ).T
     each: Any = FoundGlitch._make(fields)
+    # A glitch that is not detected may still have been large, and have recovered before the next datum.
+    is_hidden = (is_detected == 0) & np.isfinite(each.whole_size_error)
     values = {
         "listed": np.isnan(each.log_bayes).astype(int),
         "log_bayes": each.log_bayes,
@@ -101,8 +103,8 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         "slow_dnudot_over_nudot": each.slow_size,
         "slow_dnudot_over_nudot_err": each.slow_size_error,
         "slow_recovery_days": each.slow_timescale / DAY,
-        "total_dnu_over_nu": each.whole_size,
-        "total_dnu_over_nu_err": each.whole_size_error,
+        "total_dnu_over_nu": np.where(is_hidden, np.nan, each.whole_size),
+        "total_dnu_over_nu_err": np.where(is_hidden, np.nan, each.whole_size_error),
         "probability": each.probability,
         "detected": is_detected.astype(int),
         "anti_glitch": (each.whole_size < -_SURE * each.whole_size_error).astype(int),

@@ -19,6 +19,7 @@ from raybrake.results.values import as_text, if_constrained
 
 _TO_95_PERCENT = special.ndtri(0.95)
 _NO_LIMIT = 0.2  # on the share that recovers: the prior alone gives about this
+_PROBABLE = 0.9  # for a listed glitch of which no step reaches 3σ
 _MOST_CURVES = 20
 _LATER_COLUMNS = [
     "total_dnu_over_nu",
@@ -49,7 +50,7 @@ def _recovered_share(glitch: dict[str, Any]) -> str:
 
 def _remarks(glitch: dict[str, Any]) -> Iterator[str]:
     if not glitch["detected"]:
-        yield "not seen" if glitch["listed"] else "candidate"
+        yield "candidate" if not glitch["listed"] else "marginal" if glitch["probability"] > _PROBABLE else "not seen"
     elif not glitch["listed"]:
         yield "unlisted"
     if glitch["anti_glitch"] == 1:
@@ -70,7 +71,7 @@ def _glitch_row(glitch: dict[str, Any]) -> dict[str, Any]:
         "p": "–" if math.isnan(glitch["probability"]) else f"{glitch['probability']:.2f}",
         "Δν/ν (10⁻⁹)": measured(size, 1e-9)
         if glitch["detected"]
-        else _limit(1e9 * glitch[size], 1e9 * glitch[f"{size}_err"]),
+        else _limit(1e9 * glitch["dnu_over_nu"], 1e9 * glitch["dnu_over_nu_err"]),
         "Catalogue": "–"
         if math.isnan(glitch["catalogued_dnu_over_nu"])
         else f"{1e9 * glitch['catalogued_dnu_over_nu']:.6g}",
@@ -100,7 +101,8 @@ def glitch_table(pulsars: list[StoredPulsar], *, with_names: bool = True) -> lis
     frame = pd.DataFrame(rows, dtype=object).drop(columns=empty + ([] if with_names or not rows else ["Pulsar"]))
     caption = (
         "The glitches, with 1σ errors in the last digits and 95% upper limits. p is the probability of the glitch. "
-        "Δν/ν is the whole jump, of which the share Q recovers over the time τ. Δν̇/ν̇ leaves that recovery out. "
+        "Δν/ν is the whole jump, of which the share Q recovers over the time τ. Δν̇/ν̇ leaves that recovery out, "
+        "and so does a limit on Δν/ν. "
         "Δν̈ is the change in the mean from the stretch before to the one after. Values that the data do not "
         "constrain are left out."
     )
