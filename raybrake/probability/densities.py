@@ -55,7 +55,8 @@ def product(mean: Floats, variance: Floats, mu: Floats, sigma: Floats) -> tuple[
 
 
 @vector_kernel
-def _rows_reached(weights: Floats, shares: Floats) -> np.ndarray:
+def rows_reached(weights: Floats, shares: Floats) -> np.ndarray:
+    """For each column, the row at which its weights add up to that share of their sum."""
     left, rows = np.zeros(shares.size), np.zeros(shares.size, np.int64)
     for row in range(len(weights)):
         for k in range(shares.size):
@@ -70,7 +71,7 @@ def _rows_reached(weights: Floats, shares: Floats) -> np.ndarray:
 def pick(weights: Floats, rng: np.random.Generator) -> np.ndarray:
     """One row for each column or cell, in proportion to its weight."""
     columns = np.ascontiguousarray(weights, float).reshape(len(weights), -1)
-    return _rows_reached(columns, rng.random(columns.shape[1])).reshape(weights.shape[1:])
+    return rows_reached(columns, rng.random(columns.shape[1])).reshape(weights.shape[1:])
 
 
 def mixture_cdf(x: Floats | float, weights: Floats, mean: Floats, sd: Floats) -> Floats:

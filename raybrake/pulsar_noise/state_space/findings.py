@@ -173,8 +173,9 @@ def with_fourth_derivative_free(model: Model, draws: Draws, rng: np.random.Gener
     # From evenly spread quantiles of χ, so that each explanation of the data has its share of so few chains.
     places = ((EACH_LANE + rng.random()) / LANES * draws.count_of_draws).astype(int)
     chains = Chains(free, draws.take(np.argsort(draws.values[red.LN_CHI])[places]), rng)
+    past = draws.evenly(LANES * LANES)
     for count in _SWEEPS_FOR_M:
-        found = Sweeps(chains, Draws.join([draws.evenly(LANES * LANES), *found])).run(count).draws
+        found = Sweeps(chains, Draws.join([past, *found])).run(count).draws
     return free.evaluate_all(Draws.join(found))
 
 

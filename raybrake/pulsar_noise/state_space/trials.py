@@ -28,7 +28,7 @@ _QUIETER = np.array([0, 0, 0, 0, 1, 1.5, 2.5, 4])  # in ln χ, for each scout: t
 _OCCAM = 1.7  # in ln L: about what a parameter costs
 _SURELY_NEEDED = 10.0  # a gain in ln L, from which a part can no longer fade away
 _GENERATIONS, _SURVIVORS = 4, 5  # between two tunings, and of each generation
-_USUAL = 0.7  # the share of the past draws that have a part which is a rival
+_USUAL = 0.7  # the share of the past draws that have a part, from which a trial may drop it
 _FAR_BEHIND = 4.0  # in ln L
 _MOST_HOPEFUL = 2  # trials that take chains over at one time
 
@@ -39,11 +39,6 @@ class Trial(NamedTuple):
     ahead: float
     part: int
     scouts: Draws
-
-    @classmethod
-    def of(cls, part: int, scouts: Chains, baseline: Floats) -> "Trial":
-        ahead = scouts.log_likelihood - baseline
-        return cls(ahead.max(), part, scouts.draws.take(np.argsort(-ahead)))
 
 
 def _with_part(model: Model, draws: Draws, part: int, own: Floats | None) -> Draws:
@@ -103,7 +98,7 @@ def _evolve(scouts: Chains, part: int, floor: Floats, past: Draws) -> Ints:
     return ancestors
 
 
-def _rivals(model: Model, past: Draws) -> list[int]:
+def _usual_parts(model: Model, past: Draws) -> list[int]:
     return [k for k, part in enumerate(model.parts) if part.probability < 1 and past.present[k].mean() > _USUAL]
 
 
@@ -122,8 +117,8 @@ def _raised_lines(chains: Chains, without: Draws, part: int, floor: Floats) -> l
     return [(draws, model.evaluate(draws).log_likelihood - floor) for draws in lines]
 
 
-def _trial_with(chains: Chains, part: int, past: Draws) -> Trial:
-    """One that is sharp evolves from its best tries. Then each rival that it can nearly replace is dropped."""
+def _trial(chains: Chains, part: int, past: Draws) -> Trial:
+    """One that is sharp evolves from its best tries. Then each part that it can nearly replace is dropped."""
     model, rng, own = chains.model, chains.rng, chains.model.parts[part]
     without = _with_part(model, chains.draws, part, None)
     floor = model.evaluate(without).log_likelihood
@@ -141,10 +136,11 @@ def _trial_with(chains: Chains, part: int, past: Draws) -> Trial:
         parents = np.arange(LANES)
         scouts = Chains(model, Draws.join(raised).take(LANES * np.argmax(gains, axis=0) + parents), rng)
         cost -= np.minimum(quieter, 2 * _OCCAM)
-    for rival in sorted({*_rivals(model, past)} - {part}):
-        saving = _OCCAM * len(model.parts[rival].parameters) * scouts.draws.present[rival]
-        cost -= saving * scouts.consider(_with_part(model, scouts.draws, rival, None), saving - 1)
-    return Trial.of(part, scouts, chains.log_likelihood[parents] + cost)
+    for other in sorted({*_usual_parts(model, past)} - {part}):
+        saving = _OCCAM * len(model.parts[other].parameters) * scouts.draws.present[other]
+        cost -= saving * scouts.consider(_with_part(model, scouts.draws, other, None), saving - 1)
+    ahead = scouts.log_likelihood - (chains.log_likelihood[parents] + cost)
+    return Trial(ahead.max(), part, scouts.draws.take(np.argsort(-ahead)))
 
 
 def try_each_part(chains: Chains, past: Draws) -> list[Draws]:
@@ -155,7 +151,7 @@ def try_each_part(chains: Chains, past: Draws) -> list[Draws]:
     trials = []
     for number, part in enumerate(chains.model.parts):
         if part.tries and part.probability and (chains.draws.glitches.any() or not part.needs_glitches):
-            trials.append(_trial_with(chains, number, past))
+            trials.append(_trial(chains, number, past))
     if hopeful := sorted((each for each in trials if each.ahead > 1), key=lambda each: -each.ahead)[:_MOST_HOPEFUL]:
         scouts, lanes = [], np.arange(LANES // 2)
         for lane in lanes:

@@ -49,10 +49,10 @@ def _recovered_share(glitch: dict[str, Any]) -> str:
 
 
 def _remarks(glitch: dict[str, Any]) -> Iterator[str]:
-    if not glitch["detected"]:
-        yield "candidate" if not glitch["listed"] else "marginal" if glitch["probability"] > _PROBABLE else "not seen"
-    elif not glitch["listed"]:
-        yield "unlisted"
+    if not glitch["listed"]:
+        yield "unlisted" if glitch["detected"] else "candidate"
+    elif not glitch["detected"]:
+        yield "marginal" if glitch["probability"] > _PROBABLE else "not seen"
     if glitch["anti_glitch"] == 1:
         yield "anti-glitch"
     if math.isfinite(glitch["alias_step"]):

@@ -102,4 +102,4 @@ def test_a_band_that_dispersion_carries_far_off_is_not_set_aside_as_outliers():
     for seed in range(4):
         found = noise([made], "real", [TimingModel.bare(90)._replace(frequency=frequency)], seed)
         assert found["outliers"][0] < 5
-    assert found["log_bayes_dm"][0] > 5
+        assert found["log_bayes_dm"][0] > 5

@@ -9,8 +9,9 @@ import math
 
 import numpy as np
 
-from raybrake.compiled import Floats, Ints, vector_kernel
+from raybrake.compiled import Floats, vector_kernel
 from raybrake.probability import simd
+from raybrake.probability.densities import rows_reached
 from raybrake.pulsar_noise.state_space.lanes import EACH_LANE, LANES
 from raybrake.pulsar_noise.state_space.moves.chains import Chains
 from raybrake.pulsar_noise.state_space.part import Draws, Flags
@@ -29,30 +30,20 @@ _FEWEST_CANDIDATES = 96
 
 
 @vector_kernel
-def _choose(log_likelihood: Floats, log_ratio: Floats, ln_chi: Floats, prior: Floats, share: float) -> Ints:
-    """A candidate for each lane, by its weight. The last LANES are the lanes' own, which the others cannot choose.
-
-    The lanes go evenly spread shares of the way along the candidates, so that their errors partly cancel.
-    """
+def _weights(log_likelihood: Floats, log_ratio: Floats, ln_chi: Floats, prior: Floats) -> Floats:
+    """Shaped (candidate, lane). The last LANES candidates are the lanes' own, which the others cannot choose."""
     low, high, mean, sd = prior[0], prior[1], prior[2], prior[3]
-    count = log_ratio.size - LANES
-    chosen, weights = np.arange(count, count + LANES), np.empty(log_ratio.size)
-    for lane in range(LANES):
-        highest = -math.inf
-        for k in range(weights.size):
+    count, weights, highest = log_ratio.size - LANES, np.empty(ln_chi.shape), np.full(LANES, -math.inf)
+    for k in range(len(weights)):
+        for lane in range(LANES):
             is_open = low <= ln_chi[k, lane] <= high and (k < count or k == count + lane)
             log_prior = log_ratio[k] - ((ln_chi[k, lane] - mean) / sd) ** 2 / 2
-            weights[k] = log_likelihood[k, lane] + log_prior if is_open else -1e300
-            highest = max(highest, weights[k])
-        for k in range(weights.size):
-            weights[k] = simd.exp(weights[k] - highest)
-        left = (share + lane / LANES) % 1 * weights.sum()
-        for k in range(count):
-            left -= weights[k]
-            if left < 0:
-                chosen[lane] = k
-                break
-    return chosen
+            weights[k, lane] = log_likelihood[k, lane] + log_prior if is_open else -1e300
+            highest[lane] = max(highest[lane], weights[k, lane])
+    for k in range(len(weights)):
+        for lane in range(LANES):
+            weights[k, lane] = simd.exp(weights[k, lane] - highest[lane])
+    return weights
 
 
 class SpectrumMove:
@@ -60,10 +51,8 @@ class SpectrumMove:
 
     def __init__(self, chains: Chains, past: Draws, whittle: Whittle) -> None:
         self.chains, self.whittle, model = chains, whittle, chains.model
-        self.priors, self.scatter = (
-            model.prior_table[:, :_PARAMETERS],
-            ln_loudness(model.bands.red(past), whittle).std(),
-        )
+        self.priors = model.prior_table[:, :_PARAMETERS]
+        self.scatter = ln_loudness(model.bands.red(past), whittle).std()
         prior = np.array([part.probability for part in model.parts[:_PARTS]])
         self.chance = (prior + past.present[:_PARTS].mean(axis=1)) / 2  # that a candidate has each part
         self.log_odds = np.nan_to_num(np.log(prior / self.chance) - np.log((1 - prior) / (1 - self.chance)))
@@ -90,7 +79,10 @@ class SpectrumMove:
         ln_chi = ln_chi[:, None] + (old.values[LN_CHI] - ln_chi[own])
         white = model.white_spectra(old)
         expected = log_likelihoods(spectra, ln_chi, white, self.whittle)
-        chosen = _choose(expected, log_ratio, ln_chi, self.priors[:, LN_CHI], rng.random())
+        # The lanes go evenly spread shares of the way along the candidates, so that their errors partly cancel.
+        shares = (rng.random() + EACH_LANE / LANES) % 1
+        reached = rows_reached(_weights(expected, log_ratio, ln_chi, self.priors[:, LN_CHI]), shares)
+        chosen = np.where(reached < self.count, reached, own)
 
         new = Draws(old.values.copy(), old.present.copy(), old.glitches, old.outliers)
         new.values[:_PARAMETERS], new.present[:_PARTS] = values[:, chosen], present[:, chosen]
