@@ -153,3 +153,11 @@ def test_velas_glitches_from_its_bare_toas_and_a_catalogues_ephemeris(tmp_path):
     assert large["mjd_err"].max() < 8
     assert list(large["total_dnu_over_nu"]) == pytest.approx([1.4398e-6, 2.5012e-6], rel=0.02)
     assert np.std(by_pint(tmp_path / "par" / "J0835-4510.par", tmp_path / "par" / "J0835-4510.tim")[0]) < 1e-4
+
+
+def test_a_recovery_that_falls_between_two_toas_may_be_like_the_others(tmp_path, monkeypatch):
+    made = glitching(monkeypatch, [(2e-8, 1e-4, 0.85, 8)] * 6, cadence_days=25, outlier_share=0)
+    listed = {"name": ["psr"] * 6, "mjd": [each.mjd for each in made.glitches]}
+    found = raybrake.noise(made.write(tmp_path, pulses=made.pulses), glitches=listed, **QUIET).glitches
+    misses = ((found["total_dnu_over_nu"] - 2e-8) / found["total_dnu_over_nu_err"])[found["detected"] == 1]
+    assert misses.size >= 4 and abs(misses).max() < 2

@@ -20,7 +20,7 @@ from raybrake.pulsar_noise.state_space.observed import Observed
 from raybrake.pulsar_noise.state_space.part import Draws
 from raybrake.pulsar_noise.state_space.parts.glitches import LASTING
 from raybrake.pulsar_noise.state_space.paths import Paths
-from raybrake.pulsar_noise.state_space.quick_recovery import QuickRecovery, quick_recovery
+from raybrake.pulsar_noise.state_space.quick_recovery import QuickRecovery, fit_recovery, quick_recoveries
 from raybrake.pulsar_noise.state_space.system import NU, NUDOT, PHASE, SPIN
 
 _MEASURED = 2.0  # sigmas, from which a recovery has a timescale
@@ -37,11 +37,13 @@ class FoundGlitch(NamedTuple):
 
     Recoveries of under a year are only in the `whole_size`. `log_bayes` is NaN for a listed glitch, and so is the
     `epoch_error`. The step in ν̈ (Hz/s²) is that between the means of the stretches on either side.
+    It `is_detected` if the data show a step in ν or ν̇, and is in the model whether they do or not.
     """
 
     epoch: float
     log_bayes: float
     probability: float = 1.0
+    is_detected: bool = False
     size: float = math.nan
     size_error: float = math.nan
     nudot_size: float = math.nan
@@ -62,16 +64,6 @@ class FoundGlitch(NamedTuple):
     @property
     def is_listed(self) -> bool:
         return math.isnan(self.log_bayes)
-
-    @property
-    def is_detected(self) -> bool:
-        """Whether the data show a step in ν or ν̇. It is in the model whether they do or not."""
-        steps = (
-            (self.whole_size, self.whole_size_error),
-            (self.size, self.size_error),
-            (self.nudot_size, self.nudot_size_error),
-        )
-        return any(abs(step) > _DETECTED * error for step, error in steps)
 
 
 class Stretches(NamedTuple):
@@ -170,18 +162,24 @@ def _measured(paths: Paths, glitch: Seen, nudot: float, has_slow_recovery: bool)
     if has_slow_recovery:
         share, timescale = slow[NUDOT] * pulsar.nu / nudot, slow_timescale(paths, [row])
         found = found._replace(slow_size=share.mean(), slow_size_error=share.std(), slow_timescale=timescale)
-    return found._replace(probability=1.0) if found.is_listed and found.is_detected else found
+    steps = (whole, whole_error), (size, size_error), (found.nudot_size, found.nudot_size_error)
+    if not any(abs(step) > _DETECTED * error for step, error in steps):
+        return found
+    return found._replace(is_detected=True, probability=1.0 if found.is_listed else found.probability)
 
 
 def with_recoveries(
     paths: Paths, draws: Draws, seen: list[Seen], glitches: list[FoundGlitch], steps: Floats, rng: np.random.Generator
 ) -> Iterator[FoundGlitch]:
     """The glitches with their `steps` in ν̈, and with the quick recoveries of those that are detected."""
-    for own, glitch, (step, step_error) in zip(seen, glitches, steps, strict=True):
-        recovery = QuickRecovery()
+    fits = {}
+    for own, glitch in zip(seen, glitches, strict=True):
         if glitch.is_detected:
             _, epochs = _epochs(paths, own, jumps(paths, own.row))
-            recovery = quick_recovery(paths.model, draws.evenly(LANES), own.row, glitch.whole_size, epochs, rng)
+            fits[own.row] = fit_recovery(paths.model, draws.evenly(LANES), own.row, glitch.whole_size, epochs, rng)
+    recoveries = quick_recoveries({row: fit for row, fit in fits.items() if fit}, rng)
+    for own, glitch, (step, step_error) in zip(seen, glitches, steps, strict=True):
+        recovery = recoveries.get(own.row, QuickRecovery())
         if math.isfinite(recovery.whole_size):  # that allows for what may have gone before the first datum
             error = math.hypot(recovery.whole_size_error, glitch.whole_size_error)
             glitch = glitch._replace(whole_size=recovery.whole_size, whole_size_error=error)

@@ -5,6 +5,7 @@
 The sampler's recoveries are sums over fixed rates, which have no single τ. So each glitch is fitted again, under draws
 of the noise and of the other glitches. Its step in ν and the exponential pass through the filter as more sets of data.
 For each τ the two amplitudes then have a Gaussian likelihood. Q is either zero or of any decade, at even odds.
+One pulsar's glitches tend to recover alike, so each one's Q may also be like that of any other.
 """
 
 from typing import NamedTuple
@@ -25,7 +26,8 @@ from raybrake.pulsar_noise.state_space.parts.glitches import SLOW
 from raybrake.pulsar_noise.state_space.system import NU, PHASE
 from raybrake.pulsar_noise.state_space.whitening import whitened
 
-_SHARES = np.append(0.0, np.logspace(-4, 0, 9))  # the levels of Q, each with a width of half of itself
+_ODDS = np.append(0.0, np.logspace(-4, 1, 11))  # the levels of Q/(1 − Q), each with a width of half of itself
+_PRIOR = np.append(1.0, special.softmax(-np.log1p(_ODDS[1:]))) / 2  # uniform in ln Q
 _LN_TIMESCALES = np.log([2 * DAY, SLOW])
 _NODES = chebyshev.chebpts1(16)  # the exponentials at these τ give those at any other, by interpolation
 _GRID = np.linspace(-1, 1, 400)
@@ -75,13 +77,36 @@ def _without_its_steps(model: Model, draws: Draws, row: int, size: float) -> tup
     return log_likelihood, np.asarray(np.linalg.qr(sets, mode="r"))
 
 
-def quick_recovery(
+class RecoveryFit(NamedTuple):
+    """For each (lane, τ, level of Q): ln L, and the Gaussian of the exponential's size at the first datum after it.
+
+    `fall` (lane, τ) is the share of it that is left by then. Given that size, the step is Gaussian too, with the
+    mean `step` − `step_per_fading` × size and the width `step_sd`.
+    """
+
+    log_likelihood: Floats
+    fading: Floats
+    fading_sd: Floats
+    fall: Floats
+    step: Floats
+    step_per_fading: Floats
+    step_sd: Floats
+
+    def weights(self, prior: Floats) -> Floats:
+        """Of each cell, for this prior on the levels. Each lane is one draw of the noise, and has an equal part."""
+        return np.asarray(special.softmax(self.log_likelihood + np.log(prior), axis=(1, 2)) / LANES)
+
+
+def fit_recovery(
     model: Model, draws: Draws, row: int, size: float, epochs: Floats, rng: np.random.Generator
-) -> QuickRecovery:
-    """For the glitch in the gap `row`, under LANES draws. `size` is about its Δν/ν, and `epochs` are its draws."""
+) -> RecoveryFit | None:
+    """For the glitch in the gap `row`, under LANES draws. `epochs` are its draws, and `size` is the Δν/ν that is seen.
+
+    It is None if not even the step is measured.
+    """
     without, sets = _without_its_steps(model, draws, row, size)
-    if sets.shape[1] < 3 or not (abs(sets[:, 0, 0]) * abs(size) > 1).all():  # not even the step is measured
-        return QuickRecovery()
+    if sets.shape[1] < 3 or not (abs(sets[:, 0, 0]) * abs(size) > 1).all():
+        return None
     of_step, of_fading, data = sets[:, 0, 0], sets[:, :, 1:-1] @ _TO_THE_GRID.T, sets[:, :, -1]
     information = (of_fading[:, 1:] ** 2).sum(axis=1)  # (lane, τ), with the step free
     pull = np.einsum("lrt,lr->lt", of_fading[:, 1:], data[:, 1:])
@@ -89,24 +114,45 @@ def quick_recovery(
     misfit = np.median(model.evaluate(draws).log_likelihood - without - gain / 2)
     information, pull = (each[..., None] / max(misfit / _MISFIT, 1.0) for each in (information, pull))
 
-    # Some of the exponential has gone by the first datum after the glitch.
+    # Some of the exponential has gone by the first datum after the glitch, and is not in the size that is seen.
     timescales = _timescales(_GRID)
     since = abs(model.pulsar.t[row] - rng.choice(epochs, (LANES, timescales.size)))
-    fall = np.exp(-np.minimum(since / timescales, 50))[..., None]
-    mean, variance = size * _SHARES * fall, (size * _SHARES * fall / 2) ** 2
+    fall = np.exp(-np.minimum(since / timescales, 50))
+    odds_by_then = _ODDS * fall[..., None]
+    mean = size * odds_by_then / (1 + odds_by_then)
+    variance = (mean / 2) ** 2
     growth, left = 1 + variance * information, pull - information * mean
-    log_weights = mean * pull - information * mean**2 / 2 + variance * left**2 / growth / 2 - np.log(growth) / 2
-    log_weights[..., 0] += np.log(_SHARES.size - 1)
-    weights = special.softmax(log_weights.reshape(LANES, -1), axis=1).ravel() / LANES
-    cells = np.unravel_index(rng.choice(weights.size, _DRAWS, p=weights), log_weights.shape)
+    return RecoveryFit(
+        log_likelihood=mean * pull - information * mean**2 / 2 + variance * left**2 / growth / 2 - np.log(growth) / 2,
+        fading=mean + variance * left / growth,
+        fading_sd=np.sqrt(variance / growth),
+        fall=fall,
+        step=data[:, 0] / of_step,
+        step_per_fading=of_fading[:, 0] / of_step[:, None],
+        step_sd=1 / abs(of_step),
+    )
+
+
+def _summary(fit: RecoveryFit, prior: Floats, rng: np.random.Generator) -> QuickRecovery:
+    weights = fit.weights(prior)
+    cells = np.unravel_index(rng.choice(weights.size, _DRAWS, p=weights.ravel()), weights.shape)
     lane, place, level = cells
-    fading = rng.normal((mean + variance * left / growth)[cells], np.sqrt(variance / growth)[cells])
-    step = (data[lane, 0] - of_fading[lane, 0, place] * fading + rng.standard_normal(_DRAWS)) / of_step[lane]
-    fading /= fall[lane, place, 0]
+    fading = rng.normal(fit.fading[cells], fit.fading_sd[cells])
+    step = rng.normal(fit.step[lane] - fit.step_per_fading[lane, place] * fading, fit.step_sd[lane])
+    fading /= fit.fall[lane, place]
     found = QuickRecovery(*_median_and_error(step + fading), *_median_and_error(fading / (step + fading)))
     if found.share_error > 1:  # the step itself may be zero
-        return QuickRecovery()
+        return found._replace(share=np.nan, share_error=np.nan)
     if np.mean(level > 0) < _DETECTED:
         return found
     timescale, error = _median_and_error(_timescales(_GRID[place] + rng.uniform(-1, 1, _DRAWS) / _GRID.size))
     return found._replace(timescale=timescale, timescale_error=error)
+
+
+def quick_recoveries(fits: dict[int, RecoveryFit], rng: np.random.Generator) -> dict[int, QuickRecovery]:
+    """Of one pulsar's glitches. Each one's prior on Q is the mean of the general one and the others' posteriors."""
+    alone = {row: fit.weights(_PRIOR).sum(axis=(0, 1)) for row, fit in fits.items()}
+    return {
+        row: _summary(fit, np.mean([_PRIOR, *(alone[other] for other in fits if other != row)], axis=0), rng)
+        for row, fit in fits.items()
+    }

@@ -84,13 +84,13 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         beside = zip(
             own, _waits(own), _catalogued_sizes(measurements, row, own), _aliases(measurements, row, own), strict=True
         )
-        rows += [(row, glitch.is_detected, *wait, size, *aliases, *glitch) for glitch, wait, size, aliases in beside]
-    owner, is_detected, wait, wait_error, catalogued, step, least, most, *fields = np.reshape(
-        rows, (-1, 8 + len(FoundGlitch._fields))
+        rows += [(row, *wait, size, *aliases, *glitch) for glitch, wait, size, aliases in beside]
+    owner, wait, wait_error, catalogued, step, least, most, *fields = np.reshape(
+        rows, (-1, 7 + len(FoundGlitch._fields))
     ).T
     each: Any = FoundGlitch._make(fields)
     # A glitch that is not detected may still have been large, and have recovered before the next datum.
-    is_hidden = (is_detected == 0) & np.isfinite(each.whole_size_error)
+    is_hidden = (each.is_detected == 0) & np.isfinite(each.whole_size_error)
     values = {
         "listed": np.isnan(each.log_bayes).astype(int),
         "log_bayes": each.log_bayes,
@@ -106,7 +106,7 @@ def glitch_columns(measurements: Measurements, fits: Sequence[NoiseFit]) -> Colu
         "total_dnu_over_nu": np.where(is_hidden, np.nan, each.whole_size),
         "total_dnu_over_nu_err": np.where(is_hidden, np.nan, each.whole_size_error),
         "probability": each.probability,
-        "detected": is_detected.astype(int),
+        "detected": each.is_detected.astype(int),
         "anti_glitch": (each.whole_size < -_SURE * each.whole_size_error).astype(int),
         "mjd_err": each.epoch_error / DAY,
         "wait_days": wait / DAY,
