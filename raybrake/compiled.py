@@ -14,6 +14,7 @@ import numpy as np
 import platformdirs
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
 from raybrake.locks import courtesy_lock
@@ -98,6 +99,11 @@ class _StrictPowers(event.Listener):
 _compilers = _OneCompilerAtATime()
 event.register("numba:compiler_lock", _compilers)
 event.register("numba:compile", _StrictPowers())
+
+
+def ready_to_load_kernels() -> None:
+    """Numba sets itself up for the first kernel. Call this before forking, or each fork takes that time again."""
+    cpu_target.target_context.refresh()
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from raybrake.cluster.fanout import Work, fan_out
 from raybrake.cluster.forked import each_forked, usable_cores
 from raybrake.cluster.session import job_address, ray_session, running_ray
 from raybrake.cluster.worker import Failure
+from raybrake.compiled import ready_to_load_kernels
 from raybrake.errors import InputError, Interrupted
 from raybrake.store.cache import Cache
 
@@ -110,6 +111,7 @@ class RayRun:
     ) -> Generator[tuple[int, Any]]:
         on_a_cluster = self.address or (self.may_join and job_address())
         if not inputs or ((len(inputs) <= local_up_to or self.workers == 1) and not on_a_cluster):
+            ready_to_load_kernels()
             with threadpoolctl.threadpool_limits(1):  # as on a worker, so that sums round alike
                 yield from each_forked(function, inputs, usable_cores(len(inputs), self.workers))
             return

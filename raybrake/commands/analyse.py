@@ -146,7 +146,8 @@ class Analysis:
             write_fit(str((draft / store).resolve()), fit.tree)
             return fit.tree
 
-        cores = usable_cores(len(self.laws), run.workers, fewest_each=1)
+        # All at once, or one core would finish the last of so few alone.
+        cores = usable_cores(len(self.laws), run.workers or len(self.laws), fewest_each=1)
         found = dict(each_forked(fit_under, dict(enumerate(self.laws)), cores))
         trees = [result.tree]
         for number, law in enumerate(self.laws):  # one that failed runs again here, to raise its own error

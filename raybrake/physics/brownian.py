@@ -118,6 +118,7 @@ def _are_equal(steps: Floats) -> bool:
     return bool(furthest <= 1e-12 * steps[0])
 
 
+@kernel
 def sample_paths(epochs: Floats, damping: Floats, diffusion: Floats, normals: Floats) -> Floats:
     """Return X, shaped (path, epoch, 4) like the standard normals that drive it. X is zero at first."""
     steps = epochs[1:] - epochs[:-1]

@@ -19,14 +19,11 @@ SIGMA_LEVELS = (0.6827, 0.9545, 0.9973)
 
 def _smallest_tail(counts: NDArray[Any], total: int) -> Floats:
     bins = counts.shape[-1]
-    below = counts.cumsum(axis=-1)
-    smallest = np.ones(counts.shape[:-1])
-    for edge in range(bins - 1):
-        seen = np.arange(below[..., edge].min(), below[..., edge].max() + 1)
-        level = (edge + 1) / bins
-        tails = np.minimum(stats.binom.cdf(seen, total, level), stats.binom.sf(seen - 1, total, level))
-        smallest = np.minimum(smallest, tails[below[..., edge] - seen[0]])
-    return smallest
+    below = np.atleast_2d(counts).cumsum(axis=1)[:, :-1]  # (histogram, inner edge)
+    fewest, edges = below.min(axis=0), np.arange(bins - 1)
+    seen, levels = fewest + np.arange((below - fewest).max() + 1)[:, None], (edges + 1) / bins
+    tails = np.minimum(stats.binom.cdf(seen, total, levels), stats.binom.sf(seen - 1, total, levels))
+    return tails[below - fewest, edges].min(axis=1).reshape(counts.shape[:-1])
 
 
 @functools.lru_cache(64)

@@ -25,7 +25,7 @@ from raybrake.store.shards import Shard
 from raybrake.store.storage import patiently
 
 FLUSH_SECONDS = 15.0  # the longest that a result waits in the driver
-_FIRST_FLUSH_SECONDS = 0.5  # the waits double from this, so that a store soon shows every cell
+_FIRST_FLUSH_SECONDS = 0.5  # each wait is four times the last, so that a store soon shows every cell
 _MOST_BUFFERED = 400 * 2**20  # bytes. Past this, the shard that was least recently added to is written and let go
 Key = tuple[Cell, int]  # a cell, and the first realization of a shard
 log = logging.getLogger(__name__)
@@ -178,4 +178,4 @@ class SweepWriter:
         elif not only_if_due or time.monotonic() - self.flushed > min(self.wait, FLUSH_SECONDS):
             for key in list(self.unwritten):
                 self._write(key)
-            self.flushed, self.wait = time.monotonic(), min(2 * self.wait, FLUSH_SECONDS)
+            self.flushed, self.wait = time.monotonic(), min(4 * self.wait, FLUSH_SECONDS)

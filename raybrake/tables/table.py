@@ -1,6 +1,7 @@
 """Checked tables in, and plain CSV out."""
 
 import csv
+import functools
 import io
 import logging
 import math
@@ -89,9 +90,11 @@ class Table:
 def header_score(schema: Sequence[Column]) -> Callable[[Sequence[str]], int]:
     """How many of the known columns a row names. The header is the row that names most."""
 
+    meaning_of = functools.cache(functools.partial(identify, columns=schema))
+
     def score(cells: Sequence[str]) -> int:
         words = (cell for cell in cells[:200] if cell and not PLAIN_NUMBER.fullmatch(cell))
-        return len({meaning.column.name for word in words if (meaning := identify(word, schema))})
+        return len({meaning.column.name for word in words if (meaning := meaning_of(word))})
 
     return score
 

@@ -29,6 +29,7 @@ from raybrake.store.storage import storage_errors
 
 _ROWS_ON_THE_PAGE = 2000
 _MOST_CORES = 4
+_DPI = 150
 
 
 class Plot(NamedTuple):
@@ -138,7 +139,7 @@ class Report:
             for name, text in report.files.items():
                 write_text(folder / name, text)
             pieces = [partial(self._write_pulsar_pages, folder), *(partial(_draw, plot) for plot in self.plots)]
-            cores = usable_cores(len(pieces), _MOST_CORES)
+            cores = min(usable_cores(len(pieces), None), _MOST_CORES)
             done = dict(each_forked(operator.call, dict(enumerate(pieces)), cores))
         if failures := [each.reason for each in done.values() if isinstance(each, Failure)]:
             raise RaybrakeError(f"The report could not be drawn: {failures[0]}")
@@ -163,9 +164,12 @@ class _Drawn(NamedTuple):
 
 def _draw(plot: Plot) -> _Drawn:
     figure, png, pdf = plot.draw(), io.BytesIO(), io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(png, format="png", dpi=150)
-        figure.set_layout_engine("none")  # the layout just found serves the PDF too
+    with matplotlib.rc_context({"pdf.fonttype": 42, "figure.autolayout": False}):
+        figure.set_dpi(_DPI)
+        if layout := figure.get_layout_engine():
+            layout.execute(figure)
+        figure.set_layout_engine(None)  # with any engine, even "none", each file would be drawn twice
+        figure.savefig(png, format="png", dpi=_DPI)
         figure.savefig(pdf, format="pdf")
     return _Drawn(png.getvalue(), pdf.getvalue(), round(figure.get_figwidth() * 100))
 
