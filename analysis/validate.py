@@ -76,9 +76,7 @@ def ranks(study):
         row = _start(cell) | {"Case": _full_case(study, cell)}
         row |= {label(name): _share(cell, name) for name in ("mu_pl", "sigma_pl", "n_pl", "chi")}
         row["Most precise n_pl"] = f"{summary.informative_coverage90:.0%}"
-        row["Contraction of μ_pl"] = (
-            f"{abs(summary.contraction['mu_pl']):.2f}" if "mu_pl" in summary.contraction else "–"
-        )
+        row["Contraction of μ_pl"] = f"{summary.contraction['mu_pl']:z.2f}" if "mu_pl" in summary.contraction else "–"
         yield row | {"Least p": f"{p_values[least]:.2g} ({least}), of {len(p_values)}"}
 
 

@@ -113,6 +113,7 @@ def _kernels_digest() -> str:
 
 
 def _compiler(**options: Any) -> Callable[[Function], Function]:
+    options["no_cfunc_wrapper"] = True  # nothing calls a kernel from C, and this saves a tenth of the compiling
     # A kernel that is called rather than inlined has two builds that round differently: the process
     # that compiles it runs one, and those that load the cache run the other.
     jit = numba.njit(nogil=True, error_model="numpy", forceinline=True, **options)

@@ -23,4 +23,4 @@ def test_the_first_lines_say_that_one_pulsar_decides_and_sigma_has_only_a_limit(
     fit(tmp_path, [(2.5, 0.01), (10, 30), (-20, 40)], out=tmp_path / "f")
     lines = run("status f")[1].splitlines()
     assert "Their spread σ_pl is below" in lines[0]
-    assert lines[1].startswith("One pulsar decides mu_pl: without P0")
+    assert lines[1].startswith("One pulsar decides μ_pl: without P0")
