@@ -17,7 +17,7 @@ from raybrake.cli.output import Summary, emit
 from raybrake.errors import InputError, RaybrakeError, full_disk, is_full_disk
 from raybrake.user_code.names import RUNS_CODE
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 _EXAMPLES = {
     "simulate": "--pulsars 12 --nudot-min 1e-12 --out truth.csv --toas timing",
     "measure": "timing --out pulsars.csv",
