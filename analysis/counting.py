@@ -41,9 +41,13 @@ def measured(par):
 
 
 def wrong_and_certain(made, found):
-    """For each step from one sound TOA to the next. Where ν is said to be aliased, an alias of it is not wrong."""
+    """For each step from one sound TOA to the next.
+
+    An alias is not wrong where ν is said to be aliased. Nor is a whole turn in a backend's offset, which no data show.
+    """
     rows, mjd = np.flatnonzero(~made.is_outlier), found.source.mjd
-    slips = np.diff((found.source.pulses - made.pulses)[rows])
+    ahead = found.source.pulses - made.pulses
+    slips = min((np.diff((ahead + turns * made.is_second_backend)[rows]) for turns in (0, -1, 1)), key=np.count_nonzero)
     doubts = np.isin(np.arange(mjd.size), found.model.doubtful_gaps).cumsum()[rows]
     is_certain, seconds = np.diff(doubts) == 0, np.diff(mjd[rows]) * bare_toas.DAY
     for run in np.unique(doubts[1:]) if found.aliases else ():

@@ -29,6 +29,7 @@ class Pulsar(NamedTuple):
     tim: str
     pulses: np.ndarray
     is_outlier: np.ndarray
+    is_second_backend: np.ndarray
     glitches: list[Glitch]
     nu: float
 
@@ -110,4 +111,4 @@ def pulsar(
         backend = "B" if is_second[row] else "A"
         lines.append(f"toa 1400 {START + seconds / DAY:.16f} {1e6 * errors[row] / nu:.4g} bat -f {backend}")
     par = _par(rng, days, turns, events, nu, nudot)
-    return Pulsar(par, "\n".join(lines) + "\n", np.array(pulses) - pulses[0], is_outlier, events, nu)
+    return Pulsar(par, "\n".join(lines) + "\n", np.array(pulses) - pulses[0], is_outlier, is_second, events, nu)
