@@ -101,6 +101,7 @@ event.register("numba:compiler_lock", _compilers)
 event.register("numba:compile", _StrictPowers())
 
 
+@functools.cache
 def ready_to_load_kernels() -> None:
     """Numba sets itself up for the first kernel. Call this before forking, or each fork takes that time again."""
     cpu_target.target_context.refresh()

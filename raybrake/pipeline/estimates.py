@@ -24,14 +24,15 @@ Probe = Callable[[int], object]
 
 
 def _cost(probe: Probe, number: int) -> float:
-    """A probe during which Numba compiled or loaded something is timed again."""
-    while True:
+    """A probe during which Numba compiled or loaded something is timed once more."""
+    for _ in range(2):
         with event.install_recorder("numba:compiler_lock") as recorder:
             start = cpu_seconds()
             probe(number)
             seconds = cpu_seconds() - start
         if not recorder.buffer:
-            return seconds
+            break
+    return seconds
 
 
 def _mean_cost(probes: Sequence[Probe]) -> tuple[float, float]:

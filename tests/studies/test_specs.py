@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 import raybrake
 from raybrake.pipeline import estimates
@@ -65,6 +66,19 @@ def test_dry_run_counts_and_stores_nothing(tmp_path):
     assert found["cpu_seconds"] > 0
     assert found["storage_bytes"] > 140 * 10 * 8
     assert not list(tmp_path.iterdir())
+
+
+def test_dry_run_ends_even_if_every_probe_takes_the_compilers_lock():
+    numbers = []
+
+    def probe(number):
+        numbers.append(number)
+        assert len(numbers) < 10
+        with global_compiler_lock:
+            pass
+
+    estimates._cost(probe, 7)
+    assert numbers == [7, 7]
 
 
 def test_dry_run_leaves_out_what_a_cell_pays_once_and_weighs_cells_alike(monkeypatch):
