@@ -111,9 +111,10 @@ class RayRun:
     ) -> Generator[tuple[int, Any]]:
         on_a_cluster = self.address or (self.may_join and job_address())
         if not inputs or ((len(inputs) <= local_up_to or self.workers == 1) and not on_a_cluster):
-            ready_to_load_kernels()
+            if (cores := usable_cores(len(inputs), self.workers)) > 1:
+                ready_to_load_kernels()
             with threadpoolctl.threadpool_limits(1):  # as on a worker, so that sums round alike
-                yield from each_forked(function, inputs, usable_cores(len(inputs), self.workers))
+                yield from each_forked(function, inputs, cores)
             return
         if self.lasting is not None:
             self.lasting.enter_context(running_ray(self.workers, self.address))
